@@ -1,0 +1,66 @@
+"""The command tree and its global options."""
+
+import os
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from testdb import __version__
+from testdb.cli import databases, drift, inspecting, output, running, templates
+from testdb.cli.common import Globals, examples
+from testdb.errors import SettingsError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 80},
+)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        output.data(f"testdb {__version__}")
+        raise typer.Exit
+
+
+@app.callback(epilog=examples("testdb up && pytest", "eval $(testdb env)", "testdb drift"))
+def testdb(
+    context: typer.Context,
+    directory: Annotated[
+        str | None,
+        typer.Option("-C", "--directory", metavar="DIR", help="Run as if started in DIR."),
+    ] = None,
+    server: Annotated[
+        str | None,
+        typer.Option(
+            "--server", metavar="SERVER", help="auto, local, docker, compose, env or a URL."
+        ),
+    ] = None,
+    quiet: Annotated[bool, typer.Option("-q", "--quiet", help="Say only what goes wrong.")] = False,
+    verbose: Annotated[
+        bool, typer.Option("-v", "--verbose", help="Show the project's output and tracebacks.")
+    ] = False,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """PostgreSQL test databases: started, migrated, isolated and checked."""
+    output.configure(quiet, verbose)
+    try:
+        os.chdir(os.path.expanduser(directory or "."))
+        context.obj = Globals(Path.cwd(), server)
+    except OSError as error:
+        raise SettingsError(f"cannot work in {directory or '.'}", f"{error.strerror}.") from None
+
+
+for module in (databases, running, drift, inspecting):
+    app.add_typer(module.app)
+app.add_typer(templates.app, name="template")
+
+if "_TESTDB_COMPLETE" in os.environ:
+    from typer.completion import completion_init  # type: ignore[attr-defined]
+
+    completion_init()

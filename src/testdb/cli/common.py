@@ -1,0 +1,74 @@
+"""What the commands share. They import the rest only when they run, to start fast."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from testdb.errors import SettingsError
+
+if TYPE_CHECKING:
+    from testdb.workspace import Workspace
+
+Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+
+@dataclass
+class Globals:
+    """The options that stand before the command."""
+
+    start: Path
+    server: str | None = None
+
+
+def open_workspace(context: typer.Context) -> "Workspace":
+    from testdb.workspace import Workspace
+
+    options: Globals = context.obj
+    return Workspace.open(options.start, {"server": options.server})
+
+
+def choice(value: str, allowed: Sequence[str], option: str) -> str:
+    if value.lower() not in allowed:
+        raise SettingsError(f'unknown {option} "{value}"', f"Choose one of: {', '.join(allowed)}.")
+    return value.lower()
+
+
+def examples(*lines: str) -> str:
+    """The end of a --help. The backspace keeps its lines from being joined."""
+    return "\b\nExample" + "s" * (len(lines) > 1) + ":\n" + "\n".join(f"  {line}" for line in lines)
+
+
+def completing(*kinds: str) -> Callable[..., list[str]]:
+    """Completes the names of databases or snapshots. Never starts a server."""
+
+    def complete(context: typer.Context, incomplete: str) -> list[str]:
+        try:
+            from testdb.workspace import Workspace
+
+            given: dict[str, Any] = context.find_root().params
+            start = Path(given.get("directory") or ".").expanduser()
+            with Workspace.open(start, {"server": given.get("server")}) as workspace:
+                session = workspace.running_session
+                entries = session.store.entries() if session else []
+        except Exception:  # nothing may be printed in the middle of someone's command line
+            return []
+        marks = [
+            (entry.name, entry.mark) for entry in entries if entry.mark and entry.kind in kinds
+        ]
+        names = (mark.snapshot if mark.kind == "snapshot" else name for name, mark in marks)
+        return [name for name in names if name.startswith(incomplete) and name.isprintable()]
+
+    return complete
+
+
+databases = completing("main", "clone", "kept")
+snapshots = completing("snapshot")
+Existing = Annotated[
+    str | None,
+    typer.Argument(
+        metavar="[NAME]", autocompletion=databases, help="The main database if left out."
+    ),
+]

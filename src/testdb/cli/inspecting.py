@@ -1,0 +1,121 @@
+"""Commands that look at a project."""
+
+from typing import Annotated, Any
+
+import typer
+
+from testdb.cli import output
+from testdb.cli.common import Json, examples, open_workspace
+from testdb.progress import log, printable
+
+app = typer.Typer()
+
+
+def megabytes(size: int | None) -> str:
+    return "?" if size is None else f"{size / 2**20:.0f} MB"
+
+
+def _server(server: dict[str, Any]) -> str:
+    return "PostgreSQL {version} ({kind}) at {host}:{port}".format(**server)
+
+
+@app.command(epilog=examples("testdb status", "testdb status --all --json"))
+def status(
+    context: typer.Context,
+    everywhere: Annotated[
+        bool, typer.Option("--all", help="The server of every checkout on this machine.")
+    ] = False,
+    json: Json = False,
+) -> None:
+    """Show the server, the template and the databases."""
+    if everywhere:
+        _overview(json)
+        return
+    from testdb.workspace import status
+
+    with open_workspace(context) as workspace:
+        report = status.status(workspace)
+    if json:
+        output.as_json(report)
+        return
+    lines = [f"project   {report['project']}", "server    not running"]
+    if template := report["template"]:
+        lines[1] = f"server    {_server(report['server'])}"
+        lines.append(f"template  {template['name'] or 'stale: ' + template['reason']}")
+    output.styled("\n".join(map(printable, lines)), {r"^\w+": "bold"})
+    rows = [
+        [
+            entry["name"],
+            entry["kind"],
+            megabytes(entry["bytes"]),
+            entry["connections"],
+            _remark(entry),
+        ]
+        for entry in report["databases"] + report["snapshots"]
+    ]
+    if rows:
+        output.data("")
+        output.table([["NAME", "KIND", "SIZE", "SESSIONS", ""], *rows])
+
+
+def _remark(entry: dict[str, Any]) -> str:
+    expiry = "stale" if entry["stale"] else entry["expires"] and f"until {entry['expires']}"
+    return ", ".join(filter(None, ["" if entry["own"] else "another checkout's", expiry]))
+
+
+def _overview(json: bool) -> None:
+    from testdb.workspace.everywhere import overview
+
+    found = overview()
+    if json:
+        output.as_json(found)
+    elif found:
+        rows = [[c["project"] + " (deleted)" * c["deleted"], _server(c["server"])] for c in found]
+        output.table([["CHECKOUT", "SERVER"], *rows])
+    else:
+        log.info("no checkout has a server running")
+
+
+@app.command(epilog=examples("testdb init", "testdb init --dry-run"))
+def init(
+    context: typer.Context,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Print it and write nothing.")] = False,
+) -> None:
+    """Inspect the project and write the smallest config."""
+    from testdb.onboarding.init import propose
+
+    with open_workspace(context) as workspace:
+        proposal = propose(workspace)
+    if dry_run or proposal.exists:
+        output.data(proposal.text.rstrip())
+    if proposal.exists:
+        log.info("%s already has a config, which is left as it is", proposal.path.name)
+    elif not dry_run:
+        proposal.write()
+        log.info("added to %s:", proposal.path.name)
+        for line in proposal.text.splitlines():
+            log.info("  %s", line)
+        log.info("next: testdb up && pytest")
+
+
+@app.command(epilog=examples("testdb doctor"))
+def doctor(context: typer.Context, json: Json = False) -> None:
+    """Show what was found and chosen, and what is wrong.
+
+    Starts nothing. Exits with 2 if something is wrong.
+    """
+    from dataclasses import asdict
+
+    from testdb.onboarding.doctor import examine
+
+    checks = examine(context.obj.start, context.obj.server)
+    if json:
+        output.as_json([asdict(check) for check in checks])
+    else:
+        lines = []
+        for check in checks:
+            lines.append(f"{check.state:<8}{check.subject:<10}{check.summary}")
+            lines += [f"{'':<18}{detail}" for detail in check.details]
+        styles = {"^ok": "green", "^warning": "yellow", "^error": "bold red"}
+        output.styled("\n".join(map(printable, lines)), styles)
+    raise typer.Exit(2 if any(check.state == "error" for check in checks) else 0)

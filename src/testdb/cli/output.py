@@ -1,0 +1,162 @@
+"""Data goes to stdout, and talk to stderr. Rich is only imported for a terminal."""
+
+import json
+import logging
+import os
+import re
+import sys
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cache
+from typing import TYPE_CHECKING
+
+from testdb.errors import TestdbError, redact
+from testdb.progress import log, printable
+
+if TYPE_CHECKING:
+    from rich.console import Console
+    from rich.progress import Progress
+
+_UPDATE_EVERY = 2  # seconds between lines of progress, where there is no terminal
+
+
+@cache
+def _console(stderr: bool = True) -> "Console":
+    from rich.console import Console
+
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
+class _Reporter(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self._steps: list[str] = []
+        self._last_line = 0.0
+        self._spinner: Progress | None = None
+
+    def emit(self, record: logging.LogRecord) -> None:
+        message, phase = redact(record.getMessage()), getattr(record, "phase", None)
+        if record.levelno == logging.DEBUG:
+            say(message, "dim")
+            return
+        message = printable(message)
+        if phase in ("start", "update"):
+            self._steps += [message] if phase == "start" else []
+            self._advance(message if phase == "update" else "")
+            return
+        if phase:
+            self._steps.pop()
+            self._advance("")
+        if phase == "done":
+            say(message, mark=("✓ ", "green"))
+        elif record.levelno >= logging.WARNING:
+            say(f"warning: {message}", "yellow")
+        elif not phase:
+            say(message, "dim")
+
+    def _advance(self, detail: str) -> None:
+        text = self._steps[-1] + (detail and f": {detail}") if self._steps else ""
+        if not text:
+            self.close()
+        elif sys.stderr.isatty():
+            self._spin(text)
+        elif not detail:
+            self._last_line = time.monotonic()
+        elif time.monotonic() - self._last_line > _UPDATE_EVERY:
+            self._last_line = time.monotonic()
+            say(text)
+
+    def _spin(self, text: str) -> None:
+        from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+        if not self._spinner:
+            columns = (
+                SpinnerColumn(),
+                TextColumn("{task.description}", markup=False),
+                TimeElapsedColumn(),
+            )
+            self._spinner = Progress(
+                *columns, console=_console(), transient=True, redirect_stdout=False
+            )
+            self._spinner.add_task(text)
+            self._spinner.start()
+        self._spinner.update(self._spinner.task_ids[0], description=text)
+
+    def close(self) -> None:
+        if self._spinner:
+            self._spinner.stop()
+        self._spinner = None
+
+
+_reporter = _Reporter()
+
+
+def configure(quiet: bool, verbose: bool) -> None:
+    log.setLevel(logging.DEBUG if verbose else logging.WARNING if quiet else logging.INFO)
+    log.addHandler(_reporter)
+
+
+def verbose() -> bool:
+    return log.isEnabledFor(logging.DEBUG)
+
+
+def close() -> None:
+    _reporter.close()
+
+
+def say(text: str, style: str = "", mark: tuple[str, str] = ("", "")) -> None:
+    with suppress(OSError):  # nobody is listening
+        if sys.stderr.isatty():
+            from rich.text import Text
+
+            _console().print(Text.assemble(mark, (text, style)))
+        else:
+            print(text, file=sys.stderr, flush=True)
+
+
+def error(failure: TestdbError) -> None:
+    close()
+    say(f"error: {printable(failure.summary)}", "bold red")
+    for line in failure.details:
+        say(f"  {printable(line.expandtabs(4))}")
+
+
+def data(text: str) -> None:
+    close()
+    try:
+        print(text, flush=True)
+    except OSError as problem:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if not isinstance(problem, BrokenPipeError):  # the reader has simply had enough
+            raise TestdbError("cannot write to stdout", f"{problem.strerror}.") from None
+
+
+def as_json(value: object) -> None:
+    data(json.dumps(value, indent=2))
+
+
+def styled(text: str, styles: dict[str, str]) -> None:
+    """Data, coloured on a terminal wherever a pattern matches."""
+    if not sys.stdout.isatty():
+        data(text)
+        return
+    from rich.text import Text
+
+    rich_text = Text(text)
+    for pattern, style in styles.items():
+        rich_text.highlight_regex(re.compile(pattern, re.MULTILINE), style)
+    _console(stderr=False).print(rich_text)
+
+
+def table(rows: Sequence[Sequence[object]]) -> None:
+    """Aligned columns, the first row being the headings."""
+    from rich.cells import cell_len
+
+    cells = [[printable(str(cell)) for cell in row] for row in rows]
+    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+    lines = (
+        "  ".join(c + " " * (w - cell_len(c)) for c, w in zip(row, widths, strict=True)).rstrip()
+        for row in cells
+    )
+    styled("\n".join(lines), {r"\A.*": "bold"})

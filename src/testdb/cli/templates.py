@@ -1,0 +1,83 @@
+"""`testdb template` and its snapshots."""
+
+from typing import Annotated
+
+import typer
+
+from testdb.cli import common, output
+from testdb.cli.common import Json, examples, open_workspace
+from testdb.cli.inspecting import megabytes
+from testdb.progress import log
+
+app = typer.Typer()
+
+
+@app.callback(
+    invoke_without_command=True,
+    epilog=examples("testdb template", "testdb template save with_orders"),
+)
+def template(
+    context: typer.Context,
+    force: Annotated[bool, typer.Option("--force", help="Build it even if it is current.")] = False,
+) -> None:
+    """Build the template unless it is current, or manage snapshots.
+
+    Prints the template's name.
+    """
+    if context.invoked_subcommand:
+        return
+    with open_workspace(context) as workspace:
+        current = workspace.template(force)
+        if not current.built:
+            log.info("the template is current")
+        output.data(current.entry.name)
+
+
+@app.command(epilog=examples("testdb template save with_orders --from scratch"))
+def save(
+    context: typer.Context,
+    name: Annotated[str, typer.Argument(metavar="NAME", help="What to call it.")],
+    source: Annotated[
+        str | None,
+        typer.Option(
+            "--from",
+            metavar="DB",
+            autocompletion=common.databases,
+            help="Not the main database, but DB.",
+        ),
+    ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace one of that name.")] = False,
+) -> None:
+    """Save a database, with its data, as a snapshot."""
+    with open_workspace(context) as workspace:
+        workspace.save_snapshot(name, source, force)
+
+
+@app.command("list", epilog=examples("testdb template list --json"))
+def list_(context: typer.Context, json: Json = False) -> None:
+    """List the snapshots and templates."""
+    from testdb.workspace import status
+
+    with open_workspace(context) as workspace:
+        session = workspace.existing_session
+        found = status.databases(session) if session else []
+    sealed = [entry for entry in found if entry["kind"] in ("snapshot", "template")]
+    if json:
+        output.as_json(sealed)
+    elif sealed:
+        rows = [[e["name"], e["kind"], megabytes(e["bytes"]), e["created"]] for e in sealed]
+        output.table([["NAME", "KIND", "SIZE", "SAVED OR USED"], *rows])
+    else:
+        log.info("there are no snapshots or templates")
+
+
+@app.command(epilog=examples("testdb template drop with_orders"))
+def drop(
+    context: typer.Context,
+    name: Annotated[
+        str, typer.Argument(metavar="NAME", autocompletion=common.snapshots, help="The snapshot.")
+    ],
+) -> None:
+    """Drop a snapshot."""
+    with open_workspace(context) as workspace:
+        workspace.drop_snapshot(name)

@@ -1,0 +1,1 @@
+"""Databases on a server: marks, locks, templates, clones and restoring."""

@@ -1,0 +1,105 @@
+"""A database as tests see it."""
+
+import os
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+import psycopg
+from psycopg.pq import TransactionStatus
+
+from testdb import exports, urls
+from testdb.urls import Address
+
+if TYPE_CHECKING:
+    from sqlalchemy import URL, Engine
+    from sqlalchemy.ext.asyncio import AsyncEngine
+
+_SYNC_DRIVERS = ("psycopg2", "pg8000")
+
+
+class Database:
+    """One test database. Connections and engines made here are closed along with it."""
+
+    def __init__(self, address: Address, driver: str, table: Mapping[str, str]) -> None:
+        self.address = address
+        self._driver, self._table = driver, table
+        self._connections: list[psycopg.Connection[Any]] = []
+        self._engines: list[Engine] = []
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.name!r} at {self.address.place}>"
+
+    @property
+    def name(self) -> str:
+        return self.address.database
+
+    @property
+    def url(self) -> str:
+        """A plain postgresql:// URL."""
+        return self.address.url()
+
+    def url_for(self, driver: str) -> str:
+        """A SQLAlchemy URL, such as postgresql+asyncpg:// for "asyncpg"."""
+        return self.address.url(urls.check_driver(driver))
+
+    @property
+    def env(self) -> dict[str, str]:
+        """The variables that point a program at this database."""
+        return exports.variables(self.address, self._driver, self._table, os.environ)
+
+    def connect(self, **options: Any) -> psycopg.Connection[Any]:
+        """A psycopg connection. The options go to `psycopg.connect`."""
+        connection = psycopg.connect(**self.address.libpq() | options)
+        self._connections = [*(c for c in self._connections if not c.closed), connection]
+        return connection
+
+    def engine(self, driver: str | None = None, **options: Any) -> "Engine":
+        """A new SQLAlchemy engine. The options go to `create_engine`."""
+        from sqlalchemy import create_engine
+
+        own = self._driver in _SYNC_DRIVERS and find_spec(self._driver)
+        engine = create_engine(self._url(driver or (self._driver if own else "psycopg")), **options)
+        self._engines.append(engine)
+        return engine
+
+    def async_engine(self, driver: str | None = None, **options: Any) -> "AsyncEngine":
+        """A new async engine. It has no pool, so it is tied to no event loop."""
+        from sqlalchemy import NullPool
+        from sqlalchemy.ext.asyncio import create_async_engine
+
+        if not any(option.startswith("pool") for option in options):
+            options["poolclass"] = NullPool
+        return create_async_engine(self._url(driver or self.async_driver), **options)
+
+    @property
+    def async_driver(self) -> str:
+        return "asyncpg" if self._driver == "asyncpg" and find_spec("asyncpg") else "psycopg"
+
+    def _url(self, driver: str) -> "URL":
+        """Not parsed from text, since SQLAlchemy 2.0 does not unquote a database's name."""
+        from sqlalchemy import make_url
+
+        return make_url(self.url_for(driver)).set(database=self.name)
+
+    def close(self, only_idle: bool = False) -> None:
+        """Close what `connect` and `engine` opened."""
+        for connection in self._connections:
+            if not only_idle or connection.info.transaction_status == TransactionStatus.IDLE:
+                connection.close()
+        while self._engines:
+            with suppress(Exception):
+                self._engines.pop().dispose()
+
+
+class EmptyDatabase(Database):
+    """A database with no schema, for testing migrations."""
+
+    migrate: Callable[[str, str], None]
+
+    def upgrade(self, revision: str = "heads") -> None:
+        self.migrate("upgrade", revision)
+
+    def downgrade(self, revision: str) -> None:
+        self.migrate("downgrade", revision)

@@ -1,0 +1,67 @@
+"""testdb's record on a database, kept as its comment. No mark, no drop."""
+
+import base64
+import hashlib
+import json
+import re
+import secrets
+import zlib
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field, fields
+
+VERSION = 1
+_PREFIX = "testdb:"
+_RESERVED = re.compile(r"(testdb_tmp_([0-9a-f]{12})_([0-9a-f]{16})_[0-9a-f]{8})_([0-9a-f]{8})")
+
+
+@dataclass(frozen=True)
+class Mark:
+    kind: str  # template, snapshot, main, clone, kept, run or scratch
+    project: str
+    checkout: str = ""
+    template: str = ""  # the template that it descends from
+    build: str = ""  # which build of that template
+    snapshot: str = ""  # its name as a snapshot, or the snapshot that it was copied from
+    owner: str = ""  # the lock of the process that it lives and dies with
+    used: float = 0  # by the server's clock, like `expires`
+    expires: float | None = None
+    # What a template relies on outside itself: roles by oid, and for unlogged rows, no crash.
+    relies_on: dict[str, str] = field(default_factory=dict)
+
+
+def encode(mark: Mark, name: str, oid: int, manifest: dict[str, str] | None = None) -> str:
+    """The name and oid keep a mark from counting on someone's dumped or renamed copy."""
+    line = _PREFIX + json.dumps({"version": VERSION, "name": name, "oid": oid, **asdict(mark)})
+    if manifest is None:
+        return line
+    return f"{line}\n{base64.b64encode(zlib.compress(json.dumps(manifest).encode())).decode()}"
+
+
+def decode(comment: str | None, name: str, oid: int) -> Mark | None:
+    """None for a database that is not testdb's, or whose mark is of a newer format."""
+    reserved = _RESERVED.fullmatch(name)
+    if reserved and reserved[4] == _checksum(reserved[1]):
+        return Mark("scratch", project=reserved[2], owner=reserved[3])
+    if not comment or not comment.startswith(_PREFIX):
+        return None
+    with suppress(ValueError, TypeError, KeyError):
+        content = json.loads(comment.partition("\n")[0].removeprefix(_PREFIX))
+        if (content["version"], content["name"], content["oid"]) == (VERSION, name, oid):
+            return Mark(**{f.name: content[f.name] for f in fields(Mark) if f.name in content})
+    return None
+
+
+def manifest_in(comment: str) -> dict[str, str]:
+    with suppress(ValueError, zlib.error):
+        return dict(json.loads(zlib.decompress(base64.b64decode(comment.partition("\n")[2]))))
+    return {}
+
+
+def reserved_name(project: str, owner: str) -> str:
+    """A name that is its own mark, since CREATE DATABASE and COMMENT cannot be one step."""
+    stem = f"testdb_tmp_{project}_{owner}_{secrets.token_hex(4)}"
+    return f"{stem}_{_checksum(stem)}"
+
+
+def _checksum(stem: str) -> str:
+    return hashlib.sha256(f"testdb scratch {VERSION} {stem}".encode()).hexdigest()[:8]

@@ -1,0 +1,107 @@
+"""The `role` that tests connect as, and roles that migrations create."""
+
+import hmac
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+
+from psycopg import sql
+
+from testdb import urls
+from testdb.databases.admin import Admin, StatementError, lock_key
+from testdb.errors import ServerError
+from testdb.progress import log
+from testdb.servers.base import Endpoint
+from testdb.servers.connecting import connect_for_maintenance
+
+_MEMBERSHIP = "SELECT pg_has_role(oid, 'USAGE') FROM pg_roles WHERE rolname = %s"
+_MADE_BY_BUILDS = """
+    SELECT rolname FROM pg_roles
+    WHERE oid >= 16384 AND rolname NOT IN (current_user, %s) AND rolname !~ '_retired_[0-9a-f]{8}$'
+"""
+
+
+def log_in_as(admin: Admin, role: str | None, password: str | None) -> Endpoint:
+    """The server as `role`, which is created if absent."""
+    endpoint, own = admin.endpoint, admin.endpoint.address
+    if not role or role == own.user:
+        return endpoint
+    # Derived, so that every job that shares the server's credentials arrives at the same one.
+    derived = hmac.new(own.password.encode(), role.encode(), "sha256").hexdigest()[:40]
+    candidates = [password] if password is not None else [derived, own.password]
+    name = sql.Identifier(role)
+    with admin.lock(lock_key("role", role), "creating a role"):
+        if not admin.rows(_MEMBERSHIP, [role]):
+            _create(admin, role, candidates[0])
+    if not admin.value(_MEMBERSHIP, [role]):
+        raise ServerError(
+            f'"{own.user}" cannot create databases for the role "{role}"',
+            f"Ask an administrator to run: GRANT {name.as_string()} TO "
+            f"{sql.Identifier(own.user).as_string()};",
+        )
+    for candidate in candidates:
+        as_role = replace(endpoint, address=replace(own, user=role, password=candidate))
+        with suppress(ServerError):
+            connect_for_maintenance(as_role, 0).close()
+            return as_role
+    if endpoint.private:
+        admin.rows(
+            sql.SQL("ALTER ROLE {} LOGIN PASSWORD {}").format(
+                name, admin.verifier(role, candidates[0])
+            )
+        )
+        return replace(endpoint, address=replace(own, user=role, password=candidates[0]))
+    raise ServerError(
+        f'cannot log in to {own.place} as the existing role "{role}"',
+        "testdb never alters a role on a server that it did not start.",
+        "Give it the role's password in TESTDB_ROLE_PASSWORD, or name a new role.",
+    )
+
+
+def _create(admin: Admin, role: str, password: str) -> None:
+    name = sql.Identifier(role)
+    statements = [
+        sql.SQL("CREATE ROLE {} LOGIN PASSWORD {}").format(name, admin.verifier(role, password))
+    ]
+    if not admin.superuser:
+        statements.append(sql.SQL("GRANT {} TO CURRENT_USER").format(name))
+    try:
+        admin.together(statements)
+    except StatementError as error:
+        raise ServerError(
+            f'cannot create the role "{role}" on {admin.endpoint.address.place}',
+            error.details[0],
+            "Ask an administrator for it, or for CREATEROLE. Or remove the `role` setting.",
+        ) from None
+
+
+def made_by_builds(admin: Admin, role: str | None) -> list[str]:
+    """Roles that testdb may reuse or rename: only on its own server."""
+    if not admin.endpoint.private:
+        return []
+    return [name for (name,) in admin.rows(_MADE_BY_BUILDS, [role or ""])]
+
+
+def retire(admin: Admin, names: list[str]) -> None:
+    """Free the names for a build that insists on creating them. Older templates go stale."""
+    log.info("setting aside the roles of earlier builds: %s", ", ".join(names))
+    for name in names:
+        aside = urls.with_suffix(name, f"_retired_{secrets.token_hex(4)}")
+        admin.rows(
+            sql.SQL("ALTER ROLE {} RENAME TO {}").format(*map(sql.Identifier, (name, aside)))
+        )
+
+
+@contextmanager
+def able_to_create_roles(admin: Admin, role: str | None) -> Iterator[None]:
+    """For the length of a build on testdb's own server."""
+    if not role or not admin.endpoint.private:
+        yield
+        return
+    admin.rows(sql.SQL("ALTER ROLE {} CREATEROLE").format(sql.Identifier(role)))
+    try:
+        yield
+    finally:
+        with suppress(ServerError):
+            admin.rows(sql.SQL("ALTER ROLE {} NOCREATEROLE").format(sql.Identifier(role)))

@@ -1,0 +1,72 @@
+"""Templates that a person saved from a database, under a name."""
+
+from dataclasses import dataclass
+
+from testdb import urls
+from testdb.databases import eviction
+from testdb.databases.admin import lock_key
+from testdb.databases.names import Names
+from testdb.databases.store import Entry, Store
+from testdb.errors import SettingsError
+from testdb.project import identify
+
+
+@dataclass(frozen=True)
+class Snapshots:
+    store: Store
+    names: Names
+
+    def all(self) -> dict[str, Entry]:
+        whole = (e for e in self.store.entries() if e.kind == "snapshot" and not e.half_dropped)
+        return {entry.mark.snapshot: entry for entry in whole if entry.mark}
+
+    def get(self, name: str) -> Entry:
+        saved = self.all()
+        if name not in saved:
+            raise SettingsError(
+                f'there is no snapshot "{name}"',
+                f"Saved are: {', '.join(saved)}." if saved else "None is saved.",
+                "Save one with: testdb template save NAME",
+            )
+        return saved[name]
+
+    def save(self, name: str, source: str | None, overwrite: bool) -> Entry:
+        urls.check_name(name, "snapshot")
+        database = f"testdb_snapshot_{identify(self.store.project, name)}"
+        with self.store.admin.lock(lock_key("name", database), "saving this snapshot"):
+            old = self.all().get(name)
+            if old and not overwrite:
+                raise SettingsError(
+                    f'the snapshot "{name}" exists',
+                    "Choose another name, or replace it with --force.",
+                )
+            origin = (
+                self.names.main()
+                if source is None
+                else self.store.named(self.names.name_in(source))
+            )
+            if not origin:
+                raise self.names.missing(source)
+            lineage = {"template": origin.mark.template} if origin.mark else {}
+            mark = self.store.mark("snapshot", snapshot=name, **lineage)
+            return self.store.publish(self._copy(origin), database, mark, replacing=old)
+
+    def _copy(self, origin: Entry) -> Entry:
+        admin, copies = self.store.admin, []
+        if self.names.is_own(origin):
+            self.names.check_not_busy(origin)
+            eviction.alone(
+                admin,
+                origin.name,
+                origin.oid,
+                lambda: copies.append(self.store.copy(origin)),
+                False,
+            )
+            return copies[0]
+        if sessions := eviction.sessions_in(admin, origin.oid):
+            raise SettingsError(
+                f'the database "{origin.name}" is in use, and not this checkout\'s to disconnect',
+                *sessions,
+                "PostgreSQL only copies a database with no connections. Close them, and try again.",
+            )
+        return self.store.copy(origin)

@@ -1,0 +1,141 @@
+"""Finding the template that matches the project as it is now, or building it."""
+
+import secrets
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+
+from testdb.databases.admin import lock_key
+from testdb.databases.store import Entry
+from testdb.databases.workshop import Workshop
+from testdb.progress import log, step
+from testdb.schema.build import Build
+from testdb.schema.fingerprint import Inputs, Manifest, fingerprint
+from testdb.schema.plan import Plan
+from testdb.servers.connecting import connect_to
+
+_ROLES = "SELECT rolname, oid::text FROM pg_roles WHERE oid >= 16384"
+_ROLES_IN = f"{_ROLES} AND oid IN (SELECT refobjid FROM pg_shdepend WHERE %s IN (dbid, objid))"
+_UNLOGGED_ROWS = """
+    SELECT FROM pg_class WHERE relpersistence = 'u' AND relkind = 'r' AND pg_relation_size(oid) > 0
+"""
+_STARTED = "SELECT '', extract(epoch FROM pg_postmaster_start_time())::text"
+_HOUR = 3600
+
+
+@dataclass(frozen=True)
+class Template:
+    entry: Entry
+    manifest: Manifest
+    built: bool = False  # by this process
+
+    @property
+    def lineage(self) -> dict[str, str]:
+        """What a copy's mark says of its origin."""
+        assert self.entry.mark
+        return {"template": self.entry.name, "build": self.entry.mark.build}
+
+
+def template_lock(name: str) -> int:
+    """Pinned by whoever uses the template, so that clean-up leaves it."""
+    return lock_key("template", name)
+
+
+class Templates:
+    def __init__(self, workshop: Workshop, plan: Plan, new_build: Callable[[], Build]) -> None:
+        self._workshop, self._store, self._plan = workshop, workshop.store, plan
+        self._new_build = new_build
+
+    def inputs(self) -> Inputs:
+        return self._plan.inputs(self._workshop.server_facts)
+
+    def ensure(self, force: bool = False) -> Template:
+        """The current template, which then stays for as long as this process lives."""
+        found = None if force else self._claim()
+        if found:
+            return found
+        key = lock_key("build", self._store.project)
+        with self._store.admin.lock(key, "building the template", self._plan.settings.timeout):
+            found = None if force else self._claim()
+            return found or self._build("--force" if force else self.why_stale())
+
+    def current(self) -> Template | None:
+        inputs = self.inputs()
+        for entry in self._latest_first():
+            manifest = self._store.manifest(entry)
+            if inputs.match(manifest) and self._still_stands(entry):
+                return Template(entry, manifest)
+        return None
+
+    def why_stale(self) -> str:
+        """What changed since the template that this checkout used last."""
+        entries = self._latest_first()
+        if not entries:
+            return ""
+        own = [e.mark for e in self._store.entries() if e.mark and e.kind == "main"]
+        used = {mark.template for mark in own if mark.checkout == self._store.checkout}
+        inputs = self.inputs()
+        nearest = [entries[0], *(entry for entry in entries if entry.name in used)]
+        changes = min((inputs.changes(self._store.manifest(e)) for e in nearest), key=len)
+        more = f", and {len(changes) - 3} more" if len(changes) > 3 else ""
+        return ", ".join(changes[:3]) + more or "its roles or unlogged rows were lost"
+
+    def _latest_first(self) -> list[Entry]:
+        whole = [e for e in self._store.entries() if e.kind == "template" and not e.half_dropped]
+        return sorted(whole, key=lambda entry: -entry.mark.used if entry.mark else 0)
+
+    def _still_stands(self, entry: Entry) -> bool:
+        needed = entry.mark.relies_on if entry.mark else {}
+        query = f"{_ROLES} UNION ALL {_STARTED}"
+        return not needed or needed.items() <= set(self._store.admin.rows(query))
+
+    def _claim(self) -> Template | None:
+        while found := self.current():
+            self._store.admin.pin(template_lock(found.entry.name))
+            latest = self._latest_first()
+            if found.entry.oid not in (entry.oid for entry in latest):
+                continue  # collected before the pin held
+            now = self._store.admin.now()
+            used = found.entry.mark.used if found.entry.mark else 0
+            # Seldom, since a comment waits for every copy in progress.
+            patience = 0 if self._store.admin.endpoint.private else _HOUR
+            if now - used > (_HOUR if latest[0].oid == found.entry.oid else patience):
+                self._store.remark(found.entry, found.manifest, used=now)
+            return found
+        return None
+
+    def _build(self, reason: str) -> Template:
+        if reason:
+            log.info("rebuilding the template: %s", reason)
+        source, inputs = self._plan.describe(), self.inputs()
+        with step(f"building the template with {source}", f"built the template with {source}"):
+            with closing(self._new_build()) as build:
+                scratch, (manifest, relies_on) = self._workshop.build(
+                    build, lambda: (build.run(inputs), self._dependencies(build))
+                )
+                elsewhere = build.own_urls()
+            name = f"testdb_template_{fingerprint(self._store.project, manifest)}"
+            self._store.admin.pin(template_lock(name))
+            mark = self._store.mark(
+                "template", template=name, build=secrets.token_hex(4), relies_on=relies_on
+            )
+            old = self._store.named(name)
+            entry = self._store.publish(
+                scratch, name, mark, manifest, old if old and old.mark else None
+            )
+        if elsewhere:
+            log.warning(
+                "the project's own settings lead to %s. The build was redirected, but tests that "
+                "use those settings will not be. `testdb init` shows the variables to set.",
+                elsewhere[0],
+            )
+        return Template(entry, manifest, built=True)
+
+    def _dependencies(self, build: Build) -> dict[str, str]:
+        admin, entry = self._store.admin, self._store.named(build.target.database)
+        assert entry
+        found = admin.rows(_ROLES_IN, [entry.oid])
+        with connect_to(admin.endpoint, entry.name) as connection:
+            if connection.execute(_UNLOGGED_ROWS).rowcount:  # which a crash empties
+                found += admin.rows(_STARTED)
+        return dict(found)

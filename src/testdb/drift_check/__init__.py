@@ -1,0 +1,1 @@
+"""Drift: reading catalogs, comparing them, checking the history, and reporting."""

@@ -1,0 +1,67 @@
+"""What to do about a difference between the models and the migrations, and where."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+from testdb import files
+from testdb.drift_check.findings import NOTE, Finding
+
+_AUTOGENERATE = "Run `alembic revision --autogenerate`"
+_BY_HAND = "Write the migration by hand, as autogenerate will not see this"
+
+
+def advise(finding: Finding, alembic: bool) -> Finding:
+    if finding.severity == NOTE:
+        return finding
+    fix = _AUTOGENERATE if _autogenerate_sees(finding) else _BY_HAND
+    if finding.attribute == "default" and "serial" not in (finding.expected, finding.actual):
+        fix += " without compare_server_default=True"
+    if not alembic:
+        fix = "Write a migration"
+    only_in_migrations = finding.expected is None and not finding.attribute
+    if only_in_migrations:
+        return replace(
+            finding, advice=f"Add it to the models. To drop it: {fix[0].lower()}{fix[1:]}."
+        )
+    return replace(finding, advice=f"{fix}. Or change the models.")
+
+
+def _autogenerate_sees(finding: Finding) -> bool:
+    sides = [text or "" for text in (finding.expected, finding.actual)]
+    if finding.kind in ("table", "column"):
+        if finding.attribute == "type":  # it compares arguments only when both types have them
+            bare = {re.sub(r"\(.*\)| with(out)? time zone", "", side) for side in sides}
+            arrays = all(side.endswith("]") for side in sides)
+            return not arrays and (len(bare) > 1 or all("(" in side for side in sides))
+        return finding.attribute in ("", "nullability", "comment")
+    if finding.kind == "index":
+        columns = {
+            re.sub(r"USING \w+| WHERE .*| INCLUDE .*| WITH .*| \w+_ops", "", s) for s in sides
+        }
+        return finding.attribute in ("", "name") or (
+            finding.attribute == "definition" and len(columns) > 1
+        )
+    if finding.kind == "constraint" and finding.attribute in ("", "definition"):
+        differs = len({side.removesuffix(" NOT VALID") for side in sides}) > 1
+        return differs and max(sides).startswith(("FOREIGN KEY", "UNIQUE"))
+    return False
+
+
+def locate(finding: Finding, declarations: list[list[str]], root: Path) -> Finding:
+    """The line of the model's file that declares it, or else the one that declares its table."""
+    for schema, table, file, start in declarations:
+        if file and table == finding.table and schema in (None, finding.schema):
+            lines = files.read_text(Path(file), errors="replace").splitlines()[int(start) :]
+            mention = re.compile(
+                rf"""["']{re.escape(finding.name)}["']|^\s*{re.escape(finding.name)}\s*[:=]"""
+            )
+            offset = 0
+            for number, line in enumerate(lines if finding.kind != "table" else [], 1):
+                if mention.search(line) or re.match(r"[\w@]", line):  # or the declaration has ended
+                    offset = number if mention.search(line) else 0
+                    break
+            inside = Path(file).is_relative_to(root)
+            name = Path(file).relative_to(root).as_posix() if inside else file
+            return replace(finding, file=name, line=int(start) + offset)
+    return finding

@@ -1,0 +1,76 @@
+"""What a drift check found."""
+
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
+
+DRIFT, NOTE, ACCEPTED = "drift", "note", "accepted"
+
+
+@dataclass(frozen=True)
+class Finding:
+    """`expected` is the models' side (or `--against`'s), and `actual` the migrations'."""
+
+    check: str  # models, against, alembic, history, roundtrip or base
+    severity: str  # drift, note or accepted
+    kind: str  # table, column, constraint, index, enum, ..., or revision
+    name: str
+    message: str
+    schema: str = ""
+    table: str = ""
+    attribute: str = ""
+    expected: str | None = None
+    actual: str | None = None
+    advice: str = ""
+    revision: str = ""
+    file: str = ""  # relative to the project
+    line: int = 0
+
+    @property
+    def path(self) -> str:
+        """Its name with the table's, and with the schema's unless that is public."""
+        schema = "" if self.schema == "public" or self.kind == "schema" else self.schema
+        table = "" if self.kind in ("table", "view") else self.table
+        return ".".join(filter(None, (schema, table, self.name)))
+
+    @property
+    def id(self) -> str:
+        return f"{self.kind}:{self.path}"
+
+    def matches(self, pattern: str) -> bool:
+        """Whether an `ignore` pattern covers it, or the table or schema that it is in."""
+        full = ".".join(filter(None, (self.schema, self.table)))
+        names = [self.id, f"{self.kind}:{self.name}", f"{self.kind}:{self.schema}.{self.path}"]
+        names += [f"table:{self.table}", f"table:{full}"] if self.table else []
+        names += [f"schema:{self.schema}"] if self.schema else []
+        if ":" not in pattern:
+            names = [name.partition(":")[2] for name in names]
+        return any(name == pattern or fnmatchcase(name, pattern) for name in names)
+
+
+@dataclass(frozen=True)
+class Report:
+    findings: list[Finding]
+    compared_with: str = "models"
+    strict: bool = False
+    remarks: list[str] = field(default_factory=list)
+
+    def fails(self, finding: Finding) -> bool:
+        return finding.severity == DRIFT or (self.strict and finding.severity == NOTE)
+
+    @property
+    def drift(self) -> list[Finding]:
+        """The findings that fail the check."""
+        return list(filter(self.fails, self.findings))
+
+    @property
+    def notes(self) -> list[Finding]:
+        return [finding for finding in self.findings if finding.severity == NOTE]
+
+    @property
+    def ok(self) -> bool:
+        return not self.drift
+
+    def __str__(self) -> str:
+        from testdb.drift_check.reports import text
+
+        return text(self)

@@ -1,0 +1,44 @@
+"""The errors that testdb raises, and the removal of passwords from them."""
+
+import re
+from urllib.parse import quote
+
+_URL_PASSWORD = re.compile(r"(://[^\s:/@]*:)\S+(@)")
+_KEYWORD_PASSWORD = re.compile(r"""(?i)(password=)('[^']*'|"[^"]*"|[^\s&]+)""")
+
+
+class TestdbError(Exception):
+    """Says what failed (the summary), then why and what to do (the details)."""
+
+    __test__ = False  # pytest would collect it by its name
+
+    def __init__(self, summary: str, *details: str) -> None:
+        self.summary = redact(summary)
+        self.details = tuple(line for text in details for line in redact(text).splitlines())
+        super().__init__(self.summary, *self.details)
+
+    def __str__(self) -> str:
+        return "\n  ".join((self.summary, *self.details))
+
+
+class SettingsError(TestdbError):
+    """A setting, an argument or a file that cannot be used as it is."""
+
+
+class ServerError(TestdbError):
+    """The server cannot be started, reached or used."""
+
+
+class IsolationWarning(UserWarning):
+    """A test left something behind that testdb had to clear away."""
+
+
+def redact(text: str, *passwords: str) -> str:
+    """Hide what looks like a password, and the given passwords wherever they stand."""
+    for password in passwords:
+        # Hiding these would garble ordinary sentences, and so give the password away.
+        if len(password) < 4 or password in ("postgres", "password", "test"):
+            continue
+        for form in {password, quote(password, safe="", errors="replace")}:
+            text = re.sub(rf"(?<!\w){re.escape(form)}(?!\w)", "***", text)
+    return _KEYWORD_PASSWORD.sub(r"\1***", _URL_PASSWORD.sub(r"\1***\2", text))

@@ -1,0 +1,131 @@
+"""The variables that point a program at a database, and their spelling in each format."""
+
+import json
+import os
+import re
+from collections.abc import Callable, Mapping
+from urllib.parse import quote
+
+from testdb.urls import Address, check_driver
+
+PLACEHOLDER = re.compile(r"\{(url|host|port|user|password|database)(?::(\w+))?\}")
+LIBPQ_VARIABLES = {
+    "sslmode": "PGSSLMODE",
+    "sslrootcert": "PGSSLROOTCERT",
+    "sslcert": "PGSSLCERT",
+    "sslkey": "PGSSLKEY",
+    "sslcrl": "PGSSLCRL",
+    "hostaddr": "PGHOSTADDR",
+    "options": "PGOPTIONS",
+}
+# libpq lets these outrank PGHOST, so a leftover one would lead to another server.
+DETOURS = ("PGHOSTADDR", "PGSERVICE")
+
+_NOT_A_PLAIN_WORD = re.compile(rb"[^A-Za-z0-9_@%+=:,./-]")
+
+
+def variables(
+    address: Address, driver: str, table: Mapping[str, str], environ: Mapping[str, str]
+) -> dict[str, str]:
+    """What `env`, `run`, the pytest plugin and a build all set. `table` is the `env` setting."""
+    values = {
+        "DATABASE_URL": address.url(driver),
+        "TEST_DATABASE_URL": address.url(driver),
+        "TESTDB_URL": address.url(),
+        "PGHOST": address.host,
+        "PGPORT": str(address.port),
+        "PGUSER": address.user,
+        "PGPASSWORD": address.password,
+        "PGDATABASE": address.database,
+    }
+    values |= {LIBPQ_VARIABLES[k]: v for k, v in address.options if k in LIBPQ_VARIABLES}
+
+    def fill(match: re.Match[str]) -> str:
+        if match[1] == "url":
+            return address.url(check_driver(match[2] or driver))
+        return str(getattr(address, match[1]))
+
+    for name, text in table.items():
+        constant = not PLACEHOLDER.search(text)
+        values[name] = environ.get(name, text) if constant else PLACEHOLDER.sub(fill, text)
+    return values
+
+
+def environment(values: Mapping[str, str]) -> dict[str, str]:
+    """This process's environment with `values` in force, for a child process."""
+    outdated = re.compile("|".join([*DETOURS, r"TESTDB_URL_\d+"]))
+    return {k: v for k, v in os.environ.items() if not outdated.fullmatch(k)} | dict(values)
+
+
+def _sh(name: str, value: str) -> str:
+    """A statement that survives unquoted `$(...)`, which splits at blanks and expands globs."""
+    raw = os.fsencode(value)
+    if not _NOT_A_PLAIN_WORD.search(raw):
+        return f"export {name}='{value}';"
+    quoted = b"'" + raw.replace(b"'", b"'\\''") + b"'"
+    escaped = re.sub(rb"[^A-Za-z0-9_@+=:,./-]", lambda m: b"\\%03o" % m[0][0], quoted)
+    return f"eval \"export {name}=$(printf '{escaped.decode()}')\";"
+
+
+def _fish(name: str, value: str) -> str:
+    escaped = _NOT_A_PLAIN_WORD.sub(lambda m: b"\\X%02x" % m[0][0], os.fsencode(value))
+    return f"set -gx {name} ''{escaped.decode()};"
+
+
+def _powershell(name: str, value: str) -> str:
+    """One line of ASCII: PowerShell takes curly quotes for quotes, and pipes by the line."""
+
+    def escape(match: re.Match[str]) -> str:
+        units = match[0].encode("utf-16-be", "surrogatepass").hex(" ", 2).split()
+        return "'" + "".join(f" + [char]0x{unit}" for unit in units) + " + '"
+
+    return f"$env:{name} = '" + re.sub(r"[^ -~]+", escape, value.replace("'", "''")) + "';"
+
+
+def _dotenv(name: str, value: str) -> str:
+    if not _NOT_A_PLAIN_WORD.search(os.fsencode(value)):
+        return f"{name}={value}"
+    if not re.search(r"['\\\r\n]", value):
+        return f"{name}='{value}'"
+    if value.endswith("\\") and re.fullmatch(r"[^\s'\"#]+", value):
+        return f"{name}={value}"  # readers take a quoted final backslash for an escape
+    escapes = {"\\": "\\\\", '"': '\\"', "\n": "\\n", "\r": "\\r"}
+    return f'{name}="{value.translate(str.maketrans(escapes))}"'
+
+
+def _github(name: str, value: str) -> str:
+    if value.isprintable() and "<<" not in value:
+        return f"{name}={value}"
+    delimiter = f"testdb_{os.urandom(16).hex()}"
+    return f"{name}<<{delimiter}\n{value}\n{delimiter}"
+
+
+_STATEMENTS: dict[str, Callable[[str, str], str]] = {
+    "sh": _sh,
+    "fish": _fish,
+    "powershell": _powershell,
+    "dotenv": _dotenv,
+    "github": _github,
+}
+FORMATS = (*_STATEMENTS, "json", "url")
+# Printed in place of the variables, so that `eval $(testdb env) && pytest` stops.
+FAILURES = {"sh": "false", "fish": "false", "powershell": "throw 'testdb env failed'"}
+
+
+def render(values: Mapping[str, str], format: str) -> str:
+    if format == "json":
+        return json.dumps(values, indent=2)
+    if format == "url":
+        return values["DATABASE_URL"]
+    return "\n".join(_STATEMENTS[format](name, value) for name, value in values.items())
+
+
+def github_escape(text: str) -> str:
+    """`text` as the data of a GitHub Actions workflow command."""
+    return text.replace("%", "%25").replace("\r", "%0D").replace("\n", "%0A")
+
+
+def github_masks(password: str) -> list[str]:
+    """Commands that hide a password in the log, as it is and as it stands in URLs."""
+    forms = dict.fromkeys([password, quote(password, safe="", errors="surrogateescape")])
+    return [f"::add-mask::{github_escape(form)}" for form in forms if form]

@@ -1,0 +1,91 @@
+"""What testdb finds and chooses for a project, and what stands in the way."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from testdb.errors import TestdbError
+from testdb.onboarding.init import env_table
+from testdb.onboarding.survey import Survey
+from testdb.schema import sqlfiles
+from testdb.servers import binaries, engine
+from testdb.workspace import Workspace, status
+
+
+@dataclass(frozen=True)
+class Check:
+    subject: str
+    summary: str
+    state: str = "ok"  # or warning, or error
+    details: tuple[str, ...] = ()
+
+
+def examine(start: Path, server: str | None) -> list[Check]:
+    try:
+        workspace = Workspace.open(start, {"server": server})
+    except TestdbError as error:
+        return [Check("settings", error.summary, "error", error.details)]
+    checks = [Check("project", str(workspace.project.root))]
+    checks.append(Check("settings", str(workspace.project.config_file or "none, so the defaults")))
+    probes: dict[str, Callable[[Workspace], Iterator[Check]]] = {
+        "source": _source,
+        "server": _server,
+    }
+    with workspace:
+        for subject, probe in probes.items():
+            try:
+                checks.extend(probe(workspace))
+            except TestdbError as error:
+                checks.append(Check(subject, error.summary, "error", error.details))
+    return checks
+
+
+def _source(workspace: Workspace) -> Iterator[Check]:
+    plan, settings = workspace.plan, workspace.settings
+    if plan.source == "sql":
+        sqlfiles.find(plan.root, settings.sql, "sql")
+    yield Check("source", plan.describe())
+    if plan.source in ("sql", "command"):
+        return
+    python = plan.interpreter
+    needed = ["sqlalchemy", *["alembic"] * bool(plan.alembic)]
+    lacking = [name for name in needed if not python.has(name)]
+    if not any(map(python.has, ("psycopg", "psycopg2", "asyncpg", "pg8000"))):
+        lacking.append("a PostgreSQL driver")
+    if lacking:
+        advice = "Install the project's dependencies there, or set `python`."
+        yield Check("python", f"{python.program} lacks {', '.join(lacking)}", "error", (advice,))
+    else:
+        versions = ", ".join(f"{name} {python.version_of(name)}" for name in needed)
+        yield Check("python", f"{python.program} ({python.version}; {versions})")
+    yield Check("driver", workspace.driver)
+    if not workspace.has_plugin():
+        advice = "Install testdb there, or use: testdb run -- pytest"
+        yield Check("pytest", "the plugin is not in the project's Python", "warning", (advice,))
+    wanted = env_table(Survey(plan.folder), plan.root)
+    if unset := [
+        f'{name} = "{value}"' for name, value in wanted.items() if name not in settings.env
+    ]:
+        summary = "the project reads variables that the `env` table does not set"
+        yield Check("variables", summary, "warning", tuple(unset))
+
+
+def _server(workspace: Workspace) -> Iterator[Check]:
+    if session := workspace.running_session:
+        found = status.server(session)
+        yield Check("server", "PostgreSQL {version} ({kind}) at {host}:{port}".format(**found))
+        template = status.template(workspace, session)
+        yield Check("template", template["name"] or f"to be built: {template['reason']}")
+        return
+    choice = workspace.servers.choose()
+    reason, settings = choice.reason, workspace.settings
+    if choice.server.kind == "local" and not reason:
+        reason = f"found {binaries.choose(settings, workspace.project.root, settings.version)}"
+    if choice.server.kind == "docker":
+        with engine.engine():
+            reason = reason or f"the engine at {engine.host()} works"
+    yield Check(
+        "server",
+        f"not running; `up` starts a {choice.server.kind} one",
+        details=(reason,) * bool(reason),
+    )

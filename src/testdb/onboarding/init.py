@@ -1,0 +1,94 @@
+"""The smallest config that a project needs."""
+
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import tomlkit
+
+from testdb import files
+from testdb.onboarding.survey import Survey, Variable
+from testdb.schema import discovery
+from testdb.schema.failures import placeholder_for
+from testdb.schema.plan import no_source
+from testdb.settings import read_dotenv
+from testdb.workspace import Workspace
+
+_ALWAYS_SET = re.compile(r"(TEST_)?DATABASE_URL|PG[A-Z]+|TESTDB_.*")
+_STAND_INS = {
+    r"\bint\b|\bfloat\b": "1",
+    r"\bbool\b": "false",
+    "Email": "tests@example.com",
+    "Url|Dsn": "http://localhost",
+}
+
+
+@dataclass(frozen=True)
+class Proposal:
+    path: Path
+    text: str
+    exists: bool  # the project has a config already
+
+    def write(self) -> None:
+        """Appends, in the file's own encoding and line endings, so the rest stays byte for byte."""
+        if not self.path.exists():
+            files.write(self.path, self.text.encode(), 0o666)
+            return
+        files.read_toml(self.path)  # refuse a file that is already broken
+        old = self.path.read_bytes()
+        encoding = files.encoding_of(old)[1]
+        newline = "\r\n" if "\r\n" in old.decode(encoding) else "\n"
+        gap = "\n" if old.decode(encoding).endswith("\n") else "\n\n"
+        added = (gap + self.text).replace("\n", newline).encode(encoding)
+        files.write(self.path.resolve(), old + added, self.path.stat().st_mode & 0o777)
+
+
+def propose(workspace: Workspace) -> Proposal:
+    project, settings = workspace.project, workspace.settings
+    root = project.root
+    alembic = discovery.find(root, settings.alembic, settings.alembic_section)
+    survey = Survey(alembic.folder if alembic else root)
+    config: dict[str, Any] = {}
+    if not alembic:
+        config = _source(root, survey)
+    elif alembic.folder != root:
+        config = {"alembic": Path(os.path.relpath(alembic.location, root)).as_posix()}
+    if table := env_table(survey, root):
+        config["env"] = table
+    pyproject = root / "pyproject.toml"
+    path = project.config_file or (pyproject if pyproject.exists() else root / "testdb.toml")
+    text = tomlkit.dumps({"tool": {"testdb": config}} if path == pyproject else config)
+    text = text or "# This project needs no settings. The file turns on testdb's pytest plugin.\n"
+    return Proposal(path, text, exists=project.config_file is not None)
+
+
+def env_table(survey: Survey, root: Path) -> dict[str, str]:
+    """The variables that lead the app to the database, and those that it cannot start without."""
+    table = {}
+    dotenv = read_dotenv(root / ".env")
+    for variable in survey.variables():
+        if _ALWAYS_SET.fullmatch(variable.name):
+            continue
+        if placeholder := placeholder_for(variable.name):
+            table[variable.name] = placeholder
+        elif variable.required and variable.name not in dotenv:
+            table[variable.name] = _stand_in(variable)
+    return table
+
+
+def _stand_in(variable: Variable) -> str:
+    fitting = (value for kind, value in _STAND_INS.items() if re.search(kind, variable.annotation))
+    return next(fitting, "only-for-tests")
+
+
+def _source(root: Path, survey: Survey) -> dict[str, Any]:
+    if (root / "prisma" / "migrations").is_dir():
+        return {"command": "npx prisma migrate deploy", "watch": ["prisma/**"]}
+    models, pattern = survey.models(), survey.sql()
+    if models and not (pattern and "*" in pattern):
+        return {"metadata": models[0], **({"imports": models[1]} if models[1] else {})}
+    if pattern:
+        return {"sql": [pattern]}
+    raise no_source(root, "Name a source in testdb.toml or [tool.testdb]:")

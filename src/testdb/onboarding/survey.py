@@ -1,0 +1,134 @@
+"""What can be told of a project by reading its files, without running any of them."""
+
+import ast
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from testdb import files
+
+_SKIPPED = {"tests", "test", "versions", "docs", "scripts", "examples", "conftest.py"}
+_BASES = {"DeclarativeBase", "DeclarativeBaseNoMeta"}
+_FACTORIES = ("declarative_base", "SQLAlchemy", "MetaData")  # the most telling first
+_DECLARES_A_TABLE = re.compile(r"__tablename__|\bTable\(|table=True|\(db\.Model\b|\bdb\.Model\)")
+_LOOKUPS = re.compile(r"(os\.)?(getenv|environ\.get)|config|env(\.\w+)?")
+
+
+@dataclass(frozen=True)
+class Variable:
+    name: str
+    required: bool
+    annotation: str = ""
+
+
+@dataclass(frozen=True)
+class Module:
+    name: str
+    text: str
+    tree: ast.Module
+
+
+class Survey:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+
+    @cached_property
+    def _modules(self) -> list[Module]:
+        modules = []
+        for path in files.walk(self._folder, 6):
+            parts = path.relative_to(self._folder).parts
+            if path.suffix != ".py" or _SKIPPED & set(parts) or path.name.startswith("test_"):
+                continue
+            name = (
+                ".".join(parts).removesuffix(".py").removesuffix(".__init__").removeprefix("src.")
+            )
+            try:
+                source = path.read_bytes()
+                modules.append(Module(name, source.decode(errors="replace"), ast.parse(source)))
+            except (OSError, SyntaxError, ValueError):
+                continue
+        return modules
+
+    def variables(self) -> list[Variable]:
+        """What the project's settings read from the environment."""
+        found: dict[str, Variable] = {}
+        for module in self._modules:
+            for variable in (*_fields(module.tree), *_lookups(module.tree, True)):
+                if variable.required or variable.name not in found:
+                    found[variable.name] = variable
+        return list(found.values())
+
+    def models(self) -> tuple[str, list[str]] | None:
+        """Values for `metadata` and `imports`."""
+        declaring = [m for m in self._modules if _DECLARES_A_TABLE.search(m.text)]
+        bases = sorted((rank, m.name, name) for m in self._modules for rank, name in _bases(m.tree))
+        bases += [
+            (9, m.name, "SQLModel") for m in declaring if re.search(r"import .*SQLModel", m.text)
+        ]
+        if not bases or not declaring:
+            return None
+        _, home, name = bases[0]
+        others = [module.name for module in declaring if module.name != home]
+        packages = (re.sub(r"(\bmodels)\..*", r"\1", module) for module in others)
+        return f"{home}:{name}", sorted(set(packages))
+
+    def sql(self) -> str | None:
+        """A pattern for the folder that looks most like migrations."""
+        scripts = [
+            p.relative_to(self._folder) for p in files.walk(self._folder, 3) if p.suffix == ".sql"
+        ]
+        for script in scripts:
+            if re.search("migrat", script.parent.name):
+                return f"{script.parent.as_posix()}/*.sql"
+        whole = (s.as_posix() for s in scripts if s.stem in ("schema", "structure"))
+        return next(whole, None)
+
+
+def _last_name(node: ast.expr) -> str:
+    return ast.unparse(node).rpartition(".")[2]
+
+
+def _bases(tree: ast.Module) -> Iterator[tuple[int, str]]:
+    for node in tree.body:
+        if isinstance(node, ast.ClassDef) and _BASES & set(map(_last_name, node.bases)):
+            yield 0, node.name
+        elif isinstance(node, ast.Assign | ast.AnnAssign) and isinstance(node.value, ast.Call):
+            target = node.targets[0] if isinstance(node, ast.Assign) else node.target
+            if (factory := _last_name(node.value.func)) in _FACTORIES:
+                yield _FACTORIES.index(factory), ast.unparse(target)
+
+
+def _lookups(node: ast.AST, at_import: bool) -> Iterator[Variable]:
+    key, required = None, False
+    if isinstance(node, ast.Subscript) and isinstance(node.ctx, ast.Load):
+        key, required = (node.slice if _last_name(node.value) == "environ" else None), at_import
+    elif isinstance(node, ast.Call) and node.args and _LOOKUPS.fullmatch(ast.unparse(node.func)):
+        key = node.args[0]
+    if isinstance(key, ast.Constant) and re.fullmatch(r"[A-Z_][A-Z0-9_]*", str(key.value)):
+        yield Variable(str(key.value), required)
+    sure = at_import and not isinstance(
+        node, ast.FunctionDef | ast.AsyncFunctionDef | ast.If | ast.Try
+    )
+    for child in ast.iter_child_nodes(node):
+        yield from _lookups(child, sure)
+
+
+def _fields(tree: ast.Module) -> Iterator[Variable]:
+    """The fields of pydantic settings classes."""
+    for node in ast.walk(tree):
+        if not isinstance(node, ast.ClassDef) or "BaseSettings" not in map(_last_name, node.bases):
+            continue
+        prefix = re.search(r"env_prefix\W+(\w+)['\"]", ast.unparse(node))
+        for field in node.body:
+            if isinstance(field, ast.AnnAssign) and ast.unparse(field.target)[0] != "_":
+                value = ast.unparse(field.value) if field.value else ""
+                alias = re.search(r"\b(?:validation_alias|alias|env)='(\w+)'", value)
+                name = (
+                    alias[1] if alias else (prefix[1] if prefix else "") + ast.unparse(field.target)
+                )
+                no_default = re.match(r"Field\((\.\.\.|\)|\w+=)", value) and "default" not in value
+                yield Variable(
+                    name.upper(), not value or bool(no_default), ast.unparse(field.annotation)
+                )

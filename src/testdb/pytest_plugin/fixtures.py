@@ -1,0 +1,139 @@
+"""The fixtures. All are synchronous, so they work under any async plugin and loop scope."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pytest
+
+from testdb.databases.handles import Database, EmptyDatabase
+from testdb.pytest_plugin.worker import WORKER, Worker
+
+if TYPE_CHECKING:
+    from sqlalchemy import Connection
+    from sqlalchemy.ext.asyncio import AsyncConnection, AsyncSession
+    from sqlalchemy.orm import Session
+
+    from testdb.pytest_plugin.rollback import Rollback
+    from testdb.pytest_plugin.rollback_async import AsyncRollback
+
+
+@dataclass(frozen=True)
+class Factory:
+    """Makes as many databases as a test asks for."""
+
+    _worker: Worker
+
+    def clone(self) -> Database:
+        return self._worker.clone()
+
+    def empty(self) -> EmptyDatabase:
+        return self._worker.empty()
+
+
+@pytest.fixture
+def testdb(pytestconfig: pytest.Config) -> Database:
+    """The database at DATABASE_URL. Commit anything: it is restored after the test."""
+    worker = pytestconfig.stash[WORKER]
+    worker.begin()
+    worker.may_commit = True
+    return worker.database
+
+
+@pytest.fixture
+def testdb_clone(pytestconfig: pytest.Config) -> Database:
+    """A copy of the template for this test alone, at a URL of its own."""
+    return pytestconfig.stash[WORKER].clone()
+
+
+@pytest.fixture
+def testdb_empty(pytestconfig: pytest.Config) -> EmptyDatabase:
+    """A database with no schema, and with `upgrade(revision)` and `downgrade(revision)`."""
+    return pytestconfig.stash[WORKER].empty()
+
+
+@pytest.fixture
+def testdb_factory(pytestconfig: pytest.Config) -> Factory:
+    """Has `clone()` and `empty()`, for tests that need several databases."""
+    return Factory(pytestconfig.stash[WORKER])
+
+
+@pytest.fixture(scope="session")
+def testdb_session_options() -> dict[str, Any]:
+    """Override it to give `testdb_session` the arguments of a `sessionmaker`, such as `class_`."""
+    return {}
+
+
+@pytest.fixture(scope="session")
+def testdb_async_session_options() -> dict[str, Any]:
+    """Override it to give `testdb_async_session` the arguments of an `async_sessionmaker`."""
+    return {}
+
+
+@pytest.fixture
+def _testdb_transaction(pytestconfig: pytest.Config) -> Iterator["Rollback"]:
+    worker = pytestconfig.stash[WORKER]
+    worker.begin()
+    worker.rollback.begin()
+    yield worker.rollback
+    worker.rollback.end()
+
+
+@pytest.fixture
+def _testdb_async_transaction(pytestconfig: pytest.Config) -> Iterator["AsyncRollback"]:
+    worker = pytestconfig.stash[WORKER]
+    worker.begin()
+    worker.async_rollback.begin()
+    yield worker.async_rollback
+    worker.async_rollback.end()
+
+
+@pytest.fixture
+def testdb_connection(_testdb_transaction: "Rollback") -> Iterator["Connection"]:
+    """A SQLAlchemy Connection whose work is rolled back after the test, commits included."""
+    connection = _testdb_transaction.engine.connect()
+    yield connection
+    with suppress(Exception):  # a test may have broken it
+        connection.close()
+
+
+@pytest.fixture
+def testdb_session(
+    _testdb_transaction: "Rollback", testdb_session_options: dict[str, Any]
+) -> Iterator["Session"]:
+    """A Session whose work is rolled back after the test, commits included."""
+    from sqlalchemy.orm import Session
+
+    options = {**testdb_session_options, "bind": _testdb_transaction.engine}
+    session = options.pop("class_", Session)(**options)
+    yield session
+    with suppress(Exception):
+        session.close()
+
+
+@pytest.fixture
+def testdb_async_connection(
+    _testdb_async_transaction: "AsyncRollback",
+) -> Iterator["AsyncConnection"]:
+    """Like `testdb_connection`, for asyncio."""
+    tier = _testdb_async_transaction
+    connection = tier.run(tier.engine.connect())
+    yield connection
+    with suppress(Exception):
+        tier.run(connection.close())
+
+
+@pytest.fixture
+def testdb_async_session(
+    _testdb_async_transaction: "AsyncRollback", testdb_async_session_options: dict[str, Any]
+) -> Iterator["AsyncSession"]:
+    """Like `testdb_session`, for asyncio. By default its objects do not expire on commit."""
+    from sqlalchemy.ext.asyncio import AsyncSession
+
+    tier = _testdb_async_transaction
+    options = {"expire_on_commit": False, **testdb_async_session_options, "bind": tier.engine}
+    session = options.pop("class_", AsyncSession)(**options)
+    yield session
+    with suppress(Exception):
+        tier.run(session.close())

@@ -1,0 +1,128 @@
+"""What the plugin does around a run and around each test, once it is active."""
+
+import logging
+import os
+import shlex
+import sys
+import warnings
+from collections.abc import Generator
+from contextlib import ExitStack
+from typing import Any
+
+import pytest
+
+from testdb import exports, settings
+from testdb.errors import IsolationWarning, TestdbError
+from testdb.progress import log
+from testdb.project import Project
+from testdb.pytest_plugin import fixtures
+from testdb.pytest_plugin.worker import WORKER, Worker
+from testdb.workspace import Workspace
+
+_SHARING = {"testdb", "_testdb_transaction", "_testdb_async_transaction"}
+
+
+def activate(config: pytest.Config, project: Project) -> None:
+    resources = ExitStack()
+    config.add_cleanup(resources.close)
+    hooks = Hooks(config)
+    log.addHandler(hooks.messages)
+    resources.callback(log.removeHandler, hooks.messages)
+    try:
+        with hooks.messages.showing_progress():
+            workspace = resources.enter_context(Workspace(project, settings.load(project)))
+            config.stash[WORKER] = worker = Worker(workspace, resources)
+    except TestdbError as error:
+        raise pytest.UsageError(f"testdb: {error}\n  --no-testdb runs pytest without it.") from None
+    patch = resources.enter_context(pytest.MonkeyPatch.context())
+    for name in exports.DETOURS:
+        patch.delenv(name, raising=False)
+    for name, value in worker.database.env.items():
+        patch.setenv(name, value)
+    config.pluginmanager.register(hooks, "testdb-hooks")
+    config.pluginmanager.register(fixtures, "testdb-fixtures")
+
+
+class _Messages(logging.Handler):
+    """The core's warnings, and its progress while the run is being set up."""
+
+    def __init__(self, config: pytest.Config) -> None:
+        super().__init__(logging.WARNING)
+        self._capture: Any = config.pluginmanager.get_plugin("capturemanager")
+
+    def showing_progress(self) -> ExitStack:
+        stack = ExitStack()
+        if self._capture:
+            stack.enter_context(self._capture.global_and_fixture_disabled())
+        for leveled in (self, log):
+            stack.callback(leveled.setLevel, leveled.level)
+            leveled.setLevel(logging.INFO)
+        return stack
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if getattr(record, "phase", "done") == "done":
+            print(f"testdb: {record.getMessage()}", file=sys.stderr)
+
+
+class Hooks:
+    def __init__(self, config: pytest.Config) -> None:
+        self._config = config
+        self.messages = _Messages(config)
+        self._kept: list[tuple[str, str]] = []
+
+    @property
+    def _worker(self) -> Worker:
+        return self._config.stash[WORKER]
+
+    def pytest_report_header(self) -> str:
+        return f"testdb: {self._worker.describe()}"
+
+    def pytest_collection_finish(self) -> None:
+        if os.environ.get("DATABASE_URL") != self._worker.database.env["DATABASE_URL"]:
+            message = (
+                "a conftest or the app changed DATABASE_URL after testdb had set it, perhaps with "
+                "load_dotenv(override=True). Code that reads it is not using the test database."
+            )
+            warnings.warn(IsolationWarning(message), stacklevel=1)
+
+    @pytest.hookimpl(wrapper=True)
+    def pytest_runtest_setup(self, item: pytest.Item) -> Generator[None, None, None]:
+        """Before any fixture, since an autouse one may already write to the database."""
+        self._worker.failed = False
+        if _SHARING.intersection(getattr(item, "fixturenames", ())):
+            self._worker.begin()
+        return (yield)
+
+    @pytest.hookimpl(wrapper=True)
+    def pytest_runtest_teardown(self, item: pytest.Item) -> Generator[None, None, None]:
+        """After every fixture, since theirs may still need the test's data."""
+        try:
+            yield
+        finally:
+            complaints = self._worker.end()
+            item.user_properties += [("testdb_kept", name) for name in self._worker.take_kept()]
+        for complaint in complaints:
+            path, line, _ = item.location
+            warning = IsolationWarning(f"{item.nodeid} {complaint}")
+            warnings.warn_explicit(warning, IsolationWarning, path, (line or 0) + 1)
+
+    @pytest.hookimpl(wrapper=True)
+    def pytest_runtest_makereport(self) -> Generator[None, pytest.TestReport, pytest.TestReport]:
+        report = yield
+        self._worker.failed |= report.failed and self._config.getoption("testdb_keep")
+        return report
+
+    def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
+        """With xdist this runs in the controller, which is where the summary is printed."""
+        kept = [str(value) for name, value in report.user_properties if name == "testdb_kept"]
+        self._kept += [(report.nodeid, name) for name in kept if report.when == "teardown"]
+
+    def pytest_terminal_summary(self, terminalreporter: pytest.TerminalReporter) -> None:
+        if self._kept:
+            terminalreporter.section("testdb kept the data of failed tests")
+            left = self._worker.kept_names()
+            for test, name in self._kept:
+                if name in left:
+                    terminalreporter.line(f"{test}\n  testdb psql {shlex.quote(name)}")
+            if dropped := sum(name not in left for _, name in self._kept):
+                terminalreporter.line(f"{dropped} earlier ones were dropped to make room.")

@@ -1,0 +1,126 @@
+"""A build that failed, and how to say so."""
+
+import os
+import re
+from dataclasses import dataclass
+
+from testdb.errors import TestdbError, redact
+from testdb.schema.plan import Plan
+from testdb.servers import binaries
+
+_MISSING_EXTENSION = re.compile(r'extension "([\w-]+)" is not available|/([\w-]+)\.control"')
+_EXISTING_ROLE = re.compile(r'role \\?"(.+?)\\?" already exists')
+_ADDRESS_PARTS = (
+    (r"(DATABASE|DB|POSTGRES\w*|SQLALCHEMY|PG)_?\w*(URL|URI|DSN)", "{url}"),
+    (r"(DATABASE|DB|POSTGRES\w*|PG)_?(HOST|HOSTNAME|SERVER)", "{host}"),
+    (r"(DATABASE|DB|POSTGRES\w*|PG)_?PORT", "{port}"),
+    (r"(DATABASE|DB|POSTGRES\w*|PG)_?(USER|USERNAME)", "{user}"),
+    (r"(DATABASE|DB|POSTGRES\w*|PG)_?(PASSWORD|PASS|PWD)", "{password}"),
+    (r"(DATABASE|DB|POSTGRES\w*|PG)_?(NAME|DB|DBNAME|DATABASE)", "{database}"),
+)
+
+
+@dataclass(frozen=True)
+class Failure:
+    kind: str = ""
+    message: str = ""
+    sqlstate: str = ""
+    statement: str = ""
+    revision: str = ""
+    file: str = ""
+    line: int = 0
+    source: str = ""
+    unset: tuple[str, ...] = ()
+    module: str = ""
+    traceback: str = ""
+    status: int = 0  # that `command` ended with
+
+    @property
+    def missing_extension(self) -> str | None:
+        found = _MISSING_EXTENSION.search(self.message)
+        return (found[1] or found[2]) if found else None
+
+    @property
+    def existing_role(self) -> str | None:
+        found = _EXISTING_ROLE.search(self.message)
+        return found[1] if found else None
+
+
+class BuildError(TestdbError):
+    """The source failed. `failure` has the facts."""
+
+    failure = Failure()
+
+
+def placeholder_for(variable: str) -> str | None:
+    """The part of an address that a variable of this name usually holds."""
+    name = variable.upper()
+    if re.search("REDIS|MONGO|MYSQL|CLICKHOUSE|ELASTIC|INFLUX", name):
+        return None
+    return next(
+        (p for pattern, p in _ADDRESS_PARTS if re.fullmatch(rf"(\w+_)?{pattern}", name)), None
+    )
+
+
+def explain(failure: Failure, plan: Plan, password: str, summary: str = "") -> BuildError:
+    lines = []
+    if failure.file:
+        lines.append(f"{os.path.relpath(failure.file, plan.root)}, line {failure.line}")
+        lines[-1] += f": {failure.source}" if failure.source else ""
+    prefix = f"{failure.kind}: " if failure.kind and not failure.sqlstate else ""
+    lines += (prefix + failure.message).splitlines()[-20:]
+    if failure.statement:
+        statement = " ".join(failure.statement.split())
+        lines.append(f"SQL: {statement[:300]}{'...' * (len(statement) > 300)}")
+    if not summary and failure.revision:
+        summary = f"{'' if ':' in failure.revision else 'migration '}{failure.revision} failed"
+    lines += _advice(failure, plan)
+    error = BuildError(
+        summary or f"cannot build the schema with {plan.describe()}",
+        *(redact(line, password) for line in lines),
+    )
+    error.failure = failure
+    return error
+
+
+def _advice(failure: Failure, plan: Plan) -> list[str]:
+    if extension := failure.missing_extension:
+        return binaries.who_has(extension, plan.settings, plan.root)
+    if role := failure.existing_role:
+        return [
+            f'Roles belong to the whole server, so "{role}" outlives the database that made it,',
+            "and testdb never alters roles on a server that it did not start.",
+            "Create the role only if it is absent (catch duplicate_object in a DO block),",
+            'or set server = "local".',
+        ]
+    if failure.unset:
+        table = "env" if (plan.root / "testdb.toml").exists() else "tool.testdb.env"
+        where = "testdb.toml" if table == "env" else "pyproject.toml"
+        values = [f'  {n} = "{placeholder_for(n) or "only-for-tests"}"' for n in failure.unset]
+        return [
+            f"The project needs variables that are not set. Add to {where}:",
+            f"  [{table}]",
+            *values,
+        ]
+    if failure.module:
+        return [
+            f"The project's code ran in {plan.interpreter.program}.",
+            "Install its dependencies there, or name its interpreter with the `python` setting.",
+        ]
+    if "No space left" in failure.message:
+        return [
+            'The server is out of room. Free some (`testdb drop --all`), or set storage = "disk".'
+        ]
+    if "permission denied to create extension" in failure.message:
+        return [
+            "Name it in `extensions`, which the server's own user creates before the source runs."
+        ]
+    if "PRAGMA" in failure.message + failure.statement:
+        return [
+            'The project seems to have fallen back to SQLite. In `env`, set its URL to "{url}".'
+        ]
+    if re.search(r'role ".*" does not exist', failure.message):
+        return ["Create the role in a `before` file, or dump with pg_dump --no-owner --no-acl."]
+    if failure.revision and failure.sqlstate == "42P01" and plan.source == "alembic":
+        return ['Correct it. If the history cannot start from empty, set source = "metadata".']
+    return ["Correct it and run the command again. `testdb -v` shows all of its output."]

@@ -1,0 +1,34 @@
+"""Flask-Migrate's env.py only runs inside the app's context."""
+
+from __future__ import annotations
+
+import importlib
+from typing import Any
+
+from . import context
+
+
+def enter(candidates: list[str], config: Any) -> Any:
+    """Load the app as the `flask` command would, and enter its context for good."""
+    cli = importlib.import_module("flask.cli")
+    if cli.get_load_dotenv():
+        cli.load_dotenv()
+    for candidate in candidates:  # "" stands for FLASK_APP, wsgi.py and app.py
+        try:
+            app = cli.ScriptInfo(app_import_path=candidate or None).load_app()
+            break
+        except cli.NoAppException as error:
+            cause = error.__cause__ or error.__context__
+            if "ImportError was raised" in str(error) and cause:
+                raise cause from None
+    else:
+        raise context.AdviceError(
+            "found no Flask app, which env.py needs",
+            'Name it as you would for `flask --app`: flask_app = "shop:create_app()"',
+        )
+    app.app_context().push()
+    extension = app.extensions.get("migrate")
+    if hasattr(extension, "migrate"):
+        importlib.import_module("flask").g.x_arg = config.cmd_opts.x
+        return extension.migrate.call_configure_callbacks(config)
+    return config

@@ -1,0 +1,62 @@
+"""Puts a process under testdb's watch: connections redirected, inputs recorded."""
+
+from __future__ import annotations
+
+import configparser
+import os
+from typing import Any
+
+from . import context, drivers, engines, programs, tracing
+from .patching import after_import
+
+
+def install() -> None:
+    if context.VARIABLE not in os.environ or context.current is not None:
+        return
+    context.load()
+    drivers.install()
+    engines.install()
+    programs.install()
+    after_import("alembic.config", _tolerate_percent_signs)
+    _read_ini_files_as_saved()
+    tracing.install()
+
+
+def _tolerate_percent_signs(module: Any) -> None:
+    """env.py files hand URLs to the ini parser, to which `%40` in a password is an error."""
+    original = module.Config.set_section_option
+
+    def set_section_option(self: Any, section: str, name: str, value: str) -> None:
+        try:
+            original(self, section, name, value)
+        except ValueError:
+            original(self, section, name, value.replace("%", "%%"))
+
+    module.Config.set_section_option = set_section_option
+
+
+def _read_ini_files_as_saved() -> None:
+    parser: Any = configparser.RawConfigParser
+    original = parser.read
+
+    def read(self: Any, filenames: Any, encoding: str | None = None) -> list[str]:
+        names = [filenames] if isinstance(filenames, (str, bytes, os.PathLike)) else filenames
+        return [found for n in names for found in original(self, n, _encoding(n) or encoding)]
+
+    parser.read = read
+
+
+def _encoding(path: Any) -> str | None:
+    try:
+        with open(path, "rb") as file:
+            content = file.read()
+        if content[:2] in (b"\xff\xfe", b"\xfe\xff"):
+            return "utf-16"
+        if b"\0" in content[:2]:
+            return "utf-16-le" if content[0] else "utf-16-be"
+        content.decode()
+    except OSError:
+        return None
+    except UnicodeError:
+        return "latin-1"  # a stray accent in a comment
+    return "utf-8-sig"

@@ -1,0 +1,85 @@
+"""The runner's main loop: a JSON request a line in, events and one answer out."""
+
+from __future__ import annotations
+
+import faulthandler
+import importlib
+import json
+import os
+import queue
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+from contextlib import suppress
+from typing import Any, TextIO
+
+from . import context, engines, failures, harness, programs, tracing
+
+_answers: TextIO
+
+
+def tell(**message: Any) -> None:
+    _answers.write(json.dumps(message) + "\n")
+    _answers.flush()
+
+
+def main() -> None:
+    global _answers
+    # The project gets an empty stdin, and its stdout joins stderr.
+    incoming, _answers = os.fdopen(os.dup(0), "rb", buffering=0), os.fdopen(os.dup(1), "w")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
+    faulthandler.enable()
+    requests: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
+    threading.Thread(target=_listen, args=(incoming, requests), daemon=True).start()
+    preload, sys.argv[:] = sys.argv[2:], ["alembic", "upgrade", "heads"]
+    harness.install()
+    for name in preload:  # while the server starts, and before the project can shadow them
+        with suppress(ImportError):
+            importlib.import_module(name)
+    while True:
+        request = requests.get()
+        try:
+            answer = {"result": _perform(request.pop("do"), request)}
+        except BaseException as error:
+            with tracing.paused():
+                answer = {"failure": failures.describe(error)}
+        context.running = None
+        for stream in (sys.stdout, sys.stderr):
+            with suppress(Exception):
+                stream.flush()
+        tell(**answer)
+
+
+def _listen(incoming: Any, requests: queue.SimpleQueue[dict[str, Any]]) -> None:
+    pending = b""
+    while block := incoming.read(1 << 16):
+        *lines, pending = (pending + block).split(b"\n")
+        for line in lines:
+            requests.put(json.loads(line))
+    # testdb is gone, perhaps killed. Nothing may go on migrating.
+    with suppress(OSError):
+        shutil.rmtree(os.path.dirname(context.current.trace))
+    if sys.platform != "win32":
+        os.killpg(0, signal.SIGKILL)
+    os._exit(1)
+
+
+def _perform(action: str, arguments: dict[str, Any]) -> Any:
+    engines.forget_connections()
+    module, _, function = action.partition(".")
+    return getattr(importlib.import_module(f"{__package__}.{module}"), function)(**arguments)
+
+
+def aim(variables: dict[str, str], path: list[str]) -> None:
+    """Name the database to build."""
+    os.environ.update(variables)
+    context.load()
+    os.environ.update(programs.inherit(os.environ))
+    sys.path[:0] = [entry for entry in path if entry not in sys.path[: len(path)]]
+
+
+def command(command: str | list[str], folder: str) -> int:
+    return subprocess.run(command, shell=isinstance(command, str), cwd=folder).returncode

@@ -1,0 +1,1 @@
+"""The servers that can hold test databases, behind one small protocol."""

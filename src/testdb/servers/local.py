@@ -1,0 +1,151 @@
+"""A private cluster for one checkout, run from binaries on this machine."""
+
+import os
+import shutil
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from testdb import state
+from testdb.errors import ServerError
+from testdb.progress import log, step
+from testdb.servers import binaries
+from testdb.servers.account import Account, own_folder
+from testdb.servers.base import SUPERUSER, Endpoint, protect_noted_snapshots, tuning
+from testdb.servers.binaries import Binaries
+from testdb.servers.cluster import HOST, Cluster, Record
+from testdb.settings import Settings
+from testdb.state import Checkout
+from testdb.urls import Address
+
+_MEMORY = Path("/dev/shm")
+_ROOM_NEEDED = 512 * 2**20
+
+
+@dataclass
+class LocalServer:
+    settings: Settings
+    checkout: Checkout
+    version: int | None = None
+    on_cold_start: Callable[[], None] = lambda: None
+    kind: str = "local"
+
+    def find(self) -> Endpoint | None:
+        cluster, record = self._existing()
+        port = cluster.port() if cluster and record else None
+        if not record or not port:
+            return None
+        address = Address(HOST, port, SUPERUSER, record.password, "postgres")
+        return Endpoint(self.kind, address, private=True, tools=Path(record.binaries))
+
+    def has_data(self) -> bool:
+        return self._existing()[1] is not None
+
+    def keeps_data(self) -> bool:
+        record = self._existing()[1]
+        return record is not None and record.storage == "disk"
+
+    def start(self) -> Endpoint:
+        if sys.platform == "win32":
+            raise ServerError(
+                "testdb cannot start a local server on Windows",
+                'Set server = "docker", or give it a postgresql:// URL.',
+            )
+        with self.checkout.lock():
+            cluster, record = self._existing()
+            if not (cluster and record and self._suits(record) and cluster.port()):
+                with step("starting PostgreSQL") as starting:
+                    cluster, record = self._bring_up(cluster, record)
+                    where = "in memory" if cluster.folder.is_relative_to(_MEMORY) else "on disk"
+                    starting.outcome = f"started PostgreSQL {record.major} {where}"
+            endpoint = self.find()
+            if not endpoint:
+                raise ServerError("PostgreSQL stopped as soon as it started", f"See {cluster.log}.")
+            noted = {"folder": str(cluster.folder), "port": endpoint.address.port}
+            self.checkout.note_server(self.kind, {**noted, "pid": cluster.pid()})
+            return endpoint
+
+    def stop(self, discard: bool) -> bool:
+        if sys.platform == "win32":
+            return False
+        noted = self.checkout.server(self.kind)
+        stopped = False
+        for cluster in self._places():
+            record = cluster.record()
+            keep = bool(record and record.storage == "disk" and not discard)
+            stopped |= cluster.stop(gently=keep, noted=noted.get("pid"))
+            if not keep:
+                cluster.remove()
+        if noted:
+            self.checkout.note_server(self.kind, {"port": noted.get("port")})
+        return stopped
+
+    def _suits(self, record: Record) -> bool:
+        """Whether a running cluster is what the settings ask for."""
+        current = Binaries(Path(record.binaries))
+        chosen = self.settings.pg_bin and next(
+            binaries.installed(self.settings, self.checkout.root)
+        )
+        return (
+            self.version in (None, record.major)
+            and record.storage == self.settings.storage
+            and record.configuration == tuning(self.settings)
+            and (not chosen or chosen == current)
+            and all(current.has(name) for name in self.settings.extensions)
+        )
+
+    def _bring_up(self, cluster: Cluster | None, record: Record | None) -> tuple[Cluster, Record]:
+        chosen, account = self._choose(record), Account.choose()
+        wanted = Record(chosen.major, self.settings.storage, str(chosen.folder))
+        if record and (record.major, record.storage) != (wanted.major, wanted.storage):
+            protect_noted_snapshots(self.checkout, "its version or storage changed")
+            log.info("replacing the server, since its version or storage changed")
+            record = None
+        if cluster and record:
+            cluster.stop(gently=True)
+            programs = account.runnable(chosen)
+        else:
+            self.on_cold_start()
+            self.stop(discard=True)
+            self.checkout.update(snapshots=[])
+            cluster, record, programs = self._new_place(account), wanted, account.runnable(chosen)
+            cluster.initialise(programs, account, record)
+        record = replace(record, binaries=wanted.binaries, configuration=tuning(self.settings))
+        cluster.save(record)
+        # Below the range that the system hands to outgoing connections.
+        port = self.checkout.server(self.kind).get("port")
+        port = port if isinstance(port, int) else 20000 + int(self.checkout.key, 16) % 10000
+        cluster.start(programs, account, record.configuration, port)
+        return cluster, record
+
+    def _choose(self, record: Record | None) -> Binaries:
+        """Keep to the binaries that made the data while they will do."""
+        if record and not self.settings.pg_bin:
+            last = Binaries(Path(record.binaries))
+            if not last.objection(self.version, self.settings.extensions):
+                return last
+        return binaries.choose(self.settings, self.checkout.root, self.version)
+
+    def _existing(self) -> tuple[Cluster | None, Record | None]:
+        found = ((cluster, cluster.record()) for cluster in self._places())
+        return next(((c, record) for c, record in found if record), (None, None))
+
+    def _places(self) -> list[Cluster]:
+        """Everywhere this checkout's cluster could be."""
+        if sys.platform == "win32":
+            return []
+        shared = [p / f"testdb-{os.geteuid()}" for p in (_MEMORY, Path("/var/tmp"))]
+        shelves = [s for s in shared if not s.exists() or s.lstat().st_uid == os.geteuid()]
+        return [Cluster(s / self.checkout.key) for s in (*shelves, state.home() / "clusters")]
+
+    def _new_place(self, account: Account) -> Cluster:
+        shelf = None
+        if self.settings.storage == "memory" and _MEMORY.is_dir():
+            if shutil.disk_usage(_MEMORY).free >= _ROOM_NEEDED:
+                shelf = own_folder(_MEMORY)
+            else:
+                log.info("%s has under %d MB free, so using the disk", _MEMORY, _ROOM_NEEDED >> 20)
+        if not shelf and account.borrowed:  # it may not enter root's state folder
+            shelf = own_folder(Path("/var/tmp"))
+        return Cluster((shelf or state.home() / "clusters") / self.checkout.key)

@@ -1,0 +1,84 @@
+"""Everything that one process holds once it is connected to the server."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from testdb.databases import cleanup, roles
+from testdb.databases.admin import Admin
+from testdb.databases.names import Names
+from testdb.databases.snapshots import Snapshots
+from testdb.databases.store import SEALED, Entry, Store
+from testdb.databases.workshop import Workshop
+from testdb.errors import ServerError, SettingsError
+from testdb.project import Project, identify
+from testdb.servers.base import Endpoint
+from testdb.settings import Settings
+from testdb.state import Checkout
+
+
+@dataclass(frozen=True)
+class Session:
+    admin: Admin
+    store: Store
+    names: Names
+    snapshots: Snapshots
+    settings: Settings
+
+    @classmethod
+    def open(
+        cls,
+        endpoint: Endpoint,
+        project: Project,
+        checkout: Checkout,
+        settings: Settings,
+        wait: float,
+    ) -> "Session":
+        identity = identify(settings.project) if settings.project else project.identity
+        chosen = settings.name or endpoint.main_name
+        role = settings.role if settings.role != endpoint.address.user else None
+        store = Store(Admin(endpoint, wait), identity, checkout.id, role)
+        names = Names(store, chosen or f"{project.name}_test", insist=bool(chosen))
+        return cls(store.admin, store, names, Snapshots(store, names), settings)
+
+    @cached_property
+    def workshop(self) -> Workshop:
+        """Creates the `role` if it is absent, so only for commands that need it."""
+        user = roles.log_in_as(self.admin, self.store.role, self.settings.role_password)
+        return Workshop(self.store, user)
+
+    @property
+    def private(self) -> bool:
+        return self.admin.endpoint.private
+
+    def own_databases(self, snapshots: bool = False) -> list[Entry]:
+        """This checkout's, apart from templates and what a run in progress is using."""
+        live = {entry.oid for entry in cleanup.split_by_owner(self.store)[0]}
+        spared = ("template",) if snapshots else SEALED
+        own = filter(self.names.is_own, self.store.entries())
+        return [entry for entry in own if entry.kind not in spared and entry.oid not in live]
+
+    def check_changeable(self, entry: Entry) -> None:
+        """Whether a person may drop or reset it by name."""
+        self.names.check_not_busy(entry)
+        if entry.kind in SEALED:
+            raise SettingsError(
+                f'"{entry.name}" is a {entry.kind}',
+                "Old templates go by themselves, and snapshots with `testdb template drop NAME`.",
+            )
+        if entry.kind == "main" and not self.names.is_own(entry):
+            raise SettingsError(
+                f'"{entry.name}" is the main database of another checkout',
+                "Run `testdb down` there, or `testdb drop --stale` a day after its last use.",
+            )
+
+    def check_no_runs(self) -> None:
+        live = cleanup.split_by_owner(self.store)[0]
+        if live and live[0].mark:
+            holder = self.admin.holders().get(int(live[0].mark.owner, 16), "another process")
+            raise ServerError(
+                f"the server is in use by a run in progress: {holder}",
+                "Wait for it to end, or stop the server anyway: testdb down --force",
+            )
+
+    def close(self) -> None:
+        self.admin.close()
