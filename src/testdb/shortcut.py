@@ -73,7 +73,7 @@ def remember(
 
 
 def recall(start: Path, server: str | None) -> Answer | None:
-    with suppress(TestdbError, LookupError, TypeError, ValueError):
+    with suppress(TestdbError, LookupError, OSError, TypeError, ValueError):
         root = Project.find(start).root
         checkout = Checkout(root)
         known = checkout.cached("env", settings_key(root, server))

@@ -7,13 +7,11 @@ import traceback
 from contextlib import suppress
 from typing import NoReturn
 
-from testdb import exports
 from testdb.cli import output
-from testdb.cli.app import app
+from testdb.cli.variables import Request
 from testdb.errors import TestdbError, redact
 
 COULD_NOT = 2
-_TAKES_A_VALUE = ("-C", "--directory", "--server", "--format", "-f", "--driver")
 
 
 def main() -> None:
@@ -21,16 +19,21 @@ def main() -> None:
     for name in ("SIGTERM", "SIGHUP"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
             signal.signal(getattr(signal, name), _interrupt)
-    status = _run()
+    env = Request.read(sys.argv[1:])
+    status = _run(env)
     output.close()
-    if status and (statement := _failing_statement(sys.argv[1:])):
-        output.data(statement)
+    if status and env and env.failing_statement and not sys.stdout.isatty():
+        with suppress(TestdbError):
+            output.data(env.failing_statement)  # after a mistake in the arguments too
     sys.exit(status)
 
 
-def _run() -> int:
+def _run(env: Request | None) -> int:
     try:
-        app(prog_name="testdb")
+        if not (env and env.answer_quickly()):
+            from testdb.cli.app import app
+
+            app(prog_name="testdb")
     except SystemExit as exit:
         return exit.code if isinstance(exit.code, int) else COULD_NOT * bool(exit.code)
     except KeyboardInterrupt:
@@ -69,15 +72,3 @@ def _reopen_closed_streams() -> None:
             setattr(sys, name, open(descriptor, "w" if descriptor else "r"))  # noqa: SIM115
     with suppress(AttributeError):
         sys.stdout.reconfigure(encoding="utf-8", errors="surrogateescape")  # type: ignore[union-attr]
-
-
-def _failing_statement(arguments: list[str]) -> str | None:
-    """Read from the raw arguments, since a mistake in them must stop the shell too."""
-    words = [
-        part for word in arguments for part in (word.split("=", 1) if word[:2] == "--" else [word])
-    ]
-    pairs = list(zip(["", *words], words, strict=False))
-    command = next((w for before, w in pairs if w[:1] != "-" and before not in _TAKES_A_VALUE), "")
-    chosen = [word.lower() for before, word in pairs if before in ("--format", "-f")]
-    format = chosen[-1] if chosen and chosen[-1] in exports.FORMATS else "sh"
-    return exports.FAILURES.get(format) if command == "env" and not sys.stdout.isatty() else None

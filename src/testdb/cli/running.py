@@ -1,13 +1,12 @@
 """Commands that hand a database to another program."""
 
-import os
 import shlex
 from typing import Annotated
 
 import typer
 
 from testdb import exports, urls
-from testdb.cli import common, output
+from testdb.cli import common, variables
 from testdb.cli.common import examples, open_workspace
 from testdb.errors import SettingsError
 from testdb.progress import log
@@ -52,19 +51,10 @@ def env(
 
     Brings the project up if it is down or stale. Never resets a current database.
     """
-    from testdb import shortcut
-
     format = "json" if json else common.choice(format, exports.FORMATS, "format")
     driver = driver and urls.check_driver(driver)
-    answer = shortcut.recall(context.obj.start, context.obj.server) if name is None else None
-    if not answer:
-        with open_workspace(context) as workspace:
-            answer = workspace.env(name, context.obj.server)
-    values = exports.variables(answer.address, driver or answer.driver, answer.table, os.environ)
-    if format == "github":  # the runner reads commands from stderr too; stdout goes to the file
-        for mask in exports.github_masks(answer.address.password):
-            output.say(mask)
-    output.data(exports.render(values, format))
+    with open_workspace(context) as workspace:
+        variables.show(workspace.env(name, context.obj.server), format, driver)
 
 
 @app.command(
@@ -120,6 +110,6 @@ def psql(
     rest = list(arguments or [])
     name = rest.pop(0) if rest and not rest[0].startswith("-") else None
     with open_workspace(context) as workspace:
-        variables = workspace.existing(name).env  # the password stays out of the arguments
+        values = workspace.existing(name).env  # the password stays out of the arguments
         program = workspace.psql()
-    raise typer.Exit(run_child([program, *rest], exports.environment(variables)))
+    raise typer.Exit(run_child([program, *rest], exports.environment(values)))

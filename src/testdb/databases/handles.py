@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
+from weakref import WeakSet
 
 import psycopg
 from psycopg.pq import TransactionStatus
@@ -13,7 +14,7 @@ from testdb import exports, urls
 from testdb.urls import Address
 
 if TYPE_CHECKING:
-    from sqlalchemy import URL, Engine
+    from sqlalchemy import URL, Engine, PoolProxiedConnection
     from sqlalchemy.ext.asyncio import AsyncEngine
 
 _SYNC_DRIVERS = ("psycopg2", "pg8000")
@@ -27,6 +28,7 @@ class Database:
         self._driver, self._table = driver, table
         self._connections: list[psycopg.Connection[Any]] = []
         self._engines: list[Engine] = []
+        self._checked_out: WeakSet[PoolProxiedConnection] = WeakSet()
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name!r} at {self.address.place}>"
@@ -57,10 +59,11 @@ class Database:
 
     def engine(self, driver: str | None = None, **options: Any) -> "Engine":
         """A new SQLAlchemy engine. The options go to `create_engine`."""
-        from sqlalchemy import create_engine
+        from sqlalchemy import create_engine, event
 
         own = self._driver in _SYNC_DRIVERS and find_spec(self._driver)
         engine = create_engine(self._url(driver or (self._driver if own else "psycopg")), **options)
+        event.listen(engine, "checkout", lambda _, record, pooled: self._checked_out.add(pooled))
         self._engines.append(engine)
         return engine
 
@@ -88,6 +91,9 @@ class Database:
         for connection in self._connections:
             if not only_idle or connection.info.transaction_status == TransactionStatus.IDLE:
                 connection.close()
+        for pooled in [] if only_idle else list(self._checked_out):
+            if pooled.is_valid:
+                pooled.invalidate()
         while self._engines:
             with suppress(Exception):
                 self._engines.pop().dispose()

@@ -73,7 +73,7 @@ def _sides(report: Report, finding: Finding) -> list[tuple[str, str]]:
 
 def _where_they_part(*values: str | None) -> list[str | None]:
     """Long texts from shortly before their first difference, which would otherwise be cut off."""
-    ours, theirs = (value and " ".join(value.split()) for value in values)
+    ours, theirs = (value and _one_line(value) for value in values)
     if not ours or not theirs or ours == theirs:
         return list(values) if ours != theirs else [repr(value) for value in values]
     same = next((n for n, (a, b) in enumerate(zip(ours, theirs, strict=False)) if a != b), None)
@@ -81,8 +81,12 @@ def _where_they_part(*values: str | None) -> list[str | None]:
     return [f"...{text[same - 40 :]}" if same > _WIDEST - 40 else text for text in (ours, theirs)]
 
 
+def _one_line(value: str) -> str:
+    return re.sub(r"\s*\n\s*", " ", value).strip()
+
+
 def _brief(value: str | None) -> str:
-    line = "none" if value is None else " ".join(value.split())
+    line = "none" if value is None else _one_line(value)
     return line if len(line) <= _WIDEST else f"{line[:_WIDEST]}..."
 
 

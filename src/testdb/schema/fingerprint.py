@@ -114,7 +114,9 @@ class Inputs:
                 names = set(rest[0]) - own | own & set(digests.names_in(name))
                 if name not in written or (rest[0] and os.path.isdir(name)):
                     manifest.setdefault(f"{kind}:{self.relative(name)}", digests.of_names(names))
-            elif name not in written and (kind == "file" or (kind == "exists" and name not in read)):
+            elif name not in written and (
+                kind == "file" or (kind == "exists" and name not in read)
+            ):
                 manifest.setdefault(f"{kind}:{self.relative(name)}", str(rest[0]))
         modules = {entry[1] for entry in trace if entry[0] == "library"}
         for library in self.interpreter.providers(modules) - {"testdb_cli"}:

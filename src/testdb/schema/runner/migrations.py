@@ -98,6 +98,8 @@ def load(spec: dict[str, Any], url: str) -> None:
     if spec["toml"] and "toml_file" in inspect.signature(Config).parameters:
         files["toml_file"] = spec["toml"]
     config = Config(**files, ini_section=spec["section"], cmd_opts=options)
+    here = os.path.dirname(spec["ini"] or spec["toml"] or "")
+    config.file_config.set("DEFAULT", "here", here.replace("%", "%%"))  # Alembic forgets to escape
     if spec["scripts"]:
         config.set_main_option("script_location", spec["scripts"].replace("%", "%%"))
     if not config.file_config.has_section(spec["section"]):

@@ -1,0 +1,84 @@
+import os
+
+from tests.support.servers import tables, value
+
+
+def rebuilds(project, **options):
+    """Why the template was rebuilt, if it was."""
+    said = project.testdb("template", **options).err
+    return said if "built the template" in said else None
+
+
+def test_whatever_the_build_read_is_an_input_and_nothing_else_is(hosted):
+    hosted.write("app/kinds.py", "KINDS = 'a'")
+    hosted.write("data/rows.csv", "1")
+    code = """
+        from app.kinds import KINDS
+        for name in os.listdir("data"): open(f"data/{name}").read()
+        os.path.exists("flag"), os.environ.get("TENANT"), dict(os.environ), os.environ.copy()
+        open("build.log", "a").write("ran"); open("build.log").read()
+        try: import local_settings
+        except ImportError: pass
+    """
+    hosted.with_alembic().revision("r2", top="import os", code=code)
+    assert rebuilds(hosted)
+    for path in (
+        "README.md",
+        "tests/test_x.py",
+        "app/unrelated.py",
+        "migrations/versions/.r2.py.swp",
+    ):
+        hosted.write(path, "# new")
+    os.utime(hosted.root / "app/kinds.py", (1, 1))
+    assert not rebuilds(hosted, env={"UNRELATED": "1"})
+    for path in ("app/kinds.py", "data/rows.csv", "data/more.csv", "flag", "local_settings.py"):
+        hosted.write(path, "KINDS = 'b'")
+        assert path in rebuilds(hosted)
+    hosted.revision("r3")
+    assert "migrations/versions/r3.py is new" in rebuilds(hosted)
+    assert "the variable TENANT changed" in rebuilds(hosted, env={"TENANT": "x"})
+    assert "the setting extensions changed" in rebuilds(hosted.configure(extensions="citext"))
+
+
+def test_an_edit_that_keeps_size_and_time_beats_the_bytecode_cache(hosted):
+    path = hosted.with_alembic().revision("r2", "CREATE TABLE aaa ()")
+    hosted.execute("python", "-m", "compileall", "-q", ".")
+    hosted.up()
+    before = path.stat()
+    path.write_text(path.read_text().replace("aaa", "bbb"))
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert tables(hosted.up()) == {"orders", "bbb"}
+
+
+def test_a_library_that_the_build_loaded_is_an_input(hosted, tmp_path):
+    site = hosted.root / "lib" / "site-packages"
+    hosted.write("lib/site-packages/fancy.py", "")
+    hosted.write("lib/site-packages/fancy_types-1.0.dist-info/RECORD", "fancy.py,,\n")
+    hosted.environment["PYTHONPATH"] = str(site)
+    hosted.with_alembic().revision("r2", top="import fancy")
+    hosted.up()
+    hosted.write("lib/site-packages/unused-1.0.dist-info/RECORD", "")
+    assert not rebuilds(hosted)
+    (site / "fancy_types-1.0.dist-info").rename(site / "fancy_types-2.0.dist-info")
+    assert "fancy_types went from 1.0 to 2.0" in rebuilds(hosted)
+
+
+def test_a_file_edited_during_the_build_counts_as_changed(hosted):
+    hosted.write("value", "old")
+    code = "op.execute(f\"CREATE TABLE t AS SELECT '{open('value').read()}' AS v\"); os.system('sh ./edit')"
+    hosted.write("edit", "printf new > value")
+    hosted.with_alembic().revision("r2", top="import os", code=code)
+    assert [value(hosted.up(), "TABLE t") for _ in range(2)] == ["old", "new"]
+
+
+def test_a_command_is_fingerprinted_by_watch_or_else_by_everything(hosted):
+    hosted.write("db/1.sql", "CREATE TABLE one ();")
+    hosted.configure(command="cat db/*.sql | psql -Xq", watch="db/**").up()
+    hosted.write("README.md", "new")
+    assert not rebuilds(hosted)
+    hosted.write("db/2.sql", "CREATE TABLE two ();")
+    assert tables(hosted.up()) == {"one", "two"}
+    assert "no `watch`" in rebuilds(hosted.configure(command="cat db/*.sql | psql -Xq"))
+    assert not rebuilds(hosted)
+    hosted.write("db/2.sql", "CREATE TABLE three ();")
+    assert rebuilds(hosted)

@@ -1,0 +1,25 @@
+import pytest
+
+import testdb
+from tests.support.servers import tables
+
+
+def test_clones_empty_databases_and_drift_without_pytest(project, server):
+    where = {"project": project.root, "server": server.ordinary_url}
+    with testdb.clone(**where) as first, testdb.clone(**where) as second:
+        with first.engine().begin() as connection:
+            connection.exec_driver_sql("INSERT INTO orders DEFAULT VALUES")
+        assert second.connect().execute("TABLE orders").fetchall() == []
+        assert first.env["PGDATABASE"] == first.name != second.name
+        assert first.url_for("asyncpg").startswith("postgresql+asyncpg://")
+        assert first.address.password not in repr(first)
+    with testdb.empty(**where) as database:
+        assert tables(database.url) == set()
+        database.upgrade("r1")
+        assert tables(database.url) == {"orders"}
+        with pytest.raises(testdb.TestdbError, match="nowhere"):
+            database.upgrade("nowhere")
+        database.downgrade("base")
+        assert tables(database.url) == set()
+    assert testdb.drift(**where).ok
+    assert [name[:15] for name in server.databases()] == ["testdb_template"]
