@@ -97,8 +97,8 @@ class Project:
         """Whether this project's Alembic config is the one in `folder`, a folder below it."""
         config = self.config()
         if isinstance(config, dict) and isinstance(config.get("alembic"), str):
-            return (self.root / config["alembic"]).resolve().is_relative_to(folder)
-        return bool(Checkout(self.root).read().get("folder") == str(folder))
+            return Path(self.root, config["alembic"]).resolve().is_relative_to(folder)
+        return Checkout(self.root).read().get("folder") == str(folder)
 
 
 def identify(*parts: str) -> str:

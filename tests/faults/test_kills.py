@@ -97,7 +97,9 @@ def test_the_next_command_works_after_any_kill(project, name):
         assert "error: unexpected" not in said, said
         wait_for(lambda: not runners(project), seconds=10)
 
-        assert tables(project.up()) == {"orders", "last"}
+        url = project.up()
+        assert tables(url) == {"orders", "last"}
+        project.maintenance_url = url.replace("/shop_test", "/postgres")
         if name != "up":
             copy = project.testdb("clone", "--template", "saved").line
             assert value(copy, "SELECT note FROM orders") == "saved"

@@ -5,8 +5,8 @@ import os
 import shlex
 import sys
 import warnings
-from collections.abc import Generator
-from contextlib import ExitStack
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import pytest
@@ -41,6 +41,16 @@ def activate(config: pytest.Config, project: Project) -> None:
         patch.setenv(name, value)
     config.pluginmanager.register(hooks, "testdb-hooks")
     config.pluginmanager.register(fixtures, "testdb-fixtures")
+
+
+@contextmanager
+def _ending_the_run_on_failure(item: pytest.Item) -> Iterator[None]:
+    """If the database cannot be restored, no later test would start from the template."""
+    try:
+        yield
+    except TestdbError as error:
+        item.session.shouldfail = f"testdb: {error.summary}"
+        raise pytest.fail.Exception(f"testdb: {error}", pytrace=False) from None
 
 
 class _Messages(logging.Handler):
@@ -90,7 +100,8 @@ class Hooks:
         """Before any fixture, since an autouse one may already write to the database."""
         self._worker.failed = False
         if _SHARING.intersection(getattr(item, "fixturenames", ())):
-            self._worker.begin()
+            with _ending_the_run_on_failure(item):
+                self._worker.begin()
         return (yield)
 
     @pytest.hookimpl(wrapper=True)
@@ -99,7 +110,8 @@ class Hooks:
         try:
             yield
         finally:
-            complaints = self._worker.end()
+            with _ending_the_run_on_failure(item):
+                complaints = self._worker.end()
             item.user_properties += [("testdb_kept", name) for name in self._worker.take_kept()]
         for complaint in complaints:
             path, line, _ = item.location

@@ -248,19 +248,19 @@ class Build:
                 try:
                     sqlfiles.run(connection, path, confine)
                 except sqlfiles.SqlError as error:
-                    self._watch_clock()
                     raise self._explain(error.failure, f"{path.name} failed") from None
 
     @contextmanager
     def _watching(self, connection: Connection) -> Iterator[None]:
         """Watch the clock while this thread is busy in a statement."""
-        done = threading.Event()
+        done, timeouts = threading.Event(), list[BuildError]()
 
         def watch() -> None:
             try:
                 while not done.wait(0.2):
                     self._watch_clock()
-            except BuildError:
+            except BuildError as error:
+                timeouts.append(error)
                 while not done.wait(0.05):
                     with suppress(psycopg.Error):
                         connection.cancel_safe()
@@ -270,6 +270,8 @@ class Build:
             yield
         finally:
             done.set()
+            if timeouts:
+                raise timeouts[0] from None
 
     def _watch_clock(self) -> None:
         now, timeout = time.monotonic(), self.plan.settings.timeout

@@ -130,6 +130,7 @@ class DockerServer:
             },
             ports={"5432/tcp": ("127.0.0.1", 0)},
             shm_size="256m",
+            stop_signal="SIGINT",  # SIGTERM would wait for every client to leave
             **mount,
         )
         try:

@@ -60,7 +60,7 @@ def _listen(incoming: Any, requests: queue.SimpleQueue[dict[str, Any]]) -> None:
         for line in lines:
             requests.put(json.loads(line))
     # testdb is gone, perhaps killed. Nothing may go on migrating.
-    with suppress(OSError):
+    with suppress(OSError), tracing.paused():
         shutil.rmtree(os.path.dirname(context.current.trace))
     if sys.platform != "win32":
         os.killpg(0, signal.SIGKILL)
