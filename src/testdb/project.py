@@ -49,6 +49,12 @@ class Project:
             return self.root / "testdb.toml"
         return self.root / "pyproject.toml" if has_tool(self.root, "testdb") else None
 
+    @property
+    def config_home(self) -> Path:
+        """Where settings are, or would go."""
+        pyproject = self.root / "pyproject.toml"
+        return self.config_file or (pyproject if pyproject.exists() else self.root / "testdb.toml")
+
     def config(self) -> Any:
         """The settings in the config file, unchecked."""
         if not self.config_file:
@@ -63,7 +69,7 @@ class Project:
     def name(self) -> str:
         """A short name that is safe in SQL and shells, for naming databases."""
         label = self._package_name or self.root.name
-        return re.sub(r"[^a-z0-9]+", "_", label.lower()).strip("_")[:24] or "app"
+        return re.sub(r"[^a-z0-9]+", "_", label.lower()).strip("_")[:40] or "app"
 
     @cached_property
     def identity(self) -> str:

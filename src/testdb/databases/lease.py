@@ -14,6 +14,9 @@ class Leases:
     def __init__(self, store: Store, names: Names, template: Template | None) -> None:
         self.store, self._names, self._template = store, names, template
         self._pool = Pool(store, template.entry) if template else None
+        self._mark = store.mark(
+            "run", owner=store.admin.owner, **(template.lineage if template else {})
+        )
         self._held: dict[int, Entry] = {}
 
     def clone(self, label: str = "", ahead: bool = False) -> Entry:
@@ -30,9 +33,7 @@ class Leases:
         return self._hold(self.store.blank(), self._names.generated("empty"))
 
     def _hold(self, scratch: Entry, name: str) -> Entry:
-        lineage = self._template.lineage if self._template else {}
-        mark = self.store.mark("run", owner=self.store.admin.owner, **lineage)
-        self._held[scratch.oid] = entry = self.store.publish(scratch, name, mark)
+        self._held[scratch.oid] = entry = self.store.hand_over(scratch, name, self._mark)
         return entry
 
     def renew(self, entry: Entry, keep: bool = False) -> tuple[Entry, Entry | None]:

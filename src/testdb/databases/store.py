@@ -131,6 +131,11 @@ class Store:
             self.drop(aside, quiet=True)
         return replace(scratch, name=name, mark=mark)
 
+    def hand_over(self, scratch: Entry, name: str, mark: Mark) -> Entry:
+        """`publish` in one round trip, for a database that nobody has connected to."""
+        self.admin.together(self._naming(scratch, name, mark, None))
+        return replace(scratch, name=name, mark=mark)
+
     def retire(self, entry: Entry) -> Entry | None:
         """Turn a database back into scratch, which frees its name at once."""
         aside = self._aside(entry)

@@ -28,24 +28,26 @@ def advise(finding: Finding, alembic: bool) -> Finding:
 
 
 def _autogenerate_sees(finding: Finding) -> bool:
+    """With Alembic's default options."""
     sides = [text or "" for text in (finding.expected, finding.actual)]
+
+    def differ_beyond(unseen: str) -> bool:
+        return len({re.sub(unseen, "", side) for side in sides}) > 1
+
+    if finding.attribute == "type" and finding.kind == "column":
+        return differ_beyond(r"\(.*\)") or all("(" in side for side in sides)
     if finding.kind in ("table", "column"):
-        if finding.attribute == "type":  # it compares arguments only when both types have them
-            bare = {re.sub(r"\(.*\)| with(out)? time zone", "", side) for side in sides}
-            arrays = all(side.endswith("]") for side in sides)
-            return not arrays and (len(bare) > 1 or all("(" in side for side in sides))
         return finding.attribute in ("", "nullability", "comment")
+    if finding.attribute == "name":
+        return finding.kind == "index"
+    if finding.attribute not in ("", "definition"):
+        return False
     if finding.kind == "index":
-        columns = {
-            re.sub(r"USING \w+| WHERE .*| INCLUDE .*| WITH .*| \w+_ops", "", s) for s in sides
-        }
-        return finding.attribute in ("", "name") or (
-            finding.attribute == "definition" and len(columns) > 1
-        )
-    if finding.kind == "constraint" and finding.attribute in ("", "definition"):
-        differs = len({side.removesuffix(" NOT VALID") for side in sides}) > 1
-        return differs and max(sides).startswith(("FOREIGN KEY", "UNIQUE"))
-    return False
+        return differ_beyond(r'USING \w+| (WHERE|INCLUDE|WITH) .*| \w+_ops| COLLATE [\w."]+')
+    if finding.kind == "constraint" and max(sides).startswith("UNIQUE"):
+        return differ_beyond(r" NULLS NOT DISTINCT|(?<=\)).*")
+    is_key = finding.kind == "constraint" and max(sides).startswith("FOREIGN KEY")
+    return is_key and differ_beyond(r" MATCH \w+| NOT (VALID|ENFORCED)")
 
 
 def locate(finding: Finding, declarations: list[list[str]], root: Path) -> Finding:

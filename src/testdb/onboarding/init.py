@@ -57,9 +57,8 @@ def propose(workspace: Workspace) -> Proposal:
         config = {"alembic": Path(os.path.relpath(alembic.location, root)).as_posix()}
     if table := env_table(survey, root):
         config["env"] = table
-    pyproject = root / "pyproject.toml"
-    path = project.config_file or (pyproject if pyproject.exists() else root / "testdb.toml")
-    text = tomlkit.dumps({"tool": {"testdb": config}} if path == pyproject else config)
+    path = project.config_home
+    text = tomlkit.dumps({"tool": {"testdb": config}} if path.name == "pyproject.toml" else config)
     text = text or "# This project needs no settings. The file turns on testdb's pytest plugin.\n"
     return Proposal(path, text, exists=project.config_file is not None)
 
@@ -70,6 +69,8 @@ def env_table(survey: Survey, root: Path) -> dict[str, str]:
     dotenv = read_dotenv(root / ".env")
     for variable in survey.variables():
         if _ALWAYS_SET.fullmatch(variable.name):
+            continue
+        if variable.has_fallback and variable.name not in {*dotenv, *os.environ}:
             continue
         if placeholder := placeholder_for(variable.name):
             table[variable.name] = placeholder

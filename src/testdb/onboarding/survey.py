@@ -3,7 +3,7 @@
 import ast
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -21,6 +21,7 @@ class Variable:
     name: str
     required: bool
     annotation: str = ""
+    has_fallback: bool = False  # as A has in getenv("A") or getenv("B")
 
 
 @dataclass(frozen=True)
@@ -101,6 +102,11 @@ def _bases(tree: ast.Module) -> Iterator[tuple[int, str]]:
 
 
 def _lookups(node: ast.AST, at_import: bool) -> Iterator[Variable]:
+    if isinstance(node, ast.BoolOp) and isinstance(node.op, ast.Or):
+        chain = [variable for value in node.values for variable in _lookups(value, False)]
+        yield from (replace(variable, has_fallback=True) for variable in chain[:-1])
+        yield from chain[-1:]
+        return
     key, required = None, False
     if isinstance(node, ast.Subscript) and isinstance(node.ctx, ast.Load):
         key, required = (node.slice if _last_name(node.value) == "environ" else None), at_import

@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass
 
 from testdb.errors import TestdbError, redact
+from testdb.project import Project
 from testdb.schema.plan import Plan
 from testdb.servers import binaries
 
@@ -94,8 +95,8 @@ def _advice(failure: Failure, plan: Plan) -> list[str]:
             'or set server = "local".',
         ]
     if failure.unset:
-        table = "env" if (plan.root / "testdb.toml").exists() else "tool.testdb.env"
-        where = "testdb.toml" if table == "env" else "pyproject.toml"
+        where = Project(plan.root).config_home.name
+        table = "env" if where == "testdb.toml" else "tool.testdb.env"
         values = [f'  {n} = "{placeholder_for(n) or "only-for-tests"}"' for n in failure.unset]
         return [
             f"The project needs variables that are not set. Add to {where}:",

@@ -1,0 +1,49 @@
+"""Runs testdb beside its peers and prints Markdown tables. Arguments choose parts by name."""
+
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks import chart, commands, cycles, scale, suites
+from benchmarks.subjects import Results, Subject
+
+PARTS = {
+    "runs": suites.whole_runs,
+    "cycles": cycles.measure,
+    "tiers": suites.tiers,
+    "current": commands.when_current,
+    "cold": commands.from_nothing,
+    "drift": commands.drift,
+}
+
+
+def main(chosen: list[str]) -> None:
+    results = Results()
+    with tempfile.TemporaryDirectory(prefix="testdb-bench-") as name:
+        folder = Path(name).resolve()
+        for variable in [
+            v for v in os.environ if v.startswith(("TESTDB_", "PG")) and v != "TESTDB_PG_BIN"
+        ]:
+            del os.environ[variable]
+        os.environ |= {"TESTDB_HOME": str(folder / "home"), "VIRTUAL_ENV": sys.prefix}
+        subjects = [Subject(folder / f"shop{tables}", tables) for tables in (30, 300)]
+        try:
+            for subject in subjects:
+                results.heading(f"{subject.tables} tables")
+                for part in (PARTS[name] for name in chosen if name in PARTS):
+                    part(subject, results)
+            results.heading("Size and endurance")
+            if "unrelated" in chosen:
+                commands.unrelated(folder, results)
+            if "scale" in chosen:
+                scale.long_run(subjects[0], results)
+                scale.measure(folder, results)
+        finally:
+            subjects[0].run("testdb down --all --force")
+    if results.chart:
+        Path("build/performance.svg").write_text(chart.render(results.chart))
+        print("\nThe chart is in build/performance.svg.")
+
+
+main(sys.argv[1:] or [*PARTS, "unrelated", "scale"])
