@@ -87,6 +87,6 @@ def unrelated(folder: Path, results: Results) -> None:
     project.write("test_it.py", "def test_it(): assert True")
     bare = "PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 pytest -q"
     ours, theirs = in_turns(
-        21, lambda: project.time(f"{bare} -p testdb.pytest_plugin"), lambda: project.time(bare)
+        41, lambda: project.time(f"{bare} -p testdb.pytest_plugin"), lambda: project.time(bare)
     )
     results.within("pytest in an unrelated project", ours, "without the plugin", theirs, 1.05)

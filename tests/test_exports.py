@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from testdb import exports
 from testdb.urls import Address
+from tests.support import need
 
 NASTY = "a  b\t*?[x] $(touch ran) `touch ran` ';touch ran;' \"\\ %s ~ !! é’\r\n\n"
 value = st.text(st.characters(codec="utf-8", exclude_characters="\0"), max_size=12) | st.text(NASTY)
@@ -34,6 +35,7 @@ def variables(user, password, name):
 @example(NASTY, "\n", "")
 def test_every_value_arrives_byte_for_byte_and_nothing_runs(shell, tmp_path, user, password, name):
     format, command = LOADERS[shell]
+    need(command[0])
     values = variables(user, password, name)
     (tmp_path / "vars").write_text(exports.render(values, format))
     environment = {"PATH": os.environ["PATH"], "LANG": "C.UTF-8", "HOME": str(tmp_path)}

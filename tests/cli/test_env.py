@@ -3,6 +3,7 @@ import sys
 
 import pytest
 
+from tests.support import need
 from tests.support.projects import finish
 from tests.support.servers import query, tables, wait_for
 
@@ -15,6 +16,7 @@ def test_eval_works_unquoted_and_stops_the_shell_on_failure(bare, shell):
         load = f"(testdb env -f fish {options})" if shell == "fish" else f"$(testdb env {options})"
         return f"""eval {load} && printf %s "$ODD" && testdb psql -XAtc 'TABLE orders'"""
 
+    need(shell)
     bare.with_sql(env={"ODD": NASTY})
     assert (
         bare.execute(shell, "-c", script("")).out == NASTY

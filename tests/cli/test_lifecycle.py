@@ -46,6 +46,13 @@ def test_up_and_reset_discard_data_while_keep_and_env_do_not(hosted):
         assert value(url, COUNT) == 0
 
 
+def test_global_options_may_follow_the_command(bare, server):
+    result = bare.with_sql().testdb(
+        "clone", "run", "--server", server.url(), "-q", "-C", bare.root, cwd=".."
+    )
+    assert (result.line, result.err) == (server.url("run"), "")
+
+
 def test_create_builds_with_no_template(hosted, server):
     hosted.with_alembic().revision("r2", "CREATE TABLE later ()")
     assert tables(hosted.testdb("create", "old", "--revision", "r1").line) == {"orders"}

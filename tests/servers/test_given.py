@@ -1,6 +1,4 @@
-import os
 import re
-import shutil
 import socket
 import subprocess
 import time
@@ -11,6 +9,7 @@ import pytest
 
 from testdb import urls
 from testdb.servers.account import Account
+from tests.support import need
 from tests.support.projects import finish
 from tests.support.servers import ORDINARY_PASSWORD, Server, query, tables, value
 
@@ -46,7 +45,7 @@ def test_a_server_given_by_flag_is_kept_to_until_down(bare, server):
 def test_a_socket_and_tls_options_reach_the_migrations_and_the_variables(project, open_folder):
     key, certificate = open_folder / "key", open_folder / "crt"
     make = [
-        "openssl",
+        need("openssl"),
         "req",
         "-x509",
         "-nodes",
@@ -125,7 +124,7 @@ def test_a_pooler_serves_only_in_session_mode(bare, server, open_folder, mode):
         f"listen_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\npool_mode = {mode}\n"
         f"auth_type = md5\nauth_file = {open_folder}/users\n"
     )
-    program = shutil.which("pgbouncer", path=f"{os.environ['PATH']}:/usr/sbin")
+    program = need("pgbouncer")
     url = replace(server.address, port=port).url()
     with subprocess.Popen(
         [program, "-q", open_folder / "ini"], **Account.choose().switch

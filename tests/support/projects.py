@@ -12,7 +12,7 @@ import tomlkit
 from testdb.servers.local import LocalServer
 from testdb.settings import Settings
 from testdb.state import Checkout
-from tests.support import SCRIPTS
+from tests.support import SCRIPTS, need
 
 MODELS = """
     import sqlalchemy as sa
@@ -145,7 +145,7 @@ class Project:
 
     def git(self, *arguments):
         identity = ("-c", "user.name=testdb", "-c", "user.email=testdb@example.com")
-        return self.execute("git", *identity, "-c", "commit.gpgsign=false", *arguments).out
+        return self.execute(need("git"), *identity, "-c", "commit.gpgsign=false", *arguments).out
 
     def local(self):
         with pytest.MonkeyPatch.context() as patch:

@@ -1,5 +1,6 @@
 """What the commands share. They import the rest only when they run, to start fast."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -59,7 +60,8 @@ def completing(*kinds: str) -> Callable[..., list[str]]:
             (entry.name, entry.mark) for entry in entries if entry.mark and entry.kind in kinds
         ]
         names = (mark.snapshot if mark.kind == "snapshot" else name for name, mark in marks)
-        return [name for name in names if name.startswith(incomplete) and name.isprintable()]
+        # Only plain words, since the shells' completion scripts evaluate what they are given.
+        return [n for n in names if n.startswith(incomplete) and re.fullmatch(r"[\w.@+-]+", n)]
 
     return complete
 
@@ -68,7 +70,5 @@ databases = completing("main", "clone", "kept")
 snapshots = completing("snapshot")
 Existing = Annotated[
     str | None,
-    typer.Argument(
-        metavar="[NAME]", autocompletion=databases, help="The main database if left out."
-    ),
+    typer.Argument(metavar="NAME", autocompletion=databases, help="The main database if left out."),
 ]

@@ -11,7 +11,7 @@ from testdb.progress import log, printable
 
 app = typer.Typer()
 
-NewName = Annotated[str | None, typer.Argument(metavar="[NAME]", help="Generated if left out.")]
+NewName = Annotated[str | None, typer.Argument(metavar="NAME", help="Generated if left out.")]
 Snapshot = Annotated[
     str | None,
     typer.Option(
@@ -95,7 +95,7 @@ def drop(
     names: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[NAME_OR_URL]...", autocompletion=common.databases, help="What to drop."
+            metavar="NAME_OR_URL", autocompletion=common.databases, help="What to drop."
         ),
     ] = None,
     own: Annotated[bool, typer.Option("--all", help="This checkout's databases.")] = False,

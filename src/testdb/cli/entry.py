@@ -1,5 +1,6 @@
 """Runs the command, and turns whatever goes wrong into a message and an exit status."""
 
+import gc
 import os
 import signal
 import sys
@@ -8,24 +9,44 @@ from contextlib import suppress
 from typing import NoReturn
 
 from testdb.cli import output
-from testdb.cli.variables import Request
+from testdb.cli.variables import GLOBALS_WITH_A_VALUE, Request
 from testdb.errors import TestdbError, redact
 
 COULD_NOT = 2
 
 
 def main() -> None:
+    gc.set_threshold(50_000)  # most of a command's time is imports, which make no garbage
     _reopen_closed_streams()
     for name in ("SIGTERM", "SIGHUP"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
             signal.signal(getattr(signal, name), _interrupt)
+    sys.argv[1:] = _globals_first(sys.argv[1:])
     env = Request.read(sys.argv[1:])
     status = _run(env)
     output.close()
     if status and env and env.failing_statement and not sys.stdout.isatty():
         with suppress(TestdbError):
             output.data(env.failing_statement)  # after a mistake in the arguments too
+    gc.freeze()  # or the interpreter goes through all of it again on the way out
     sys.exit(status)
+
+
+def _globals_first(arguments: list[str]) -> list[str]:
+    """`testdb up -v` means `testdb -v up`. What follows `run`, `psql` or `--` is not ours."""
+    first: list[str] = []
+    rest: list[str] = []
+    words = iter(arguments)
+    for word in words:
+        if word in GLOBALS_WITH_A_VALUE and (value := next(words, None)) is not None:
+            first += [word, value]
+        elif word in ("-q", "--quiet", "-v", "--verbose") or word.startswith("--server="):
+            first.append(word)
+        elif word == "--" or (word in ("run", "psql") and not rest):
+            rest += [word, *words]
+        else:
+            rest.append(word)
+    return first + rest
 
 
 def _run(env: Request | None) -> int:

@@ -63,7 +63,7 @@ def env(
 )
 def run(
     context: typer.Context,
-    command: Annotated[list[str], typer.Argument(metavar="-- COMMAND...", help="What to run.")],
+    command: Annotated[list[str], typer.Argument(metavar="COMMAND", help="What to run, after --.")],
     workers: Annotated[
         int, typer.Option("--workers", metavar="N", help="Also set TESTDB_URL_1 to TESTDB_URL_N.")
     ] = 0,
@@ -98,9 +98,9 @@ def psql(
     arguments: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[NAME] [PSQL OPTIONS]...",
+            metavar="NAME",
             autocompletion=common.databases,
-            help="The main database if NAME is left out.",
+            help="The main database if left out. The rest goes to psql.",
         ),
     ] = None,
 ) -> None:

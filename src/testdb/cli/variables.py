@@ -7,7 +7,7 @@ from pathlib import Path
 from testdb import exports, shortcut, urls
 from testdb.cli import output
 
-_WITH_A_VALUE = {"-C": "directory", "--directory": "directory", "--server": "server"}
+GLOBALS_WITH_A_VALUE = {"-C": "directory", "--directory": "directory", "--server": "server"}
 _ENV_WITH_A_VALUE = {"-f": "format", "--format": "format", "--driver": "driver"}
 
 
@@ -27,7 +27,7 @@ class Request:
         request, is_env, words = cls(), False, iter(arguments)
         for word in words:
             name, equals, value = word.partition("=") if word[:2] == "--" else (word, "", "")
-            if field := (_ENV_WITH_A_VALUE if is_env else _WITH_A_VALUE).get(name):
+            if field := (_ENV_WITH_A_VALUE if is_env else GLOBALS_WITH_A_VALUE).get(name):
                 setattr(request, field, value := value if equals else next(words, ""))
                 request.plain &= bool(value)
             elif not is_env and not word.startswith("-"):

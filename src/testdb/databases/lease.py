@@ -12,21 +12,31 @@ from testdb.errors import ServerError
 
 class Leases:
     def __init__(self, store: Store, names: Names, template: Template | None) -> None:
-        self.store, self._names, self._template = store, names, template
+        self.store, self._names = store, names
         self._pool = Pool(store, template.entry) if template else None
         self._mark = store.mark(
             "run", owner=store.admin.owner, **(template.lineage if template else {})
         )
         self._held: dict[int, Entry] = {}
 
-    def clone(self, label: str = "", ahead: bool = False) -> Entry:
-        """With `ahead`, the next ones are made while this one is in use."""
-        return self._hold(self.copy(ahead), self._names.generated(label))
+    def clone(self, label: str = "") -> Entry:
+        return self._hold(self.copy(), self._names.generated(label))
 
-    def copy(self, ahead: bool = False) -> Entry:
-        assert self._template and self._pool
+    def clone_ahead(self, name: str | None = None) -> Entry:
+        """Like `clone`, and the next ones are made while this one is in use."""
+        assert self._pool
+        name = name or self._names.generated()
+        try:
+            entry = self._hold(self._pool.take(), name)
+        except ServerError:  # a test ended this run's sessions, and its copies may be swept away
+            entry = self._hold(self.copy(), name)
+        self._pool.refill()
+        return entry
+
+    def copy(self) -> Entry:
+        assert self._pool
         self.store.admin.revive()
-        return self._pool.take() if ahead else self._pool.copy_now(self.store)
+        return self._pool.copy_now(self.store)
 
     def empty(self) -> Entry:
         self.store.admin.revive()
@@ -38,9 +48,8 @@ class Leases:
 
     def renew(self, entry: Entry, keep: bool = False) -> tuple[Entry, Entry | None]:
         """Put a fresh clone under the same name. Returns it, and the old one if that is kept."""
-        fresh = self.copy(ahead=True)
         kept = self.release(entry, keep)
-        return self._hold(fresh, entry.name), kept
+        return self.clone_ahead(entry.name), kept
 
     def release(self, entry: Entry, keep: bool = False, room: int = 0) -> Entry | None:
         """Drop a database, or with `keep` leave it for a person, among at least `room` others."""

@@ -2,6 +2,7 @@
 
 import threading
 from collections import deque
+from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import replace
 
@@ -14,34 +15,35 @@ BACKLOG = 4
 
 
 class Pool:
-    """Starts with the first request. If its thread fails, requests are simply served in turn."""
+    """Starts with the first `refill`. If a thread fails, requests are simply served in turn."""
 
     def __init__(self, store: Store, template: Entry) -> None:
         self._store, self._template = store, template
         self._ready: deque[Entry] = deque()
         self._used: deque[Entry] = deque()
         self._changed = threading.Condition()
-        self._thread: threading.Thread | None = None
-        self._working = self._closing = False
+        self._threads: dict[str, threading.Thread] = {}  # by task, while they work
+        self._closing = False
 
     def take(self) -> Entry:
         with self._changed:
-            self._changed.wait_for(lambda: self._ready or not self._working)
+            if not self._ready and "fill" in self._threads:
+                self._changed.notify_all()
+                self._changed.wait_for(lambda: self._ready or "fill" not in self._threads)
             entry = self._ready.popleft() if self._ready else None
+        return entry or self.copy_now(self._store)
+
+    def refill(self) -> None:
+        with self._changed:
+            for task in {"fill", "drop"} - self._threads.keys():
+                self._threads[task] = threading.Thread(target=self._work, args=[task], daemon=True)
+                self._threads[task].start()
             self._changed.notify_all()
-        # If a test ended this run's sessions, another run may have swept its copies away.
-        if not entry or not self._store.named(entry.name):
-            entry = self.copy_now(self._store)
-        if not self._working:
-            self._working = True
-            self._thread = threading.Thread(target=self._work, name="testdb pool", daemon=True)
-            self._thread.start()
-        return entry
 
     def discard(self, entry: Entry | None) -> None:
         """Take a scratch database off the caller's hands."""
         with self._changed:
-            if entry and self._working and len(self._used) < BACKLOG:
+            if entry and "drop" in self._threads and len(self._used) < BACKLOG:
                 self._used.append(entry)
                 self._changed.notify_all()
                 return
@@ -52,8 +54,7 @@ class Pool:
         with self._changed:
             self._closing = True
             self._changed.notify_all()
-        if self._thread:
-            self._thread.join()
+            self._changed.wait_for(lambda: not self._threads)
         for entry in (*self._ready, *self._used):
             self._store.drop(entry, quiet=True)
 
@@ -61,30 +62,30 @@ class Pool:
         """By name, since `template --force` may have put a new build in its place."""
         return store.copy(store.named(self._template.name) or self._template)
 
-    def _work(self) -> None:
+    def _work(self, task: str) -> None:
         try:
             with suppress(TestdbError), closing(Admin(self._store.admin.endpoint, wait=0)) as admin:
                 admin.owner = self._store.admin.owner  # its copies live as long as the run
-                self._serve(replace(self._store, admin=admin))
+                (self._fill if task == "fill" else self._drop)(replace(self._store, admin=admin))
         finally:
             with self._changed:
-                self._working = False
+                del self._threads[task]
                 self._changed.notify_all()
 
-    def _serve(self, store: Store) -> None:
-        while True:
+    def _fill(self, store: Store) -> None:
+        while self._wait_for(lambda: len(self._ready) < AHEAD):
+            entry = self.copy_now(store)
             with self._changed:
-                self._changed.wait_for(
-                    lambda: self._closing or self._used or len(self._ready) < AHEAD
-                )
-                if self._closing:
-                    return
-                fill = not self._ready or not self._used
-            if fill:
-                entry = self.copy_now(store)
-                with self._changed:
-                    self._ready.append(entry)
-                    self._changed.notify_all()
-            else:
-                store.drop(self._used[0], quiet=True)
-                self._used.popleft()
+                self._ready.append(entry)
+                self._changed.notify_all()
+
+    def _drop(self, store: Store) -> None:
+        while self._wait_for(lambda: bool(self._used)):
+            store.drop(self._used[0], quiet=True)
+            self._used.popleft()
+
+    def _wait_for(self, has_work: Callable[[], bool]) -> bool:
+        """False once the pool is closing."""
+        with self._changed:
+            self._changed.wait_for(lambda: self._closing or has_work())
+            return not self._closing

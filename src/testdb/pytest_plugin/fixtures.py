@@ -1,7 +1,6 @@
 """The fixtures. All are synchronous, so they work under any async plugin and loop scope."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -15,8 +14,12 @@ if TYPE_CHECKING:
     from sqlalchemy.ext.asyncio import AsyncConnection, AsyncSession
     from sqlalchemy.orm import Session
 
-    from testdb.pytest_plugin.rollback import Rollback
-    from testdb.pytest_plugin.rollback_async import AsyncRollback
+
+# Those that use the worker's own database.
+SHARING = {
+    *("testdb", "testdb_session", "testdb_connection"),
+    *("testdb_async_session", "testdb_async_connection"),
+}
 
 
 @dataclass(frozen=True)
@@ -35,8 +38,7 @@ class Factory:
 @pytest.fixture
 def testdb(pytestconfig: pytest.Config) -> Database:
     """The database at DATABASE_URL. Commit anything: it is restored after the test."""
-    worker = pytestconfig.stash[WORKER]
-    worker.begin()
+    worker = _begin(pytestconfig)
     worker.may_commit = True
     return worker.database
 
@@ -72,68 +74,56 @@ def testdb_async_session_options() -> dict[str, Any]:
 
 
 @pytest.fixture
-def _testdb_transaction(pytestconfig: pytest.Config) -> Iterator["Rollback"]:
-    worker = pytestconfig.stash[WORKER]
-    worker.begin()
-    worker.rollback.begin()
-    yield worker.rollback
-    worker.rollback.end()
-
-
-@pytest.fixture
-def _testdb_async_transaction(pytestconfig: pytest.Config) -> Iterator["AsyncRollback"]:
-    worker = pytestconfig.stash[WORKER]
-    worker.begin()
-    worker.async_rollback.begin()
-    yield worker.async_rollback
-    worker.async_rollback.end()
-
-
-@pytest.fixture
-def testdb_connection(_testdb_transaction: "Rollback") -> Iterator["Connection"]:
+def testdb_connection(pytestconfig: pytest.Config) -> Iterator["Connection"]:
     """A SQLAlchemy Connection whose work is rolled back after the test, commits included."""
-    connection = _testdb_transaction.engine.connect()
+    tier = _begin(pytestconfig).rollback
+    connection = tier.engine.connect()
+    tier.join()
     yield connection
-    with suppress(Exception):  # a test may have broken it
-        connection.close()
+    tier.leave(connection.close)
 
 
 @pytest.fixture
 def testdb_session(
-    _testdb_transaction: "Rollback", testdb_session_options: dict[str, Any]
+    pytestconfig: pytest.Config, testdb_session_options: dict[str, Any]
 ) -> Iterator["Session"]:
     """A Session whose work is rolled back after the test, commits included."""
     from sqlalchemy.orm import Session
 
-    options = {**testdb_session_options, "bind": _testdb_transaction.engine}
+    tier = _begin(pytestconfig).rollback
+    options = {**testdb_session_options, "bind": tier.engine}
     session = options.pop("class_", Session)(**options)
+    tier.join()
     yield session
-    with suppress(Exception):
-        session.close()
+    tier.leave(session.close)
 
 
 @pytest.fixture
-def testdb_async_connection(
-    _testdb_async_transaction: "AsyncRollback",
-) -> Iterator["AsyncConnection"]:
+def testdb_async_connection(pytestconfig: pytest.Config) -> Iterator["AsyncConnection"]:
     """Like `testdb_connection`, for asyncio."""
-    tier = _testdb_async_transaction
+    tier = _begin(pytestconfig).async_rollback
     connection = tier.run(tier.engine.connect())
+    tier.join()
     yield connection
-    with suppress(Exception):
-        tier.run(connection.close())
+    tier.leave(connection.close)
 
 
 @pytest.fixture
 def testdb_async_session(
-    _testdb_async_transaction: "AsyncRollback", testdb_async_session_options: dict[str, Any]
+    pytestconfig: pytest.Config, testdb_async_session_options: dict[str, Any]
 ) -> Iterator["AsyncSession"]:
     """Like `testdb_session`, for asyncio. By default its objects do not expire on commit."""
     from sqlalchemy.ext.asyncio import AsyncSession
 
-    tier = _testdb_async_transaction
+    tier = _begin(pytestconfig).async_rollback
     options = {"expire_on_commit": False, **testdb_async_session_options, "bind": tier.engine}
     session = options.pop("class_", AsyncSession)(**options)
+    tier.join()
     yield session
-    with suppress(Exception):
-        tier.run(session.close())
+    tier.leave(session.close)
+
+
+def _begin(config: pytest.Config) -> Worker:
+    worker = config.stash[WORKER]
+    worker.begin()
+    return worker

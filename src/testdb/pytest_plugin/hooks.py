@@ -19,8 +19,6 @@ from testdb.pytest_plugin import fixtures
 from testdb.pytest_plugin.worker import WORKER, Worker
 from testdb.workspace import Workspace
 
-_SHARING = {"testdb", "_testdb_transaction", "_testdb_async_transaction"}
-
 
 def activate(config: pytest.Config, project: Project) -> None:
     resources = ExitStack()
@@ -99,7 +97,7 @@ class Hooks:
     def pytest_runtest_setup(self, item: pytest.Item) -> Generator[None, None, None]:
         """Before any fixture, since an autouse one may already write to the database."""
         self._worker.failed = False
-        if _SHARING.intersection(getattr(item, "fixturenames", ())):
+        if fixtures.SHARING.intersection(getattr(item, "fixturenames", ())):
             with _ending_the_run_on_failure(item):
                 self._worker.begin()
         return (yield)

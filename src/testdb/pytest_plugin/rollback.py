@@ -1,5 +1,6 @@
 """The rollback tier: an engine whose one connection never really commits."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -12,15 +13,14 @@ _RELEASE_EVERY = 50  # each open savepoint takes a lock
 
 
 class Rollback:
-    """Between `begin` and `end`, commit sets a savepoint and rollback returns to the latest.
+    """While it has users, commit sets a savepoint and rollback returns to the latest.
 
     This is done in the dialect, below Session and Connection, so it holds for both alike.
     """
 
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
-        self._active = False
-        self._savepoints = 0
+        self._users = self._savepoints = 0
         dialect: Any = engine.dialect
         self._real_rollback = dialect.do_rollback
         dialect.do_commit, dialect.do_rollback = self._commit, self._rollback
@@ -29,15 +29,23 @@ class Rollback:
     def to(cls, database: Database) -> "Rollback":
         return cls(database.engine(**POOL))
 
-    def begin(self) -> None:
-        self._active, self._savepoints = True, 0
+    def join(self) -> None:
+        """A fixture is about to use the transaction."""
+        self._users += 1
 
-    def end(self) -> None:
-        self._active = False
+    def leave(self, close: Callable[[], object]) -> None:
+        """The last fixture to leave takes the transaction with it."""
+        self._users -= 1
+        with suppress(Exception):  # a test may have broken it
+            close()
+        if self._users:
+            return
+        self._savepoints = 0
         try:
-            with self.engine.connect() as connection:
-                self._real_rollback(connection.connection)
-        except Exception:  # the test broke the connection
+            pooled = self.engine.raw_connection()
+            self._real_rollback(pooled)
+            pooled.close()
+        except Exception:
             self.close()
 
     def close(self) -> None:
@@ -45,7 +53,7 @@ class Rollback:
             self.engine.dispose()
 
     def _commit(self, connection: Any) -> None:
-        if not self._active:  # a session that outlived its test
+        if not self._users:  # a session that outlived its test
             self._real_rollback(connection)
             return
         if not self._run(connection, [f"SAVEPOINT testdb_{self._savepoints + 1}"]):
@@ -59,7 +67,7 @@ class Rollback:
                 self._rollback(connection)
 
     def _rollback(self, connection: Any) -> None:
-        saved = self._active and self._savepoints
+        saved = self._users and self._savepoints
         if not saved or not self._run(connection, [f"ROLLBACK TO testdb_{self._savepoints}"]):
             self._savepoints = 0
             self._real_rollback(connection)

@@ -11,7 +11,7 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import Any, TypeVar
 
-from sqlalchemy.util import greenlet_spawn
+from sqlalchemy.util import await_only, greenlet_spawn
 
 from testdb.databases.handles import Database
 from testdb.pytest_plugin.rollback import POOL, Rollback
@@ -39,12 +39,12 @@ class AsyncRollback:
         finally:
             future.cancel()
 
-    def begin(self) -> None:
-        self._rollback.begin()
+    def join(self) -> None:
+        self._rollback.join()
 
-    def end(self) -> None:
+    def leave(self, close: Callable[[], Awaitable[object]]) -> None:
         with suppress(TimeoutError):  # a statement that still runs is ended as a leak
-            self.run(greenlet_spawn(self._rollback.end))
+            self.run(greenlet_spawn(self._rollback.leave, lambda: await_only(close())))
 
     def close(self) -> None:
         with suppress(TimeoutError):

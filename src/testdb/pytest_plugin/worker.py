@@ -77,7 +77,7 @@ class Worker:
         return outcome
 
     def clone(self) -> Database:
-        entry = self._leases.clone(ahead=True)
+        entry = self._leases.clone_ahead()
         self._borrowed.append((entry, self._workspace.database(entry)))
         return self._borrowed[-1][1]
 

@@ -4,16 +4,23 @@ from testdb.databases.restore import leaks, wal
 from testdb.databases.restore.link import Link
 
 _LAYOUT = """
-    SELECT wal_block_size, bytes_per_wal_segment,
-           left(pg_walfile_name(pg_current_wal_lsn()), 8)
+    SELECT wal_block_size, bytes_per_wal_segment, left(pg_walfile_name(pg_current_wal_lsn()), 8)
     FROM pg_control_init()
 """
 # Committing a record of one's own is the way to have all before it written to the file.
-_PROBE = f"""
-    SELECT (pg_logical_emit_message(true, '{wal.PROBE.decode()}', '') - '0/0')::bigint,
-           pg_current_xact_id()::xid::text, set_config('synchronous_commit', 'local', true)
+_PREPARE = f"""
+    PREPARE probe AS
+    SELECT set_config('testdb.end', (emitted - '0/0')::text, false),
+           set_config('testdb.xid', pg_current_xact_id()::xid::text, false),
+           set_config('synchronous_commit', 'local', true)
+    FROM pg_logical_emit_message(true, '{wal.PROBE.decode()}', '') emitted;
+
+    PREPARE peek (oid, text, bigint, bigint, bigint) AS
+    SELECT finish, current_setting('testdb.xid'), EXISTS ({leaks.BUSY}),
+           CASE WHEN finish <= $5 THEN pg_read_binary_file($2, $3, finish - $4, true) END
+    FROM CAST(current_setting('testdb.end') AS bigint) finish
 """
-_READ = f"SELECT pg_read_binary_file($2, $3::bigint, $4::bigint, true), EXISTS ({leaks.BUSY})"
+_NEXT_FILE = "SELECT pg_read_binary_file($1, 0, $2::bigint, true)"
 
 
 class Journal:
@@ -21,8 +28,9 @@ class Journal:
         self._link, self._limit = link, limit
         page, segment, self._timeline = link.rows(_LAYOUT, once=True)[0]
         self._reader = wal.Reader(version, database, page, segment)
-        self._position, xid, _ = link.rows(_PROBE)[0]
-        self.ignore(xid)
+        self._position = -limit
+        link.run(_PREPARE)
+        self.catch_up(wal.Writes())
 
     def ignore(self, xid: str) -> None:
         self._reader.own.add(int(xid))
@@ -32,17 +40,24 @@ class Journal:
 
         In this order, a transaction that has written is either over or shows as busy.
         """
-        start, (end, xid, _) = self._position, self._link.rows(_PROBE)[0]
-        self._position = end
-        raw, busy, size = b"", True, self._reader.segment_size
-        while end - start <= self._limit and (at := start + len(raw)) < end:
-            file = f"pg_wal/{self._timeline}{at >> 32:08X}{at % 2**32 // size:08X}"
-            length = min(end - at, size - at % size)
-            part, busy = self._link.rows(_READ, [self._reader.database, file, at % size, length])[0]
-            if not part:
-                break
-            raw += part
-        whole = len(raw) == end - start and self._reader.read(start, raw, into)
+        start, size = self._position, self._reader.segment_size
+        arguments = (
+            self._reader.database,
+            self._file(start),
+            start % size,
+            start,
+            start + self._limit,
+        )
+        script = f"BEGIN; EXECUTE probe; COMMIT; EXECUTE peek {arguments}"
+        self._position, xid, busy, raw = self._link.last_row(script)
+        while raw and (missing := self._position - start - len(raw)):
+            more = self._link.rows(_NEXT_FILE, [self._file(start + len(raw)), missing])[0][0]
+            raw = more and raw + more
+        whole = bool(raw) and self._reader.read(start, raw, into)
         if not whole:
             self._reader.own = {int(xid)}
         return whole, busy
+
+    def _file(self, position: int) -> str:
+        segment = position % 2**32 // self._reader.segment_size
+        return f"pg_wal/{self._timeline}{position >> 32:08X}{segment:08X}"

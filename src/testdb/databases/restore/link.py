@@ -31,6 +31,13 @@ class Link:
     def run(self, statement: str) -> None:
         self._cursor.execute(statement.encode(), prepare=False)
 
+    def last_row(self, script: str) -> Any:
+        """Several statements in one round trip."""
+        self.run(script)
+        while self._cursor.nextset():
+            pass
+        return self._cursor.fetchone()
+
     def rows(self, query: str, parameters: Sequence[object] = (), once: bool = False) -> list[Any]:
         """Names in `query` come quoted from the server's own `format`."""
         self._cursor.execute(query.encode(), parameters, prepare=not once, binary=True)

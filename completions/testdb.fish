@@ -1,0 +1,1 @@
+complete --command testdb --no-files --arguments "(env _TESTDB_COMPLETE=complete_fish _TYPER_COMPLETE_FISH_ACTION=get-args _TYPER_COMPLETE_ARGS=(commandline -cp) testdb)" --condition "env _TESTDB_COMPLETE=complete_fish _TYPER_COMPLETE_FISH_ACTION=is-args _TYPER_COMPLETE_ARGS=(commandline -cp) testdb"

@@ -1,0 +1,113 @@
+"""testdb as people get it: installed elsewhere, beside other projects and interpreters."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import yaml
+
+from tests.support import REPOSITORY, SCRIPTS, need
+from tests.support.servers import tables
+
+pytestmark = pytest.mark.slow
+
+
+def install(folder, *requirements, python=sys.executable):
+    uv = [SCRIPTS / "uv", "--quiet"]
+    subprocess.run([python, "-m", "venv", "--without-pip", folder], check=True)
+    subprocess.run([*uv, "pip", "install", "--python", folder, *requirements], check=True)
+    return {"PATH": f"{folder / 'bin'}{os.pathsep}{os.environ['PATH']}"}
+
+
+def example(make_project, name):
+    project = make_project(name)
+    (project.root / "pyproject.toml").unlink()
+    shutil.copytree(REPOSITORY / "examples" / name, project.root, dirs_exist_ok=True)
+    return project
+
+
+@pytest.mark.parametrize("origin", ["wheel", "git"])
+def test_it_works_when_installed_outside_the_checkout(make_project, tmp_path, origin):
+    source = make_project("source")
+    for name in ("pyproject.toml", "README.md", ".gitignore"):
+        shutil.copy(REPOSITORY / name, source.root)
+    shutil.copytree(REPOSITORY / "src", source.root / "src")
+    if origin == "wheel":
+        source.execute("uv", "build", "--wheel")
+        (location,) = (path.as_uri() for path in source.root.glob("dist/*.whl"))
+    else:
+        for command in (["init", "-q"], ["add", "."], ["commit", "-qm", "all"]):
+            source.git(*command)
+        location = f"git+{source.root.as_uri()}"
+    needs = ["asyncpg", "fastapi", "httpx", "pytest-asyncio"]
+    path = install(tmp_path / "tools", f"testdb-cli[embedded] @ {location}", *needs)
+    shop = example(make_project, "fastapi_shop")
+    script = "testdb up && pytest && testdb drift --roundtrip"
+    result = shop.execute("sh", "-c", script, env=path | {"TESTDB_VERSION": "17"})
+    assert "4 passed" in result.out
+    assert list((tmp_path / "tools").glob("lib/*/site-packages/testdb/py.typed"))
+
+
+def test_the_flask_example(make_project):
+    assert "3 passed" in example(make_project, "flask_notes").pytest("-n", "2").out
+
+
+def test_the_node_example(make_project):
+    ledger = example(make_project, "node_sql")
+    ledger.execute(need("npm"), "install", "--no-audit", "--no-fund")
+    assert "pass 2" in ledger.execute("npm", "test").out
+
+
+def oldest_python():
+    """3.9 where there is one, as in CI."""
+    versions = Path(os.environ.get("PYENV_ROOT", "~/.pyenv")).expanduser()
+    found = [*versions.glob("versions/3.9.*/bin/python"), *Path("/usr/bin").glob("python3.9")]
+    return found[0] if found else sys.executable
+
+
+@pytest.mark.parametrize(
+    "requirements",
+    [
+        ["sqlalchemy==1.4.*", "alembic==1.8.*", "psycopg2-binary"],
+        ["sqlalchemy[asyncio]==1.4.*", "alembic", "asyncpg"],
+        ["sqlalchemy==2.0.*", "alembic", "pg8000"],
+    ],
+    ids=str,
+)
+def test_the_source_runs_in_the_projects_own_older_interpreter(hosted, requirements):
+    install(hosted.root / ".venv", *requirements, python=oldest_python())
+    hosted.with_alembic(options=", include_object=lambda *_: True")
+    if "asyncpg" in requirements:
+        env_py = (REPOSITORY / "examples/fastapi_shop/migrations/env.py").read_text()
+        engine = (
+            "from sqlalchemy.ext.asyncio import create_async_engine as c; engine = c('sqlite://')"
+        )
+        env_py = env_py.replace("from shop.db import engine", engine)
+        hosted.write(
+            "migrations/env.py",
+            env_py.replace("from shop.models import Base", "import models as Base"),
+        )
+    result = hosted.testdb("up")
+    assert tables(result.line) == {"orders"}
+    assert "testdb run -- pytest" in result.err
+    hosted.testdb("drift", "--roundtrip", "--alembic")
+    hosted.revision(
+        "r2", "ALTER TABLE orders ADD extra int", top="import os", code="os.path.exists('x')"
+    )
+    assert "extra is only in the migrations" in hosted.testdb("drift", status=1).out
+    assert tables(hosted.up(env={"TESTDB_SOURCE": "metadata"})) == {"orders"}
+
+
+def test_the_github_action_and_the_pre_commit_hook(project, server, tmp_path):
+    (step,) = yaml.safe_load((REPOSITORY / "action.yml").read_text())["runs"]["steps"]
+    runner = {"GITHUB_ENV": str(tmp_path / "env"), "INPUT_SERVER": server.ordinary_url}
+    said = project.execute("bash", "-eo", "pipefail", "-c", step["run"], env=runner).err
+    variables = dict(line.split("=", 1) for line in (tmp_path / "env").read_text().splitlines())
+    assert tables(variables["TESTDB_URL"]) == {"orders"}
+    assert said.count("::add-mask::") == 2
+    assert f":{server.address.port}," in project.pytest(env=variables, status=5).out
+    (hook,) = yaml.safe_load((REPOSITORY / ".pre-commit-hooks.yaml").read_text())
+    assert "No drift" in project.execute("sh", "-c", hook["entry"]).out
