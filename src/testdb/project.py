@@ -37,11 +37,8 @@ class Project:
             if _has_alembic_config(folder):
                 above = (cls(parent) for parent in folders[index + 1 :])
                 return next((p for p in above if p._migrates_in(folder)), cls(folder))
-        for marker in ("pyproject.toml", "*/env.py"):
-            for folder in folders[: 3 if "*" in marker else None]:
-                if any(folder.glob(marker)):
-                    return cls(folder)
-        return cls(folders[0])
+        markers = ("pyproject.toml", "migrations/env.py", "alembic/env.py")
+        return cls(next((f for m in markers for f in folders if _exists(f / m)), folders[0]))
 
     @cached_property
     def config_file(self) -> Path | None:

@@ -16,6 +16,7 @@ from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, Settings
 
 from testdb import exports, files, urls
 from testdb.errors import SettingsError
+from testdb.progress import log
 from testdb.project import Project
 
 SERVERS = ("auto", "local", "docker", "compose", "env")
@@ -165,9 +166,12 @@ _NAMES = (
 
 def load(project: Project, flags: Mapping[str, Any] | None = None) -> Settings:
     dotenv = project.root / ".env"
+    in_dotenv = read_dotenv(dotenv)
+    if in_dotenv.get("TESTDB_HOME") and "TESTDB_HOME" not in os.environ:
+        log.warning("TESTDB_HOME in %s has no effect: set it in the environment", dotenv)
     layers = {
         str(project.config_file): project.config(),
-        str(dotenv): _from_variables(read_dotenv(dotenv), str(dotenv)),
+        str(dotenv): _from_variables(in_dotenv, str(dotenv)),
         "the TESTDB_* variables": _from_variables(os.environ, "the environment"),
         "the command line": {k: v for k, v in (flags or {}).items() if v is not None},
     }

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 VERSION = 1
 _SHAPE = {"root": str, "folder": str, "chosen": str, "servers": dict, "snapshots": list}
+_SHAPE["variables"] = dict
 
 
 def home() -> Path:

@@ -12,8 +12,6 @@ from testdb.databases.restore.restorer import Restorer
 from testdb.workspace import Workspace
 from tests.support.servers import query, value
 
-pytestmark = pytest.mark.core
-
 SCHEMA = """
 CREATE TABLE teams (id serial PRIMARY KEY, name text UNIQUE, captain int);
 CREATE TABLE players (
@@ -134,6 +132,7 @@ def subject(request, bare, server):
         yield made
 
 
+@pytest.mark.core
 def test_data_changes_are_undone_in_place_with_connections_left_alive(subject):
     with psycopg.connect(subject.url) as pooled:
         for statement in IN_PLACE + FOR_A_SUPERUSER * subject.superuser:
@@ -142,6 +141,7 @@ def test_data_changes_are_undone_in_place_with_connections_left_alive(subject):
             assert subject.restore().copied == "", statement
 
 
+@pytest.mark.core
 def test_what_cannot_be_proven_is_copied(subject):
     for statement in BY_COPY + FOR_A_SUPERUSER * (not subject.superuser):
         query(subject.url, statement.format(n=3))
@@ -181,6 +181,7 @@ def check_any_sequence(subject, examples):
     )
 
 
+@pytest.mark.core
 def test_any_sequence_of_dml_and_ddl_is_undone(subject):
     check_any_sequence(subject, 8)
 
@@ -190,6 +191,7 @@ def test_many_more_sequences_are_undone(subject):
     check_any_sequence(subject, 150)
 
 
+@pytest.mark.core
 def test_leaked_sessions_are_ended_and_described(subject):
     with (
         closing(psycopg.connect(subject.url)) as first,
@@ -205,6 +207,7 @@ def test_leaked_sessions_are_ended_and_described(subject):
     assert not outcome.changed
 
 
+@pytest.mark.core
 def test_a_prepared_transaction_and_a_dropped_database_are_recovered_from(subject, server):
     query(subject.url, "BEGIN; DELETE FROM big; PREPARE TRANSACTION 'left'")
     assert subject.restore().copied
@@ -212,6 +215,7 @@ def test_a_prepared_transaction_and_a_dropped_database_are_recovered_from(subjec
     assert subject.restore().copied
 
 
+@pytest.mark.core
 def test_changes_are_seen_across_log_segments(subject, server):
     for _ in range(2):
         query(subject.url, "DELETE FROM big WHERE n = 1")
@@ -221,6 +225,7 @@ def test_changes_are_seen_across_log_segments(subject, server):
         assert subject.restore().changed
 
 
+@pytest.mark.core
 def test_dead_rows_do_not_pile_up(subject):
     with psycopg.connect(subject.url, autocommit=True) as connection:
         for _ in range(150 if not subject.superuser else 1000):

@@ -447,3 +447,32 @@ case(
     "a int",
     more="ddl('ALTER TABLE t ENABLE ROW LEVEL SECURITY')",
 )
+case(
+    "domain-check-name",
+    "positive",
+    "Column('a', pg.DOMAIN('d', Integer, check='VALUE > 0', constraint_name='positive'))",
+    "a d",
+    ["CREATE DOMAIN d int CHECK (VALUE > 0)"],
+)
+case(
+    "default-left-to-the-server",
+    None,
+    "Column('a', Integer, server_default=FetchedValue())",
+    "a int DEFAULT 1",
+)
+case(
+    "view-of-all-columns",
+    None,
+    AB,
+    "b int, a int",
+    after=["CREATE VIEW v AS SELECT * FROM t"],
+    more="ddl('CREATE VIEW v AS SELECT * FROM t')",
+)
+case(
+    "view-columns-crossed",
+    "AS a",
+    AB,
+    "a int, b int",
+    after=["CREATE VIEW v AS SELECT a AS b, b AS a FROM t"],
+    more="ddl('CREATE VIEW v AS SELECT a, b FROM t')",
+)

@@ -9,7 +9,8 @@ import testdb
 from tests.drift_check.more_cases import CASES as MORE
 from tests.support.projects import Project
 
-CASES = json.loads((Path(__file__).parent / "cases.json").read_text()) + MORE
+CASES = json.loads((Path(__file__).parent / "cases.json").read_text())
+CASES += [pytest.param(case, marks=pytest.mark.slow) for case in MORE]
 
 
 @pytest.mark.core

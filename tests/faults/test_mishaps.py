@@ -1,4 +1,3 @@
-import os
 import shutil
 import socket
 import subprocess
@@ -10,11 +9,13 @@ import pytest
 from psycopg import sql
 
 from testdb import urls
+from tests.support import need_mounts
 from tests.support.projects import finish
 from tests.support.servers import query, tables, value, wait_for
 
+pytestmark = pytest.mark.slow
 
-@pytest.mark.slow
+
 def test_thirty_two_commands_at_once_share_one_server_and_one_build(project):
     commands = [
         ["up"],
@@ -94,8 +95,8 @@ def test_the_server_of_a_deleted_checkout_is_found_and_stopped(make_project):
         tables(url)
 
 
-@pytest.mark.skipif(os.geteuid() != 0, reason="needs root, as CI has")
 def test_a_full_tmpfs_is_explained_and_recovered_from(bare):
+    need_mounts()
     script = """
         set -e; mount -t tmpfs -o size=600m none /dev/shm; trap 'testdb down' EXIT
         testdb up; cat /dev/zero > /dev/shm/filler || true

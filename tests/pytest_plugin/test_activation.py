@@ -109,7 +109,7 @@ def test_failed_tests_keep_their_data_up_to_a_bound(hosted):
     assert len(kept) == 5
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_the_next_run_clears_up_after_a_dead_one_and_spares_a_live_one(hosted, server, number):
     hosted.with_sql().write(
         "test_it.py",
@@ -127,7 +127,8 @@ def test_the_next_run_clears_up_after_a_dead_one_and_spares_a_live_one(hosted, s
     wait_for(lambda: (hosted.root / "live").exists() and (hosted.root / "dead").exists())
     dead.send_signal(number)
     finish(dead, None)
-    hosted.pytest()
+    if number == signal.SIGKILL:
+        hosted.pytest()
     assert not set((hosted.root / "dead").read_text().split()) & server.databases()
     hosted.testdb("drop", "--all", "--stale")
     hosted.testdb("down")

@@ -204,6 +204,26 @@ def test_async_sessions_work_in_any_loop(suite, monkeypatch, driver, fixture, ma
     suite(source, *arguments).assert_outcomes(passed=6)
 
 
+@pytest.mark.parametrize("driver", ["asyncpg", "psycopg"])
+def test_an_apps_global_async_engine_outlives_event_loops_and_swaps(suite, driver):
+    source = f"""
+        import os, pytest, sqlalchemy as sa
+        from sqlalchemy.ext.asyncio import create_async_engine
+        from app import STATE, PRISTINE
+        engine = create_async_engine(os.environ["TESTDB_URL"].replace("ql:", "ql+{driver}:"))
+
+        @pytest.mark.parametrize("work", ["DELETE FROM orders", "CREATE TABLE extra ()"] * 2 + [""])
+        async def test_it(testdb, work, caplog):
+            async with engine.begin() as connection:
+                assert tuple((await connection.execute(sa.text(STATE))).one()) == PRISTINE
+                await connection.exec_driver_sql(work or "SELECT 1")
+            assert not caplog.records
+            if not work:
+                await engine.dispose()
+    """
+    suite(source, "--asyncio-mode=auto").assert_outcomes(passed=5)
+
+
 def test_escapes_and_leaks_are_undone_and_reported_by_name(suite):
     result = suite(
         """

@@ -40,6 +40,14 @@ def test_whatever_the_build_read_is_an_input_and_nothing_else_is(hosted):
     assert "the setting extensions changed" in rebuilds(hosted.configure(extensions="citext"))
 
 
+def test_a_project_is_not_taken_for_a_library_by_its_path(make_project, server):
+    project = make_project(folder="my-packages/shop").with_alembic()
+    project.environment["TESTDB_SERVER"] = server.url()
+    project.up()
+    project.revision("r1", "CREATE TABLE other ()", after=None)
+    assert tables(project.up()) == {"other"}
+
+
 def test_an_edit_that_keeps_size_and_time_beats_the_bytecode_cache(hosted):
     path = hosted.with_alembic().revision("r2", "CREATE TABLE aaa ()")
     hosted.execute("python", "-m", "compileall", "-q", ".")

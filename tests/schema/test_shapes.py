@@ -77,6 +77,12 @@ def test_flask_migrate_with_its_ini_inside_the_migrations_folder(hosted):
     hosted.testdb("drift")
 
 
+def test_loose_modules_in_src_do_not_hide_libraries(hosted):
+    hosted.write("src/flask.py", "raise SystemExit('the wrong one')")
+    hosted.with_alembic().revision("r2", top="import flask")
+    assert tables(hosted.up()) == {"orders"}
+
+
 def test_pyproject_alone(hosted):
     hosted.with_alembic(connect=FROM_INI)
     (hosted.root / "alembic.ini").unlink()

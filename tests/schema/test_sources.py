@@ -121,12 +121,14 @@ def test_sql_files_run_in_natural_order_and_only_upwards(hosted):
         "10_dbmate.sql": "-- migrate:up transaction:false\nCREATE INDEX CONCURRENTLY ON a (k);\n-- migrate:down\nDROP TABLE a;",
         "11_goose.sql": "-- +goose Up\n-- +goose StatementBegin\nDO $x$ BEGIN CREATE TABLE b (); END $x$;\n"
         "-- +goose StatementEnd\n-- +goose Down\nDROP TABLE b;",
+        "14_count_down.sql": "-- migrate:up\nCREATE TABLE c ()\n-- migrate:down\nDROP TABLE c",
+        "15_rollback.sql": "CREATE TABLE d (); BEGIN; DROP TABLE a; ROLLBACK",
         "12_own.sql": "BEGIN; LOCK a; COMMIT; ALTER TYPE k ADD VALUE '100%'; INSERT INTO a VALUES ('100%'); VACUUM",
     }
     for name, text in files.items():
         hosted.write(f"db/{name}", text)
     (hosted.root / "db/13_windows.sql").write_bytes("CREATE TABLE é ();\r\n".encode("utf-16"))
-    assert tables(hosted.configure(sql="db/*.sql").up()) == {"a", "b", "é"}
+    assert tables(hosted.configure(sql="db/*.sql").up()) == {"a", "b", "c", "d", "é"}
 
 
 @pytest.mark.core

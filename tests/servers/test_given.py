@@ -85,6 +85,8 @@ def test_server_env_lists_what_is_missing_and_is_the_same_after_eval(bare, serve
     before = bare.testdb("env", "--json", env=given).json
     assert before["PGDATABASE"] == "store_test"
     assert bare.testdb("env", "--json", env=given | before).json == before
+    bare.testdb("down", env=given | before)
+    assert bare.testdb("env", "--json", env=given | before).json == before
 
 
 def test_a_development_url_or_dotenv_never_chooses_the_server(bare, server):

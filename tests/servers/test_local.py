@@ -14,9 +14,8 @@ from testdb import urls
 from testdb.servers import binaries
 from testdb.servers.account import Account
 from testdb.settings import Settings
+from tests.support import need_mounts
 from tests.support.servers import query, tables, value
-
-as_root = pytest.mark.skipif(os.geteuid() != 0, reason="needs root, as CI has")
 
 
 @pytest.mark.core
@@ -96,18 +95,17 @@ def test_a_version_that_is_not_installed(bare):
 
 
 def in_mount_namespace(project, *mounts, then):
+    need_mounts()
     script = " && ".join([*(f"mount -t tmpfs {mount}" for mount in mounts), then])
     return project.execute("unshare", "-m", "sh", "-c", script, status=None)
 
 
-@as_root
 def test_a_small_dev_shm_means_the_disk(bare):
     result = in_mount_namespace(bare.with_sql(), "-o size=64m none /dev/shm", then="testdb up")
     assert "on disk" in result.err
     assert tables(result.line) == {"orders"}
 
 
-@as_root
 def test_with_no_postgresql_the_wheel_is_used_and_with_neither_each_way_out_is_listed(bare):
     bare.with_sql()
     hide = [f"none {folder}" for folder in ("/usr/lib/postgresql",) if os.path.isdir(folder)]
@@ -117,7 +115,7 @@ def test_with_no_postgresql_the_wheel_is_used_and_with_neither_each_way_out_is_l
     assert "started PostgreSQL 17" in in_mount_namespace(bare, *hide, then="testdb up").err
 
 
-@as_root
+@pytest.mark.skipif(os.geteuid() != 0, reason="needs root, as CI has")
 def test_another_user_cannot_read_the_password(bare):
     bare.with_sql().up()
     folder = bare.cluster().folder

@@ -59,8 +59,10 @@ class Pool:
             self._store.drop(entry, quiet=True)
 
     def copy_now(self, store: Store) -> Entry:
-        """By name, since `template --force` may have put a new build in its place."""
-        return store.copy(store.named(self._template.name) or self._template)
+        """`template --force` may have put a new build in the template's place."""
+        entry = store.copy(self._template)
+        self._template = replace(self._template, oid=entry.origin)
+        return entry
 
     def _work(self, task: str) -> None:
         try:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from testdb import urls
-from testdb.databases import eviction
+from testdb.databases import cleanup, eviction
 from testdb.databases.admin import lock_key
 from testdb.databases.names import Names
 from testdb.databases.store import Entry, Store
@@ -34,6 +34,7 @@ class Snapshots:
         urls.check_name(name, "snapshot")
         database = f"testdb_snapshot_{identify(self.store.project, name)}"
         with self.store.admin.lock(lock_key("name", database), "saving this snapshot"):
+            cleanup.sweep(self.store, cleanup.abandoned(self.store))
             old = self.all().get(name)
             if old and not overwrite:
                 raise SettingsError(

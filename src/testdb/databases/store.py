@@ -85,6 +85,10 @@ class Store:
         entry = self._create(source.name, sql.SQL("CONNECTION LIMIT {}").format(source.limit))
         with self.dropping_on_failure(entry):
             properties.copy(self.admin, source.oid, entry.name)
+            now = self.named(source.name)
+        if now and now.oid != source.oid:  # replaced meanwhile, so which one this copies is unknown
+            self.drop(entry, quiet=True)
+            return self.copy(now)
         return replace(entry, origin=source.oid)
 
     def _create(self, template: str, options: sql.Composable) -> Entry:

@@ -58,6 +58,8 @@ class Reader:
             meanings[key] = self._fold(attributes[key], columns)
         for key in attributes.keys() & {"query", "definition"}:
             meanings[key] = spelling.canonical(spelling.plain(attributes[key]))
+        if kind == "view":
+            meanings["query"] = spelling.without_column_order(meanings["query"])
         if re.match(r"NULL( ::|$)", meanings.get("default", "")):
             del attributes["default"], meanings["default"]
         if kind in ("constraint", "index"):

@@ -138,13 +138,14 @@ SELECT 'domain', nspname, '', typname,
        jsonb_build_object(
     'type', format_type(typbasetype, typtypmod), 'default', pg_get_expr(typdefaultbin, 0),
     'nullability', CASE WHEN typnotnull THEN 'NOT NULL' ELSE 'NULL' END, 'collation', collated,
-    'checks', checks, '_checks', expressions)
+    'checks', checks, 'check names', names, '_checks', expressions)
 FROM typ,
 LATERAL (
     SELECT string_agg(pg_get_constraintdef(oid), ' ' ORDER BY pg_get_constraintdef(oid)),
-           jsonb_agg(jsonb_build_array(pg_get_expr(conbin, 0), convalidated))
+           jsonb_agg(jsonb_build_array(pg_get_expr(conbin, 0), convalidated)),
+           string_agg(conname, ', ' ORDER BY conname)
     FROM pg_constraint WHERE contypid = typ.oid AND contype = 'c'
-) c (checks, expressions),
+) c (checks, expressions, names),
 LATERAL (
     SELECT CASE WHEN typ.typcollation <> b.typcollation THEN 'COLLATE ' || typ.typcollation::regcollation END
     FROM pg_type b WHERE b.oid = typ.typbasetype

@@ -119,7 +119,7 @@ class Check:
     def _other_side(self, against: str) -> Schema:
         if "://" not in against:
             return Schema.load(Path(against))
-        address = GivenServer(self._plan.checkout, against, wait=0).find().address
+        address = GivenServer(self._plan.settings, self._plan.checkout, against).find().address
         with step(f'reading "{address.database}"', f'read "{address.database}" on {address.place}'):
             try:
                 connection = connect(address)

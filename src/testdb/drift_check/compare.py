@@ -12,7 +12,11 @@ _DECLARED_BY_MODELS = ("table", "column", "constraint", "index")
 _PAIRED_BY_MEANING = ("constraint", "index")
 _RARELY_IN_MODELS = ("row security", "forced row security", "replica identity", "storage")
 _GENERATED_NAME = re.compile(r".*_(pkey|key|fkey|check|excl|idx)\d*")
-_FOLLOWS_FROM = {"sequence": {"default", "identity", "type"}, "generation": {"generated"}}
+_FOLLOWS_FROM = {
+    "sequence": {"default", "identity", "type"},
+    "generation": {"generated"},
+    "check names": {"checks"},
+}
 _LARGEST = {"smallint": 2**15 - 1, "integer": 2**31 - 1}
 
 
@@ -23,6 +27,7 @@ class Spelled:
     names: list[str] = field(default_factory=list)
     schemas: list[str] = field(default_factory=list)
     extensions: list[str] = field(default_factory=list)
+    fetched: list[list[str]] = field(default_factory=list)  # columns left to the server
     shortened: dict[str, str] = field(default_factory=dict)
 
 
@@ -91,7 +96,11 @@ class Comparison:
             ours, theirs = expected.attributes.get(name), actual.attributes.get(name)
             if _FOLLOWS_FROM.get(name, set()) & set(different):
                 continue
+            if name == "check names" and not self._names_of_checks_count(ours, theirs):
+                continue
             rare = name in _RARELY_IN_MODELS
+            if self.models and name in ("default", "generated", "identity"):
+                rare = [expected.table, expected.name] in self.models.fetched
             rare |= name == "comment" and expected.kind not in ("table", "column")
             yield differs(
                 name, ours, theirs, NOTE if self.models and rare and ours is None else DRIFT
@@ -105,6 +114,13 @@ class Comparison:
         if self.models:
             return expected.name in self.models.names
         return not all(_GENERATED_NAME.fullmatch(item.name) for item in (expected, actual))
+
+    def _names_of_checks_count(self, expected: str | None, actual: str | None) -> bool:
+        """Those of a domain."""
+        ours, theirs = (set((names or "").split(", ")) for names in (expected, actual))
+        if self.models:
+            return bool((ours - theirs) & set(self.models.names))
+        return not all(map(_GENERATED_NAME.fullmatch, ours ^ theirs))
 
     def _severity_of_extra(self, item: Item) -> str:
         if not self.models:

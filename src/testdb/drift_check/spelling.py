@@ -133,6 +133,19 @@ def _sorted_elements(found: re.Match[str]) -> str:
     return "( '{" + ",".join(sorted(set(elements))) + "}'"
 
 
+def without_column_order(query: str) -> str:
+    """`SELECT *` lists a table's columns in whichever order they were added."""
+    level = _top_level(f"({query})")
+    if level[0] != "SELECT" or "FROM" not in level or level.count("SELECT") > 1:
+        return query
+    start, end = 1 + (level[1] == "DISTINCT"), level.index("FROM")
+    if level[start] == "ON":
+        return query
+    return " ".join(
+        [*level[:start], " , ".join(sorted(_split(level[start:end], ","))), *level[end:]]
+    )
+
+
 def of_body(body: str, language: str) -> str:
     """A function's text without its layout, comments and letter case."""
     if language not in ("sql", "plpgsql"):

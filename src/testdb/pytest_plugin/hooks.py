@@ -3,7 +3,9 @@
 import logging
 import os
 import shlex
+import signal
 import sys
+import threading
 import warnings
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, contextmanager
@@ -23,6 +25,7 @@ from testdb.workspace import Workspace
 def activate(config: pytest.Config, project: Project) -> None:
     resources = ExitStack()
     config.add_cleanup(resources.close)
+    _interrupt_on_sigterm(resources)
     hooks = Hooks(config)
     log.addHandler(hooks.messages)
     resources.callback(log.removeHandler, hooks.messages)
@@ -39,6 +42,21 @@ def activate(config: pytest.Config, project: Project) -> None:
         patch.setenv(name, value)
     config.pluginmanager.register(hooks, "testdb-hooks")
     config.pluginmanager.register(fixtures, "testdb-fixtures")
+
+
+def _interrupt_on_sigterm(resources: ExitStack) -> None:
+    """So that a cancelled CI job cleans up, as Ctrl-C does."""
+    own = os.getpid()
+
+    def handle(number: int, frame: object) -> None:
+        signal.signal(number, signal.SIG_DFL)
+        if os.getpid() == own:
+            raise KeyboardInterrupt
+        signal.raise_signal(number)  # a process that a test forked
+
+    is_main = threading.current_thread() is threading.main_thread()
+    if is_main and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
+        resources.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, handle))
 
 
 @contextmanager

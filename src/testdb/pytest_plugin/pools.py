@@ -1,22 +1,30 @@
-"""Lets the app's SQLAlchemy pools get over connections that testdb had to cut."""
+"""Lets the app's SQLAlchemy pools get over connections that an earlier test made useless."""
 
+import asyncio
 import sys
+from contextlib import suppress
 from typing import Any
 
-_DRIVERS = ("psycopg", "asyncpg", "pg8000", "sqlalchemy.dialects.postgresql")
+_DRIVERS = ("psycopg", "asyncpg", "pg8000", "testdb.")
 _generation = 0
+_guarding = False
 
 
-def renew_connections() -> None:
-    """From now on, each pooled PostgreSQL connection is replaced at its next checkout."""
-    global _generation
-    if "sqlalchemy" not in sys.modules:
-        return
-    if not _generation:
+def guard() -> None:
+    """Watch every pool's checkouts, once the project has imported SQLAlchemy."""
+    global _guarding
+    if not _guarding and "sqlalchemy" in sys.modules:
         from sqlalchemy import Pool, event
 
         event.listen(Pool, "connect", _stamp)
         event.listen(Pool, "checkout", _check)
+        _guarding = True
+
+
+def renew_connections() -> None:
+    """Each pooled PostgreSQL connection is replaced at its next checkout."""
+    global _generation
+    guard()
     _generation += 1
 
 
@@ -25,9 +33,26 @@ def _stamp(connection: Any, record: Any) -> None:
 
 
 def _check(connection: Any, record: Any, proxy: Any) -> None:
-    from sqlalchemy.exc import DisconnectionError
-
+    own = record.driver_connection
     # Never another kind: an in-memory SQLite database would be lost with its connection.
-    is_postgres = any(kind.__module__.startswith(_DRIVERS) for kind in type(connection).__mro__)
-    if is_postgres and record.info.get("testdb_generation") != _generation:
-        raise DisconnectionError("testdb has replaced the database")
+    if not any(kind.__module__.startswith(_DRIVERS) for kind in type(own).__mro__):
+        return
+    if _abandon_if_stranded(own) or record.info.get("testdb_generation", 0) != _generation:
+        from sqlalchemy.exc import DisconnectionError
+
+        raise DisconnectionError("the connection did not outlive an earlier test")
+
+
+def _abandon_if_stranded(connection: Any) -> bool:
+    """An asyncpg connection only works in the event loop that opened it, and closes only there."""
+    if not type(connection).__module__.startswith("asyncpg"):
+        return False
+    if connection._loop is asyncio.get_running_loop():
+        return False
+    with suppress(Exception):
+        connection.terminate()
+    if connection._loop.is_closed():  # so it will never get round to closing the socket
+        with suppress(AttributeError):
+            socket, connection._transport._sock = connection._transport._sock, None
+            socket.close()
+    return True

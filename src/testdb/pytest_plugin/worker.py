@@ -42,6 +42,7 @@ class Worker:
 
     def begin(self) -> None:
         """A test is about to use this worker's database."""
+        pools.guard()
         if not self._in_use and not self._pristine:
             self._restore()
         self._in_use = True
@@ -63,8 +64,9 @@ class Worker:
         complaints = [f"left {leak}, which testdb ended" for leak in outcome.leaks]
         if outcome.changed and not may_commit:
             complaints.append(
-                "escaped its transaction with a raw COMMIT or a connection of its own. The "
-                "database was restored. Use the `testdb` fixture in tests that really commit."
+                "escaped its transaction with a raw COMMIT or a connection of its own, and the "
+                "database was restored. Use the `testdb` fixture in tests that really commit, "
+                "and the `after` setting for data that all tests share."
             )
         return complaints
 

@@ -15,7 +15,7 @@ from psycopg import sql
 from testdb import files, progress
 from testdb.schema import failures, needs, sqlfiles
 from testdb.schema.failures import BuildError, Failure
-from testdb.schema.fingerprint import EVERYTHING, Inputs, Manifest
+from testdb.schema.fingerprint import EVERYTHING, Inputs, Manifest, matches
 from testdb.schema.plan import Plan
 from testdb.schema.process import Runner
 from testdb.schema.runner import statements
@@ -73,7 +73,8 @@ class Build:
         manifest = self.declared_inputs(inputs)
         self.prepare()
         self.run_source(revision)
-        self.run_hooks("after")
+        if revision in (None, "head", "heads"):  # seed data is written for the latest schema
+            self.run_hooks("after")
         return self.traced_inputs(inputs) | manifest
 
     def declared_inputs(self, inputs: Inputs) -> Manifest:
@@ -85,6 +86,9 @@ class Build:
             progress.log.warning(
                 "`command` has no `watch`, so a change to any file rebuilds the template"
             )
+        for pattern in settings.watch:
+            if not matches(self.plan.root, pattern):
+                progress.log.warning('"%s" in `watch` matches no file', pattern)
         return {**inputs.facts, **inputs.of_patterns(patterns)}
 
     def traced_inputs(self, inputs: Inputs) -> Manifest:

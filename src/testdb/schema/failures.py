@@ -120,7 +120,9 @@ def _advice(failure: Failure, plan: Plan) -> list[str]:
         return [
             'The project seems to have fallen back to SQLite. In `env`, set its URL to "{url}".'
         ]
-    if re.search(r'role ".*" does not exist', failure.message):
+    if re.search(
+        r'role ".*" does not exist|must be (member of role|able to SET ROLE)', failure.message
+    ):
         return ["Create the role in a `before` file, or dump with pg_dump --no-owner --no-acl."]
     if failure.revision and failure.sqlstate == "42P01" and plan.source == "alembic":
         return ['Correct it. If the history cannot start from empty, set source = "metadata".']

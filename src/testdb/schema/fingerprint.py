@@ -125,18 +125,14 @@ class Inputs:
 
 
 def matches(root: Path, pattern: str) -> list[Path]:
-    """The files that a glob pattern names, with a folder standing for all that is in it."""
+    """The files that a glob pattern names, or all in a folder that it names."""
     if pattern == EVERYTHING:
         return list(files.walk(root, 32))
-    found = (
-        [pattern]
-        if (root / pattern).exists()
-        else glob.glob(pattern, root_dir=root, recursive=True)
-    )
-    paths: list[Path] = []
-    for path in (root / name for name in found if "__pycache__" not in name):
-        paths += files.walk(path, 32) if path.is_dir() else [path]
-    return list(dict.fromkeys(paths))
+    literal = root / pattern
+    if literal.exists():
+        pattern = glob.escape(pattern) + "/**" * literal.is_dir()
+    paths = (root / name for name in glob.iglob(pattern, root_dir=root, recursive=True))
+    return [path for path in paths if path.is_file() and "__pycache__" not in path.parts]
 
 
 def fingerprint(project: str, manifest: Manifest) -> str:

@@ -78,6 +78,18 @@ class Plan:
         program = find_python(self.root, self.folder, self.settings.python)
         return Interpreter.inspect(program, self.checkout)
 
+    def import_path(self) -> tuple[list[str], list[str]]:
+        """What goes before the interpreter's own path, and what after it.
+
+        This checkout's code must win over an installed copy. But loose modules in `src`, such as
+        a redis.py that the project imports as `src.redis`, must not hide a library.
+        """
+        source = self.folder / "src"
+        holds_packages = source.is_dir() and not any(source.glob("*.py"))
+        first = [self.folder, *[source] * holds_packages]
+        last = [f for f in (source, self.root, self.root / "src") if f not in first and f.is_dir()]
+        return list(map(str, first)), list(map(str, dict.fromkeys(last)))
+
     def describe(self) -> str:
         if self.alembic and self.source == "alembic":
             return f"Alembic ({os.path.relpath(self.alembic.location, self.root)})"

@@ -87,14 +87,8 @@ class Runner:
         self._password = target.password
         variables = exports.variables(target, driver, self._plan.settings.env, os.environ)
         variables[context.VARIABLE] = self._context(target, roles)
-        folders = (
-            self._plan.folder,
-            self._plan.folder / "src",
-            self._plan.root,
-            self._plan.root / "src",
-        )
-        path = [str(folder) for folder in dict.fromkeys(folders) if folder.is_dir()]
-        self.ask("serve.aim", lambda: None, variables=variables, path=path)
+        first, last = self._plan.import_path()
+        self.ask("serve.aim", lambda: None, variables=variables, first=first, last=last)
 
     def ask(self, action: str, on_wait: Callable[[], None], **arguments: Any) -> Any:
         """Call a function of the runner. `on_wait` is called every so often until it returns."""

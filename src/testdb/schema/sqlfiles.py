@@ -22,9 +22,9 @@ _NO_TRANSACTION = re.compile(
     r"|transactional: false|PostgreSQL database dump)",
     re.IGNORECASE,
 )
-_UNDOES = re.compile(r"(^|[._-])down\.sql$|^U\d[\d._]*__|\.(rollback|undo)\.", re.IGNORECASE)
+_UNDOES = re.compile(r"(^|\.)down\.sql$|^U\d[\d._]*__|\.(rollback|undo)\.", re.IGNORECASE)
 _NEEDS_AUTOCOMMIT = re.compile(
-    r"(?is)VACUUM\b|CALL\b|REINDEX\b|CLUSTER\b|DISCARD\b|DO\b.*\bCOMMIT\s*;"
+    r"(?is)BEGIN\b|START\b|VACUUM\b|CALL\b|REINDEX\b|CLUSTER\b|DISCARD\b|DO\b.*\bCOMMIT\s*;"
     r"|(CREATE|DROP|ALTER)\b[^'$]*\bCONCURRENTLY\b"
 )
 _HARMLESS = re.compile(r"\\((un)?restrict|echo|timing|pset|set\s+(ON_ERROR_STOP|QUIET|ECHO))\b")
@@ -42,7 +42,7 @@ def find(root: Path, patterns: Iterable[str], setting: str) -> list[Path]:
         paths = matches(root, pattern)
         if not (root / pattern).is_file():
             scripts = [p for p in paths if p.suffix.lower() == ".sql" or pattern.endswith(p.suffix)]
-            paths = [p for p in scripts if p.suffix and not _UNDOES.search(p.name)]
+            paths = [p for p in scripts if p.suffix and not _undoes(p)]
         if not paths:
             raise SettingsError(
                 f'"{pattern}" in `{setting}` matches no SQL file',
@@ -50,6 +50,12 @@ def find(root: Path, patterns: Iterable[str], setting: str) -> list[Path]:
             )
         found += sorted(paths, key=_natural)
     return list(dict.fromkeys(found))
+
+
+def _undoes(path: Path) -> bool:
+    """`1_count_down.sql` only counts as a down migration beside a `1_count_up.sql`."""
+    twin = re.sub(r"(?<=[_-])down(?=\.sql$)", "up", path.name)
+    return bool(_UNDOES.search(path.name)) or (twin != path.name and path.with_name(twin).exists())
 
 
 def _natural(path: Path) -> list[list[tuple[int, str]]]:
@@ -105,10 +111,10 @@ def _execute(connection: Connection, statement: Statement, text: str, transactio
     if re.match(r"(?i)SET\s+transaction_timeout\b", text):
         return  # pg_dump 17 writes it, and older servers do not know it
     idle = connection.info.transaction_status == TransactionStatus.IDLE
-    if _NEEDS_AUTOCOMMIT.match(text):
+    if _NEEDS_AUTOCOMMIT.match(text):  # or begins a transaction of the file's own
         if not idle:
             connection.execute("COMMIT")
-    elif transactional and idle and not re.match(r"(?i)BEGIN|START\s|COMMIT|END\b", text):
+    elif transactional and idle and not re.match(r"(?i)(COMMIT|END)\b", text):
         connection.execute("BEGIN")
     if statement.rows is None:
         connection.execute(text.encode())

@@ -17,6 +17,8 @@ _CLOSERS = {
     "e'": re.compile(r"[^'\\]*+(?:(?:''|\\.)[^'\\]*+)*+'", re.DOTALL),
 }
 _COMMENT_EDGE = re.compile(r"/\*|\*/")
+# A migration tool's marker also ends a statement that lacks its semicolon.
+_MARKER = re.compile(r"--\s*(migrate:|\+goose\s|\+migrate\s)", re.IGNORECASE)
 _COPY_IN = re.compile(r"COPY\b.*\bFROM\s+STDIN\b", re.IGNORECASE | re.DOTALL)
 
 
@@ -85,6 +87,9 @@ class _Scanner:
                 token.end(),
             )
             if token.lastgroup == "comment" or (text == "\\" and not self._start):
+                if self._start and _MARKER.match(line, token.start()):
+                    yield "".join([*self._parts, line[taken : token.start()]]), self._start
+                    self._reset()
                 if not self._start:
                     yield line[token.start() :].strip(), number
                 break

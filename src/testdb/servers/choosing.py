@@ -39,7 +39,7 @@ class Chooser:
     def named(self) -> Server | None:
         """The server that the settings name."""
         if urls.is_url(self.settings.server):
-            return GivenServer(self.checkout, self.settings.server, self.settings.wait)
+            return GivenServer(self.settings, self.checkout, self.settings.server)
         return None if self.settings.server == "auto" else self._of_kind(self.settings.server)
 
     def current(self) -> Server | None:
@@ -82,11 +82,13 @@ class Chooser:
 
     def _afresh(self) -> Choice:
         image = None if self.settings.pg_bin else self._project_image
-        if image and not engine.trouble():
+        no_image = image and engine.trouble()
+        if image and not no_image:
             return Choice(self._docker(image), f"Docker works and the project names {image}")
+        instead = f", in place of {image} ({no_image})" if image else ""
         try:
             found = self._binaries(self.wanted_version)
-            return Choice(self._local(found.major), f"found {found}")
+            return Choice(self._local(found.major), f"found {found}{instead}")
         except ServerError as error:
             no_binaries = error
         no_docker = "TESTDB_PG_BIN is set" if self.settings.pg_bin else engine.trouble()
@@ -94,7 +96,7 @@ class Chooser:
             return Choice(self._docker(stock_image(self.wanted_version)), no_binaries.summary)
         with suppress(ServerError):
             found = self._binaries(None)
-            return Choice(self._local(found.major), f"found only {found}")
+            return Choice(self._local(found.major), f"found only {found}{instead}")
         if self.settings.pg_bin:
             raise no_binaries
         raise ServerError(
@@ -118,7 +120,9 @@ class Chooser:
     def _as_noted(self, kind: str) -> Server:
         noted = self.checkout.server(kind)
         if kind in ("given", "env") and "url" in noted:
-            return GivenServer(self.checkout, noted["url"], 0, noted.get("main_name"), kind)
+            return GivenServer(
+                self.settings, self.checkout, noted["url"], noted.get("main_name"), kind
+            )
         if kind == "docker" and not self._project_image and not self.settings.version:
             return self._docker(noted.get("image") or stock_image(None))
         return self._of_kind(kind) if kind in ("docker", "compose") else self._local(None)
@@ -131,7 +135,7 @@ class Chooser:
             return self._docker(image or stock_image(self.settings.version))
         if kind == "compose":
             return ComposeServer(self.settings, self.checkout)
-        return GivenServer(self.checkout, None, self.settings.wait, kind="env")
+        return GivenServer(self.settings, self.checkout, None, kind="env")
 
     def _local(self, version: int | None) -> LocalServer:
         return LocalServer(self.settings, self.checkout, version, self.on_cold_start)

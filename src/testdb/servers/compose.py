@@ -85,7 +85,7 @@ class ComposeServer(SomeoneElses):
             container = self._container(client)
             if container and _running(container):
                 self.checkout.note_server(self.kind, self.checkout.server(self.kind))
-                return self._endpoint(container)
+                return self._when_ready(container)
             service = self._service
             with step(f"starting the service {service}", f"started the service {service}"):
                 # A container that exists is the developer's, and so is not recreated.
@@ -96,10 +96,13 @@ class ComposeServer(SomeoneElses):
                 started = container.attrs["State"]["StartedAt"]
                 record = {"container": container.id, "started": started}
                 self.checkout.note_server(self.kind, {**record, "host": engine.host()})
-                engine.check_alive(container)
-                endpoint = self._endpoint(container)
-                engine.wait_until_ready(container, endpoint)
-                return endpoint
+                return self._when_ready(container)
+
+    def _when_ready(self, container: "Container") -> Endpoint:
+        engine.check_alive(container)
+        endpoint = self._endpoint(container)
+        engine.wait_until_ready(container, endpoint)
+        return endpoint
 
     def stop(self, discard: bool) -> bool:
         """Stop the container only if it has run ever since testdb started it."""

@@ -9,7 +9,7 @@ from testdb import urls
 from testdb.errors import SettingsError
 from testdb.servers.base import Endpoint, SomeoneElses
 from testdb.servers.connecting import connect_for_maintenance
-from testdb.settings import read_dotenv
+from testdb.settings import Settings, read_dotenv
 from testdb.state import Checkout
 from testdb.urls import Address
 
@@ -27,9 +27,9 @@ _SOCKET_FOLDERS = ("/var/run/postgresql", "/tmp")
 class GivenServer(SomeoneElses):
     """The server at `url`. With no URL, the one that DB_HOST and its like describe."""
 
+    settings: Settings
     checkout: Checkout
     url: str | None = field(repr=False)
-    wait: float
     main_name: str | None = None
     kind: str = "given"
 
@@ -43,9 +43,12 @@ class GivenServer(SomeoneElses):
 
     def start(self) -> Endpoint:
         endpoint = self.find()
-        connect_for_maintenance(endpoint, self.wait).close()  # only one that works is noted
+        connect_for_maintenance(
+            endpoint, self.settings.wait
+        ).close()  # only one that works is noted
         record = {"url": endpoint.address.url(), "main_name": endpoint.main_name}
-        self.checkout.note_server(self.kind, {**record, "variables": self._environment()})
+        self.checkout.note_server(self.kind, record)
+        self.checkout.update(variables=self._environment())
         return endpoint
 
     def stop(self, discard: bool) -> bool:
@@ -57,14 +60,14 @@ class GivenServer(SomeoneElses):
         """The variables that describe a server, as they were before `eval $(testdb env)`."""
         exported = os.environ.get("TESTDB_URL", "")
         ours = urls.parse(exported) if urls.is_url(exported) else None
-        before: Mapping[str, str] = self.checkout.server(self.kind).get("variables", {})
+        before: Mapping[str, str] = self.checkout.read().get("variables", {})
         values = {}
         for part, names in _VARIABLES.items():
             for name in names:
                 value = os.environ.get(name)
-                if ours and value == str(getattr(ours, part)):
-                    # With nothing noted, only libpq's names are sure to be testdb's doing.
-                    value = before.get(name) if before or name.startswith("PG") else value
+                is_exported = name.startswith("PG") or name in self.settings.env
+                if ours and is_exported and value == str(getattr(ours, part)):
+                    value = before.get(name)
                 if value is not None:
                     values[name] = value
         return values

@@ -61,7 +61,7 @@ def library_of(path: str) -> str | None:
 def is_projects(path: str) -> bool:
     """Whether a file is neither installed, nor Python's, nor testdb's."""
     foreign = ("<", RUNNER, _STANDARD_LIBRARY, os.path.dirname(os.__file__) + os.sep)
-    return not path.startswith(foreign) and "-packages" + os.sep not in path + os.sep
+    return not path.startswith(foreign) and library_of(path + os.sep) is None
 
 
 def callers() -> Iterator[FrameType]:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import functools
 import inspect
+import os
 from contextlib import suppress
 from typing import Any
 from urllib.parse import parse_qsl, urlsplit
@@ -36,7 +37,9 @@ def without_address(parameters: dict[str, Any]) -> dict[str, Any]:
 
 def _libpq(parameters: dict[str, Any]) -> dict[str, Any]:
     target = context.current
-    redirected = {**target.options, **without_address(parameters)}
+    for detour in ("PGHOSTADDR", "PGSERVICE"):  # a .env file may have brought them back
+        os.environ.pop(detour, None)
+    redirected = {"sslmode": "prefer", **target.options, **without_address(parameters)}
     redirected.update(host=target.host, port=target.port, user=target.user)
     redirected.update(password=target.password, dbname=target.database)
     return redirected
@@ -95,7 +98,7 @@ def _asyncpg(module: Any) -> None:
             user=target.user,
             password=target.password,
             database=target.database,
-            ssl=target.options.get("sslmode"),
+            ssl=target.options.get("sslmode", "prefer"),
             **kept,
         )
 

@@ -117,7 +117,13 @@ def create_all() -> dict[str, Any]:
         return dict(_shortened_names(connection.dialect))
 
     shortened = engines.with_connection(build)
-    return {"shortened": shortened, **{k: sorted(filter(None, v)) for k, v in spelled.items()}}
+    columns = [c for m in metadatas for table in m.tables.values() for c in table.columns]
+    fetched = [[c.table.name, c.name] for c in columns if type(c.server_default) is sa.FetchedValue]
+    return {
+        "shortened": shortened,
+        "fetched": fetched,
+        **{k: sorted(filter(None, v)) for k, v in spelled.items()},
+    }
 
 
 def as_env_py_has_it(connection: Any) -> Any:

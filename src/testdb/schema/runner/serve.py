@@ -75,12 +75,12 @@ def _perform(action: str, arguments: dict[str, Any]) -> Any:
     return getattr(importlib.import_module(f"{__package__}.{module}"), function)(**arguments)
 
 
-def aim(variables: dict[str, str], path: list[str]) -> None:
+def aim(variables: dict[str, str], first: list[str], last: list[str]) -> None:
     """Name the database to build."""
     os.environ.update(variables)
     context.load()
     os.environ.update(programs.inherit(os.environ))
-    sys.path[:0] = [entry for entry in path if entry not in sys.path[: len(path)]]
+    sys.path[:] = dict.fromkeys([*first, *sys.path, *last])
 
 
 def command(command: str | list[str], folder: str) -> int:
