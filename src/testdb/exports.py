@@ -51,15 +51,24 @@ def variables(
     return values
 
 
+def _utf8(text: str) -> bytes:
+    return text.encode("utf-8", "surrogateescape")
+
+
+def native(values: Mapping[str, str]) -> dict[str, str]:
+    """As `os.environ` takes them, so that they arrive as UTF-8 even in an ASCII locale."""
+    return {name: os.fsdecode(_utf8(value)) for name, value in values.items()}
+
+
 def environment(values: Mapping[str, str]) -> dict[str, str]:
     """This process's environment with `values` in force, for a child process."""
     outdated = re.compile("|".join([*DETOURS, r"TESTDB_URL_\d+"]))
-    return {k: v for k, v in os.environ.items() if not outdated.fullmatch(k)} | dict(values)
+    return {k: v for k, v in os.environ.items() if not outdated.fullmatch(k)} | native(values)
 
 
 def _sh(name: str, value: str) -> str:
     """A statement that survives unquoted `$(...)`, which splits at blanks and expands globs."""
-    raw = os.fsencode(value)
+    raw = _utf8(value)
     if not _NOT_A_PLAIN_WORD.search(raw):
         return f"export {name}='{value}';"
     quoted = b"'" + raw.replace(b"'", b"'\\''") + b"'"
@@ -68,7 +77,7 @@ def _sh(name: str, value: str) -> str:
 
 
 def _fish(name: str, value: str) -> str:
-    escaped = _NOT_A_PLAIN_WORD.sub(lambda m: b"\\X%02x" % m[0][0], os.fsencode(value))
+    escaped = _NOT_A_PLAIN_WORD.sub(lambda m: b"\\X%02x" % m[0][0], _utf8(value))
     return f"set -gx {name} ''{escaped.decode()};"
 
 
@@ -83,7 +92,7 @@ def _powershell(name: str, value: str) -> str:
 
 
 def _dotenv(name: str, value: str) -> str:
-    if not _NOT_A_PLAIN_WORD.search(os.fsencode(value)):
+    if not _NOT_A_PLAIN_WORD.search(_utf8(value)):
         return f"{name}={value}"
     if not re.search(r"['\\\r\n]", value):
         return f"{name}='{value}'"

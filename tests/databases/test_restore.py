@@ -238,3 +238,26 @@ def test_dead_rows_do_not_pile_up(subject):
         value(subject.url, "SELECT pg_relation_size('audit') + pg_relation_size('big')") < 30 * 8192
     )
     subject.restore()
+
+
+@pytest.mark.core
+def test_seed_data_too_large_to_scan_is_restored_by_way_of_the_log(bare):
+    """With compressed page images, which the reader has to step over."""
+    seeds = "CREATE TABLE big AS SELECT n, repeat('x', 900) AS pad FROM generate_series(1, 30000) n"
+    bare.with_sql(seeds, postgres={"full_page_writes": "on", "wal_compression": "on"})
+    total = "SELECT sum(hashtext(big::text)) FROM big"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("TESTDB_HOME", str(bare.home))
+        with Workspace.open(bare.root) as workspace:
+            leases = workspace.leases()
+            with closing(Restorer(leases, leases.clone())) as restorer:
+                restorer.watch()
+                url = workspace.database(restorer.entry).url
+                before = value(url, total)
+                for n in (1, 15000, 1, 30000):
+                    query(url, "CHECKPOINT")
+                    query(url, f"UPDATE big SET pad = '' WHERE n = {n}")
+                    query(url, f"DELETE FROM big WHERE n = {n % 29000 + 9}")
+                    outcome = restorer.restore()
+                    assert (outcome.changed, outcome.copied) == (True, "")
+                    assert value(url, total) == before

@@ -476,3 +476,55 @@ case(
     after=["CREATE VIEW v AS SELECT a AS b, b AS a FROM t"],
     more="ddl('CREATE VIEW v AS SELECT a, b FROM t')",
 )
+case(
+    "timestamp-full-precision",
+    None,
+    "Column('d', DateTime, server_default=func.now())",
+    "d timestamp(6) DEFAULT now()",
+)
+case("timestamp-whole-seconds", "timestamp(0)", "Column('d', DateTime)", "d timestamp(0)")
+case(
+    "check-list-or-chain",
+    None,
+    f"{A}, {S}, CheckConstraint('a IN (1, -2)'), CheckConstraint(\"s NOT IN ('it''s', 'a, b', '')\")",
+    "a int CHECK (a = -2 OR a = 1), s text CHECK (s <> 'a, b' AND s <> '' AND s <> 'it''s')",
+)
+case(
+    "check-list-shorter",
+    "'c'",
+    f"{S}, CheckConstraint(\"s IN ('a', 'b')\")",
+    "s text CHECK (s IN ('a', 'b', 'c'))",
+)
+case(
+    "check-list-negated",
+    "ALL",
+    f"{S}, CheckConstraint(\"s IN ('a', 'b')\")",
+    "s text CHECK (s NOT IN ('a', 'b'))",
+)
+case(
+    "enum-as-a-check",
+    None,
+    "Column('s', Enum('a', 'b', name='k', native_enum=False, create_constraint=True))",
+    "s varchar(1) CONSTRAINT k CHECK (s IN ('b', 'a'))",
+)
+case(
+    "enum-in-a-predicate",
+    None,
+    "Column('s', Enum('a', 'b', name='k', schema='x'), server_default='a'), Index('i', 's', postgresql_where=text(\"s IN ('a', 'b')\"))",
+    "s x.k DEFAULT 'a'::x.k",
+    ["CREATE SCHEMA x", "CREATE TYPE x.k AS ENUM ('a', 'b')"],
+    ["CREATE INDEX i ON t (s) WHERE s = ANY (ARRAY['b', 'a']::x.k[])"],
+)
+case(
+    "generated-text-search",
+    None,
+    f"{S}, Column('v', pg.TSVECTOR, Computed(\"to_tsvector('english', coalesce(s, ''))\", persisted=True))",
+    "s text, v tsvector GENERATED ALWAYS AS (to_tsvector('english'::regconfig, COALESCE(s, ''::text))) STORED",
+)
+case(
+    "odd-names",
+    None,
+    "Column('order', Integer), Column('Ü x', Text), CheckConstraint('\"order\" > 0'), Index('Mixed Case', func.lower(column('Ü x')))",
+    '"order" int CHECK (0 < "order"), "Ü x" text',
+    after=['CREATE INDEX "Mixed Case" ON t (lower("Ü x"))'],
+)

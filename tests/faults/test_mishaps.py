@@ -78,7 +78,7 @@ def test_a_server_whose_folder_is_gone_is_replaced(bare):
 def test_damaged_state_loses_neither_the_server_nor_a_snapshot(bare, damage):
     url = bare.with_sql().testdb("env", "-f", "url").line
     bare.testdb("template", "save", "saved")
-    for path in bare.home.glob("checkouts/*/*"):
+    for path in (*bare.home.glob("checkouts/*/*"), bare.cluster().folder / "cluster.json"):
         path.write_bytes(damage)
     assert "saved" in bare.error("down")
     assert bare.testdb("env", "-f", "url").line == url

@@ -36,6 +36,13 @@ def test_the_server_is_private_tuned_and_utf8_whatever_the_environment_says(make
             assert password not in path.read_bytes() or stat.S_IMODE(path.stat().st_mode) == 0o600
 
 
+def test_variables_are_utf8_in_an_ascii_locale(hosted):
+    hosted.environment |= {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    hosted.with_alembic().configure(name="café", env={"WORD": "naïve"})
+    script = 'eval $(testdb env) && echo "$PGDATABASE" && testdb run -- printenv WORD'
+    assert hosted.execute("sh", "-c", script).out == "café\nnaïve\n"
+
+
 def test_the_port_stays_the_same_while_it_is_free(bare):
     port = urls.parse(bare.with_sql().up()).port
     bare.testdb("down")

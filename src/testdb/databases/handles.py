@@ -102,10 +102,18 @@ class Database:
 class EmptyDatabase(Database):
     """A database with no schema, for testing migrations."""
 
-    migrate: Callable[[str, str], None]
+    def __init__(
+        self,
+        address: Address,
+        driver: str,
+        table: Mapping[str, str],
+        migrate: Callable[[str, str], None],
+    ) -> None:
+        super().__init__(address, driver, table)
+        self._migrate = migrate
 
     def upgrade(self, revision: str = "heads") -> None:
-        self.migrate("upgrade", revision)
+        self._migrate("upgrade", revision)
 
     def downgrade(self, revision: str) -> None:
-        self.migrate("downgrade", revision)
+        self._migrate("downgrade", revision)

@@ -58,6 +58,8 @@ class Reader:
             meanings[key] = self._fold(attributes[key], columns)
         for key in attributes.keys() & {"query", "definition"}:
             meanings[key] = spelling.canonical(spelling.plain(attributes[key]))
+        if kind == "column":
+            meanings["type"] = _plain_type(attributes["type"])
         if kind == "view":
             meanings["query"] = spelling.without_column_order(meanings["query"])
         if re.match(r"NULL( ::|$)", meanings.get("default", "")):
@@ -111,10 +113,15 @@ class Reader:
         return self._folded[query]
 
 
+def _plain_type(kind: str) -> str:
+    """Six digits are what these types have anyway."""
+    return re.sub(r"^(time|timestamp|interval)\(6\)", r"\1", kind)
+
+
 def _cast(expression: str, kind: str) -> str:
     """To the column's type, but not to its length, which would cut a longer text short."""
     kind = re.sub(r"^(character varying|bit varying)\(\d+\)", r"\1", kind)
-    kind = re.sub(r"^character\(\d+\)", "bpchar", kind)
+    kind = _plain_type(re.sub(r"^character\(\d+\)", "bpchar", kind))
     if kind == "json" and (literal := re.fullmatch(r"('.*')::json", expression, re.DOTALL)):
         return f"{literal[1]}::jsonb"  # which has no white space of its own
     return f"({expression})::{'jsonb' if kind == 'json' else kind}"

@@ -26,6 +26,7 @@ _FUNCTIONS = {
     "pow": "power",
 }
 _TRIMS = {"BOTH": "btrim", "LEADING": "ltrim", "TRAILING": "rtrim"}
+_QUANTIFIERS = {"ANY": "OR", "ALL": "AND"}
 _MIRRORED = {">": "<", ">=": "<="}
 _NUMBER = re.compile(
     r"'(-?\d+(?:\.\d+)?)' :: (?:numeric|bigint|integer|smallint|real|double precision)"
@@ -117,8 +118,8 @@ def _ordered(level: list[str]) -> list[str]:
     for word in ("OR", "AND"):
         if word in level and "CASE" not in level:
             return [f" {word} ".join(sorted(set(_split(level, word))))]
-    if len(level) > 2 and level[-2] in ("ANY", "ALL"):
-        return [*level[:-1], re.sub(r"^\( '\{(.*)\}'", _sorted_elements, level[-1])]
+    if len(level) > 3 and level[-2] in _QUANTIFIERS:
+        return _spelled_out(level, _QUANTIFIERS[level[-2]])
     operators = [token for token in level if token in ("=", "<>", ">", ">=", "+", "*")]
     if len(operators) != 1 or {",", "CASE"} & set(level) or len(level) < 3:
         return level
@@ -128,9 +129,16 @@ def _ordered(level: list[str]) -> list[str]:
     return [min(sides), operator, max(sides)]
 
 
-def _sorted_elements(found: re.Match[str]) -> str:
-    elements = re.findall(r'"(?:[^"\\]|\\.)*"|[^,]+', found[1])
-    return "( '{" + ",".join(sorted(set(elements))) + "}'"
+def _spelled_out(level: list[str], word: str) -> list[str]:
+    """`a = ANY ('{1,2}')`, which is what IN becomes, as `a = 1 OR a = 2`."""
+    array = re.fullmatch(r"\( '\{([^{].*)\}' :: (.*) \[ \] \)", level[-1], re.DOTALL)
+    if not array:
+        return level
+    terms = []
+    for quoted, bare in re.findall(r'"((?:[^"\\]|\\.)*)"|([^,]+)', array[1], re.DOTALL):
+        value = bare if bare == "NULL" else "'" + re.sub(r"\\(.)", r"\1", quoted or bare) + "'"
+        terms.append(canonical(f"( {' '.join(level[:-2])} {value} :: {array[2]} )"))
+    return [f" {word} ".join(sorted(set(terms)))]
 
 
 def without_column_order(query: str) -> str:

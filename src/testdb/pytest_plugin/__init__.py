@@ -4,6 +4,9 @@ pytest loads this in every project, so it does no more than find out whether tes
 """
 
 import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import pytest
 
@@ -38,6 +41,20 @@ def pytest_load_initial_conftests(early_config: pytest.Config) -> None:
     else:
         return
 
-    from testdb.pytest_plugin.hooks import activate
+    with _no_assertion_rewriting():
+        from testdb.pytest_plugin.hooks import activate
 
     activate(early_config, project)
+
+
+@contextmanager
+def _no_assertion_rewriting() -> Iterator[None]:
+    """pytest compiles a plugin's whole package anew, on every run if it may not write bytecode."""
+    hooks = [
+        finder for finder in sys.meta_path if type(finder).__name__ == "AssertionRewritingHook"
+    ]
+    sys.meta_path[:] = [finder for finder in sys.meta_path if finder not in hooks]
+    try:
+        yield
+    finally:
+        sys.meta_path[:0] = hooks

@@ -38,7 +38,7 @@ def activate(config: pytest.Config, project: Project) -> None:
     patch = resources.enter_context(pytest.MonkeyPatch.context())
     for name in exports.DETOURS:
         patch.delenv(name, raising=False)
-    for name, value in worker.database.env.items():
+    for name, value in exports.native(worker.database.env).items():
         patch.setenv(name, value)
     config.pluginmanager.register(hooks, "testdb-hooks")
     config.pluginmanager.register(fixtures, "testdb-fixtures")
@@ -145,7 +145,7 @@ class Hooks:
         kept = [str(value) for name, value in report.user_properties if name == "testdb_kept"]
         self._kept += [(report.nodeid, name) for name in kept if report.when == "teardown"]
 
-    def pytest_terminal_summary(self, terminalreporter: pytest.TerminalReporter) -> None:
+    def pytest_terminal_summary(self, terminalreporter: "pytest.TerminalReporter") -> None:
         if self._kept:
             terminalreporter.section("testdb kept the data of failed tests")
             left = self._worker.kept_names()

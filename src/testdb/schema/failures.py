@@ -108,6 +108,8 @@ def _advice(failure: Failure, plan: Plan) -> list[str]:
             f"The project's code ran in {plan.interpreter.program}.",
             "Install its dependencies there, or name its interpreter with the `python` setting.",
         ]
+    if "could not load library" in failure.message:
+        return ["The server needs that system library. Install it, or use another server."]
     if "No space left" in failure.message:
         return [
             'The server is out of room. Free some (`testdb drop --all`), or set storage = "disk".'

@@ -88,7 +88,9 @@ class Runner:
         variables = exports.variables(target, driver, self._plan.settings.env, os.environ)
         variables[context.VARIABLE] = self._context(target, roles)
         first, last = self._plan.import_path()
-        self.ask("serve.aim", lambda: None, variables=variables, first=first, last=last)
+        self.ask(
+            "serve.aim", lambda: None, variables=exports.native(variables), first=first, last=last
+        )
 
     def ask(self, action: str, on_wait: Callable[[], None], **arguments: Any) -> Any:
         """Call a function of the runner. `on_wait` is called every so often until it returns."""

@@ -54,7 +54,7 @@ def split(lines: Iterable[str]) -> Iterator[Statement]:
 
 def _rows(numbered: Iterator[tuple[int, str]]) -> Iterator[str]:
     for _, line in numbered:
-        if line.rstrip("\r\n") == "\\.":
+        if line.rstrip() == "\\.":
             return
         yield line
 

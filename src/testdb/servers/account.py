@@ -46,7 +46,7 @@ class Account:
 
     def give(self, path: Path) -> None:
         if self.borrowed:
-            os.chown(path, self.uid, self.gid)
+            os.chown(path, self.uid, self.gid, follow_symlinks=False)
 
     def runnable(self, binaries: Binaries) -> Path:
         """The folder with the programs, or a copy if this account may not enter theirs."""

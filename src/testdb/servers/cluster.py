@@ -23,6 +23,7 @@ from testdb.servers.wire import md5_verifier
 
 HOST = "127.0.0.1"
 _START_SECONDS = 120
+_VERSION = 1
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Record:
     binaries: str
     password: str = field(default_factory=lambda: secrets.token_hex(20), repr=False)
     configuration: dict[str, str] = field(default_factory=dict)
-    version: int = 1
+    version: int = _VERSION
 
 
 @dataclass(frozen=True)
@@ -51,13 +52,21 @@ class Cluster:
 
     def record(self) -> Record | None:
         """None unless initdb finished here."""
-        with suppress(OSError, ValueError, TypeError):
-            if (self.data / "PG_VERSION").exists():
-                return Record(**json.loads((self.folder / "cluster.json").read_bytes()))
+        for path in self._records if os.path.exists(self.data / "PG_VERSION") else []:
+            with suppress(OSError, ValueError, TypeError, KeyError):
+                content = json.loads(path.read_bytes())
+                if content["version"] > _VERSION:
+                    raise ServerError(f"{path} was written by a newer testdb", "Upgrade testdb.")
+                return Record(**content)
         return None
 
+    @property
+    def _records(self) -> list[Path]:
+        return [self.folder / "cluster.json", self.folder / "cluster.copy"]
+
     def save(self, record: Record) -> None:
-        files.write(self.folder / "cluster.json", json.dumps(asdict(record)).encode())
+        for path in self._records:
+            files.write(path, json.dumps(asdict(record)).encode())
 
     def initialise(self, programs: Path, account: Account, record: Record) -> None:
         """Run initdb to one side, so that a half-made data folder never passes for a whole one."""
@@ -185,8 +194,9 @@ class Cluster:
         (self.data / "postmaster.pid").unlink(missing_ok=True)
 
     def remove(self) -> None:
-        with suppress(OSError):  # first, so that a half-removed cluster counts as none
-            (self.folder / "cluster.json").unlink()
+        for path in self._records:  # first, so that a half-removed cluster counts as none
+            with suppress(OSError):
+                path.unlink()
         shutil.rmtree(self.folder, ignore_errors=True)
 
     def _failure(self, summary: str, output: str) -> ServerError:

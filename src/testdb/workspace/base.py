@@ -3,14 +3,15 @@
 import shutil
 from collections.abc import Mapping
 from contextlib import ExitStack, closing
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain
 from pathlib import Path
 from typing import Any, Self
 
 from testdb import settings
 from testdb.databases import cleanup
-from testdb.databases.handles import Database
+from testdb.databases.handles import Database, EmptyDatabase
+from testdb.databases.migrator import Migrator
 from testdb.databases.store import Entry
 from testdb.databases.templates import Templates
 from testdb.errors import SettingsError, TestdbError
@@ -74,7 +75,7 @@ class Base:
         if wanted and wanted != actual:
             log.warning("the project uses PostgreSQL %d, but this server is %d", wanted, actual)
         cleanup.sweep(session.store, cleanup.abandoned(session.store))
-        self._note_snapshots(session)
+        self.note_snapshots(session)
         return session
 
     @cached_property
@@ -107,6 +108,16 @@ class Base:
         address = (session or self.session).workshop.user.address.at(entry.name)
         return Database(address, self.driver, self.settings.env)
 
+    def empty_database(self, entry: Entry) -> EmptyDatabase:
+        migrate = partial(self._migrator.migrate, entry)
+        return EmptyDatabase(self.database(entry).address, self.driver, self.settings.env, migrate)
+
+    @cached_property
+    def _migrator(self) -> Migrator:
+        return self._resources.enter_context(
+            closing(Migrator(self.session.workshop, self.new_build))
+        )
+
     def has_plugin(self) -> bool:
         """Whether `pytest` finds the database by itself, in a project that has pytest at all."""
         python = self.plan.interpreter
@@ -129,7 +140,7 @@ class Base:
             self._warm_runner = Runner(self.plan, self.driver)
             self._resources.callback(self._warm_runner.close)
 
-    def _note_snapshots(self, session: Session) -> None:
+    def note_snapshots(self, session: Session) -> None:
         """So that they are known of while the server is down."""
         if session.private:
             self.checkout.update(snapshots=sorted(session.snapshots.all()))

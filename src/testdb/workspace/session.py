@@ -1,10 +1,11 @@
 """Everything that one process holds once it is connected to the server."""
 
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
 
 from testdb.databases import cleanup, roles
-from testdb.databases.admin import Admin
+from testdb.databases.admin import Admin, lock_key
 from testdb.databases.names import Names
 from testdb.databases.snapshots import Snapshots
 from testdb.databases.store import SEALED, Entry, Store
@@ -49,6 +50,9 @@ class Session:
     @property
     def private(self) -> bool:
         return self.admin.endpoint.private
+
+    def lock_name(self, name: str) -> AbstractContextManager[None]:
+        return self.admin.lock(lock_key("name", name), f'replacing "{name}"', self.settings.timeout)
 
     def own_databases(self, snapshots: bool = False) -> list[Entry]:
         """This checkout's, apart from templates and what a run in progress is using."""

@@ -2,22 +2,20 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
-from functools import cached_property, partial
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from testdb import shortcut
 from testdb.databases import cleanup
-from testdb.databases.admin import lock_key
-from testdb.databases.handles import Database, EmptyDatabase
+from testdb.databases.handles import Database
 from testdb.databases.lease import Leases
 from testdb.databases.store import Entry
 from testdb.databases.templates import Template
-from testdb.errors import ServerError, SettingsError
+from testdb.errors import SettingsError
 from testdb.progress import log, plural, step, update
 from testdb.schema import driver
-from testdb.schema.build import Build
-from testdb.servers.base import Server, protect_snapshots
 from testdb.urls import check_name
+from testdb.workspace import shutdown
 from testdb.workspace.base import Base
 
 if TYPE_CHECKING:
@@ -30,23 +28,22 @@ MAX_CLONES = 1000
 class Workspace(Base):
     def up(self, keep: bool = False) -> Database:
         """Server running, template current, main database pristine (or with `keep`, current)."""
-        template = self.template()
+        return self.database(self._up(self.template(), keep))
+
+    def _up(self, template: Template, keep: bool) -> Entry:
         session = self.session
-        with session.admin.lock(lock_key("name", session.names.stem), "making a main database"):
+        with session.lock_name(session.names.stem):
             main = session.names.main()
-            if main and keep and _descends(main, template):
-                main = (
-                    main if session.private else session.store.remark(main, **self._main_expiry())
-                )
-            else:
+            if not (main and keep and _descends(main, template)):
                 main = self._make_main(template, main)
+            elif not session.private:
+                session.store.remark(main, **self._main_expiry())
         self.checkout.update(active=True, folder=str(self.plan.folder))
         cleanup.sweep(session.store, cleanup.expired(session.store))
-        return self.database(main)
+        return main
 
     def template(self, force: bool = False) -> Template:
         template = self.templates.ensure(force)
-        self._template = template
         if template.built:
             cleanup.sweep(self.session.store, cleanup.old_templates(self.session.store))
         return template
@@ -57,9 +54,11 @@ class Workspace(Base):
             database = self.existing(name)
             return shortcut.Answer(database.address, self.driver, self.settings.env)
         key = shortcut.settings_key(self.project.root, server_flag)
-        answer = shortcut.Answer(self.up(keep=True).address, self.driver, self.settings.env)
+        template = self.template()
+        main = self._up(template, keep=True)
+        answer = shortcut.Answer(self.database(main).address, self.driver, self.settings.env)
         if self.session.admin.endpoint.kind == "local":
-            self._leave_shortcut(key, answer)
+            self._leave_shortcut(key, answer, template, main)
         return answer
 
     def existing(self, name: str | None) -> Database:
@@ -117,12 +116,12 @@ class Workspace(Base):
         if name is None and not session.names.main():
             self.up()
         old = session.names.existing(name)
-        with session.admin.lock(lock_key("name", old.name), "resetting this database"):
+        if old.kind == "main":  # it counts as current, so that `env` leaves a snapshot's data
+            lineage |= self.template().lineage | self._main_expiry()
+        with session.lock_name(session.names.stem if old.kind == "main" else old.name):
             old = session.names.existing(name)
             session.check_changeable(old)
             assert old.mark
-            if old.kind == "main":  # it counts as current, so that `env` leaves the snapshot's data
-                lineage |= self.template().lineage | self._main_expiry()
             mark = session.store.mark(old.kind, **{"expires": old.mark.expires, **lineage})
             with step(f'resetting "{old.name}"', f'reset "{old.name}"'):
                 fresh = session.store.copy(source)
@@ -134,7 +133,7 @@ class Workspace(Base):
             raise SettingsError("there is no database to save", "Create one first: testdb up")
         with step(f'saving the snapshot "{name}"', f'saved the snapshot "{name}"'):
             session.snapshots.save(name, source, overwrite)
-        self._note_snapshots(session)
+        self.note_snapshots(session)
 
     def drop_snapshot(self, name: str) -> None:
         session = self.existing_session
@@ -142,7 +141,7 @@ class Workspace(Base):
             raise SettingsError(f'there is no snapshot "{name}"', "The server is not running.")
         with step(f'dropping the snapshot "{name}"', f'dropped the snapshot "{name}"'):
             session.store.drop(session.snapshots.get(name))
-        self._note_snapshots(session)
+        self.note_snapshots(session)
 
     def drop(
         self, references: Sequence[str], own: bool, stale: bool, dry_run: bool, if_exists: bool
@@ -175,7 +174,7 @@ class Workspace(Base):
         with self.checkout.lock():
             servers = self.servers.used()
             for server in servers:
-                self._vacate(server, force)
+                shutdown.vacate(self, server, force)
             for server in servers:
                 with step("stopping the server") as stopping:
                     stopping.outcome = "stopped the server" if server.stop(discard=force) else ""
@@ -193,64 +192,6 @@ class Workspace(Base):
         current = self.template() if template else None
         leases = Leases(self.session.workshop.store, self.session.names, current)
         return self._resources.enter_context(closing(leases))
-
-    def empty_database(self, entry: Entry) -> EmptyDatabase:
-        address = self.database(entry).address
-        database = EmptyDatabase(address, self.driver, self.settings.env)
-        prepared: list[bool] = []
-
-        def migrate(action: str, revision: str) -> None:
-            build = self._migrator
-
-            def work() -> None:
-                if not prepared:
-                    build.prepare()
-                    prepared.append(True)
-                build.migrate(action, revision=revision)
-
-            self.session.workshop.continue_in(entry, build, work)
-
-        database.migrate = migrate
-        return database
-
-    @cached_property
-    def _migrator(self) -> Build:
-        """One process for all of a run's migration tests."""
-        if not self.plan.alembic:
-            raise SettingsError(
-                "upgrade() and downgrade() need Alembic",
-                f"This project's schema is built with {self.plan.describe()}.",
-            )
-        return self._resources.enter_context(closing(self.new_build()))
-
-    def _vacate(self, server: Server, force: bool) -> None:
-        """Refuse to lose what a private server holds; clear a shared one of what is ours."""
-        try:
-            endpoint = server.find()
-            if not endpoint and server.has_data() and not force:
-                endpoint = server.start()  # only it knows for sure what it holds
-            session = self.connect(endpoint, wait=0) if endpoint else None
-        except ServerError as error:
-            if server.kind not in ("local", "docker"):
-                if server.kind == getattr(self.servers.named(), "kind", None):
-                    raise
-                log.warning("left the databases where they are: %s", error.summary)
-                return
-            session = None
-        if session and not session.private:
-            with step("dropping this checkout's databases") as dropping:
-                own = session.own_databases(snapshots=force)
-                for entry in own:
-                    session.store.drop(entry)
-                dropping.outcome = f"dropped {plural(len(own), 'database')}"
-        elif not force and (session or server.has_data()):
-            if session:
-                session.check_no_runs()
-                self._note_snapshots(session)
-            if not server.keeps_data():
-                protect_snapshots(self.checkout.read().get("snapshots", []), "stopping the server")
-        if session:
-            session.close()
 
     def _make_main(self, template: Template, old: Entry | None) -> Entry:
         store = self.session.store
@@ -277,13 +218,13 @@ class Workspace(Base):
                 log.warning('the schema has changed since the snapshot "%s" was saved', snapshot)
         return entry, {"template": entry.mark.template, "snapshot": snapshot}
 
-    def _leave_shortcut(self, key: list[Any], answer: shortcut.Answer) -> None:
-        inputs, main = self.templates.inputs(), self.session.names.main()
-        if not main:
-            return
+    def _leave_shortcut(
+        self, key: list[Any], answer: shortcut.Answer, template: Template, main: Entry
+    ) -> None:
+        inputs = self.templates.inputs()
         witnesses = [f"file:{inputs.relative(path)}" for path in driver.witnesses(self.plan)]
-        manifest = {name: inputs.value(name) for name in witnesses} | self._template.manifest
-        proof = self.session.admin.endpoint.address, [main.oid, self._template.entry.oid]
+        manifest = {name: inputs.value(name) for name in witnesses} | template.manifest
+        proof = self.session.admin.endpoint.address, [main.oid, template.entry.oid]
         python = self.plan.folder, self.settings.python
         shortcut.remember(key, answer, inputs, manifest, python, proof)
 

@@ -7,7 +7,7 @@ import re
 import traceback
 from typing import Any
 
-from . import context, tracing
+from . import context, variables
 
 
 def describe(error: BaseException) -> dict[str, Any]:
@@ -67,6 +67,6 @@ def _unset_variables(error: BaseException) -> list[str]:
     """The variables whose absence seems to be the cause."""
     fields = [str(p["loc"][0]) for p in _validation_errors(error) if "missing" in p["type"]]
     if fields:
-        return [tracing.field_variables.get(name.lower(), name.upper()) for name in fields]
+        return [variables.field_variables.get(name.lower(), name.upper()) for name in fields]
     words = set(re.findall(r"\w+", str(error)))
-    return [name for name in dict.fromkeys(tracing.unset_variables) if name in words]
+    return [name for name in dict.fromkeys(variables.unset_variables) if name in words]

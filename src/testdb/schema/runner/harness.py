@@ -6,7 +6,7 @@ import configparser
 import os
 from typing import Any
 
-from . import context, drivers, engines, programs, tracing
+from . import context, drivers, engines, programs, tracing, variables
 from .patching import after_import
 
 
@@ -19,6 +19,7 @@ def install() -> None:
     programs.install()
     after_import("alembic.config", _tolerate_percent_signs)
     _read_ini_files_as_saved()
+    variables.install()
     tracing.install()
 
 

@@ -1,8 +1,7 @@
-"""Records what a build reads: files, folder listings, missing files, variables and libraries."""
+"""Records what a build reads: files, folder listings, missing files and libraries."""
 
 from __future__ import annotations
 
-import functools
 import importlib.machinery
 import os
 import sys
@@ -12,15 +11,11 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from . import context, digests
-from .patching import after_import
 
 _SYSTEM = ("/proc/", "/sys/", "/dev/", "/etc/", "/usr/", "/lib", "/run/", "/System/", "/Library/")
 _WRITING = os.O_WRONLY | os.O_RDWR | os.O_CREAT
-_READS_VARIABLES = ("decouple", "environ", "environs", "starlette", "dynaconf", "envparse")
 _EVENTS = {"open", "os.listdir", "os.scandir", "os.mkdir", "os.rename", "sqlite3.connect"}
 
-unset_variables: list[str] = []  # that the project asked for, in order
-field_variables: dict[str, str] = {}  # the variable behind each field of a settings class
 _seen: set[tuple[str, str]] = set()
 _thread = threading.local()
 
@@ -31,14 +26,17 @@ def install() -> None:
             _note_library(getattr(module, "__file__", None) or "")
     _compile_from_source()
     _watch_stat()
-    _watch_variables()
     sys.meta_path.append(_MissingModules())
     sys.addaudithook(_audit)
 
 
+def is_paused() -> bool:
+    return getattr(_thread, "paused", False)
+
+
 @contextmanager
 def paused() -> Iterator[None]:
-    before, _thread.paused = getattr(_thread, "paused", False), True
+    before, _thread.paused = is_paused(), True
     try:
         yield
     finally:
@@ -67,7 +65,7 @@ def _note_library(path: str) -> None:
 
 
 def _record(kind: str, target: Any) -> None:
-    if getattr(_thread, "paused", False) or not isinstance(target, (str, bytes, os.PathLike)):
+    if is_paused() or not isinstance(target, (str, bytes, os.PathLike)):
         return
     with paused(), suppress(OSError, ValueError):
         path = os.path.abspath(os.fsdecode(target))
@@ -96,7 +94,7 @@ def read_if_projects(path: str) -> None:
 
 
 def _audit(event: str, arguments: tuple[Any, ...]) -> None:
-    if event not in _EVENTS or getattr(_thread, "paused", False):
+    if event not in _EVENTS or is_paused():
         return
     if event == "open":
         _record("wrote" if arguments[2] & _WRITING else "file", arguments[0])
@@ -165,66 +163,3 @@ def _watch_stat() -> None:
     accessor = getattr(sys.modules.get("pathlib"), "_NormalAccessor", None)
     if accessor:
         accessor.stat = wrapper
-
-
-def _watch_variables() -> None:
-    environ: Any = type(os.environ)
-    get, iterate = environ.__getitem__, environ.__iter__
-    copying: set[tuple[object, int]] = set()  # instructions that go through all of os.environ
-
-    def asker() -> Any:
-        plumbing = ("os", "collections.abc", "_collections_abc", "posixpath")
-        frames = (f for f in context.callers() if f.f_globals.get("__name__") not in plumbing)
-        return next(frames, None)
-
-    def __iter__(self: Any) -> Any:
-        if frame := asker():
-            copying.add((frame.f_code, frame.f_lasti))
-        return iterate(self)
-
-    def __getitem__(self: Any, name: Any) -> Any:
-        frame = sys._getframe(1)
-        direct = not frame.f_code.co_filename.startswith(context.RUNNER)
-        direct &= frame.f_code.co_name != "__iter__" and not getattr(_thread, "paused", False)
-        if direct and isinstance(name, str) and (frame := asker()):
-            package = frame.f_globals.get("__name__", "").partition(".")[0]
-            theirs = context.is_projects(frame.f_code.co_filename) or package in _READS_VARIABLES
-            if theirs and (frame.f_code, frame.f_lasti) not in copying:
-                with paused():
-                    context.note("variable", name)
-                    if name not in self:
-                        unset_variables.append(name)
-        return get(self, name)
-
-    environ.__iter__, environ.__getitem__ = __iter__, __getitem__
-    for module in ("pydantic_settings.main", "pydantic.env_settings"):
-        after_import(module, _watch_settings_classes)
-
-
-def _watch_settings_classes(module: Any) -> None:
-    """pydantic copies all of the environment, so take the names from the fields."""
-    original = getattr(module, "BaseSettings", None) and module.BaseSettings.__init__
-    if not original:
-        return
-
-    @functools.wraps(original)
-    def initialise(self: Any, /, *arguments: Any, **keywords: Any) -> None:
-        for name, variables in _variables_of(type(self)).items():
-            for variable in variables:
-                context.note("variable", variable)
-            field_variables[name.lower()] = variables[0]
-        original(self, *arguments, **keywords)
-
-    module.BaseSettings.__init__ = initialise
-
-
-def _variables_of(settings: Any) -> dict[str, list[str]]:
-    config = getattr(settings, "model_config", None) or vars(getattr(settings, "Config", object))
-    fields = getattr(settings, "model_fields", None)
-    found = {}
-    for name, field in (getattr(settings, "__fields__", {}) if fields is None else fields).items():
-        alias = getattr(field, "validation_alias", None)
-        aliases = [a for a in getattr(alias, "choices", [alias]) if isinstance(a, str)]
-        names = aliases or [config.get("env_prefix", "") + name]
-        found[name] = names if config.get("case_sensitive") else [n.upper() for n in names]
-    return found
