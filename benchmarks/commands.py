@@ -31,7 +31,7 @@ def from_nothing(subject: Subject, results: Results) -> None:
         subject.run("testdb down")
         return subject.time("testdb up")
 
-    mine, theirs = in_turns(3, ours, lambda: _by_hand(subject))
+    mine, theirs = in_turns(subject.rounds, ours, lambda: _by_hand(subject))
     results.within("`up` from nothing", mine, "initdb, start, `alembic upgrade head`", theirs, 1.2)
 
 
@@ -72,7 +72,9 @@ def drift(subject: Subject, results: Results) -> None:
         url = subject.run("testdb create --empty")
         return subject.time("alembic upgrade head && alembic check", DATABASE_URL=url)
 
-    changed, unchanged, theirs = in_turns(3, first, lambda: subject.time("testdb drift"), alembic)
+    changed, unchanged, theirs = in_turns(
+        subject.rounds, first, lambda: subject.time("testdb drift"), alembic
+    )
     subject.write("models.py", models)
     subject.run("testdb drop --all")
     peer = "`alembic upgrade head && alembic check`"

@@ -91,6 +91,11 @@ class Subject:
             f" FROM generate_series(1, {self.seed_megabytes * 4300}) n",
         )
 
+    @property
+    def rounds(self) -> int:
+        """For measurements that take seconds."""
+        return 3 if self.tables < 100 else 1
+
     def write(self, path: str, text: str) -> None:
         (self.root / path).parent.mkdir(parents=True, exist_ok=True)
         (self.root / path).write_text(text)

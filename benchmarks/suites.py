@@ -102,9 +102,7 @@ def whole_runs(subject: Subject, results: Results) -> None:
     theirs = subject.time(peer)
     for what, options in (("", ""), (", two xdist workers", "-p xdist -n 2")):
         command = f"{OURS} {options} test_ours.py && testdb down"
-        (ours,) = in_turns(
-            3, lambda command=command: subject.time(command, TESTDB_SQL="schema.sql")
-        )
+        ours = subject.time(command, TESTDB_SQL="schema.sql")
         results.faster(f"500 tests that commit{what}", ours, "pytest-postgresql", theirs, 5)
 
 

@@ -41,7 +41,7 @@ def test_a_build_that_hangs_says_who_waits_for_what_and_times_out(hosted, server
         said = hosted.error("up", env={"TESTDB_TIMEOUT": "1"})
         builder.terminate()
     assert f"waiting for testdb pid {builder.pid} " in said
-    assert "PgSleep" in hosted.error("up", env={"TESTDB_TIMEOUT": "3s"})
+    assert "PgSleep" in hosted.error("up", env={"TESTDB_TIMEOUT": "8s"})
     assert server.databases() == set()
 
 

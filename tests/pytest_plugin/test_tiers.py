@@ -302,8 +302,9 @@ def test_whatever_a_test_wrote_in_any_tier_the_next_sees_the_template(suite):
             given = request.getfixturevalue(tier)
             connection = given.engine().connect() if hasattr(given, "url") else given
             assert tuple(connection.execute(sa.text(STATE)).one()) == PRISTINE
-            others = "SELECT FROM pg_stat_activity WHERE datname ~ '^shop_test' AND application_name !~ '^testdb'"
-            assert len(connection.execute(sa.text(others)).all()) <= 2  # and the rollback tier's
+            sessions = "SELECT pg_stat_clear_snapshot() FROM pg_stat_activity WHERE datname ~ '^shop_test' AND application_name !~ '^testdb'"
+            # This one and the rollback tier's. A closed one takes a moment to leave the list.
+            assert any(len(connection.execute(sa.text(sessions)).all()) <= 2 for _ in range(2000))
             for statement in statements:
                 connection.execute(sa.text(statement))
             if commit:

@@ -2,6 +2,7 @@
 
 import codecs
 import shutil
+import sys
 
 import pytest
 
@@ -80,6 +81,20 @@ def test_flask_migrate_with_its_ini_inside_the_migrations_folder(hosted):
 def test_loose_modules_in_src_do_not_hide_libraries(hosted):
     hosted.write("src/flask.py", "raise SystemExit('the wrong one')")
     hosted.with_alembic().revision("r2", top="import flask")
+    assert tables(hosted.up()) == {"orders"}
+
+
+def test_an_interpreter_that_prints_as_it_starts(hosted):
+    hosted.write("site/sitecustomize.py", "print(1); print('no newline', end='')")
+    hosted.with_alembic().configure(
+        python=str(
+            hosted.write(
+                "python",
+                f"#!/bin/sh\nPYTHONPATH='{hosted.root}/site' exec '{sys.executable}' \"$@\"",
+            )
+        )
+    )
+    (hosted.root / "python").chmod(0o755)
     assert tables(hosted.up()) == {"orders"}
 
 

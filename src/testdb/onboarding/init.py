@@ -51,9 +51,9 @@ def propose(workspace: Workspace) -> Proposal:
     alembic = discovery.find(root, settings.alembic, settings.alembic_section)
     survey = Survey(alembic.folder if alembic else root)
     config: dict[str, Any] = {}
-    if not alembic:
+    if not alembic and not (settings.metadata or settings.sql or settings.command):
         config = _source(root, survey)
-    elif alembic.folder != root:
+    elif alembic and alembic.folder != root:
         config = {"alembic": Path(os.path.relpath(alembic.location, root)).as_posix()}
     if table := env_table(survey, root):
         config["env"] = table

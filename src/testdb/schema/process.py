@@ -24,6 +24,7 @@ from testdb.schema.runner import context, programs
 from testdb.urls import Address
 
 _BOOT = Path(context.RUNNER, "boot", "sitecustomize.py")
+_MESSAGES = (b'{"progress":', b'{"warning":', b'{"result":', b'{"failure":')
 _PRELOAD = ("sqlalchemy.orm", "sqlalchemy.dialects.postgresql", "_testdb_runner.models")
 
 
@@ -78,7 +79,7 @@ class Runner:
         assert self._process.stdout
         with self._process.stdout as lines:
             for line in lines:
-                with suppress(ValueError):  # a sitecustomize may print before the runner starts
+                if line.startswith(_MESSAGES):  # a sitecustomize may print before the runner starts
                     self._messages.put(json.loads(line))
         self._messages.put(None)
 

@@ -7,7 +7,7 @@ down_revision = "0001"
 status = sa.Enum("placed", "shipped", name="order_status")
 
 
-def upgrade():
+def upgrade() -> None:
     op.create_table(
         "orders",
         sa.Column("id", sa.Uuid, primary_key=True),
@@ -16,6 +16,6 @@ def upgrade():
     )
 
 
-def downgrade():
+def downgrade() -> None:
     op.drop_table("orders")
     status.drop(op.get_bind())

@@ -22,7 +22,7 @@ _answers: TextIO
 
 
 def tell(**message: Any) -> None:
-    _answers.write(json.dumps(message) + "\n")
+    _answers.write(f"\n{json.dumps(message)}\n")
     _answers.flush()
 
 
