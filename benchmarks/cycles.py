@@ -3,7 +3,7 @@
 import runpy
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pgmem
@@ -43,6 +43,12 @@ class Rig:
         connect_and_work(self.address.url())
         self.restore()
 
+    def swapped(self) -> None:
+        with psycopg.connect(self.address.url()) as connection:
+            connection.execute("CREATE TABLE extra ()")
+            work(connection)
+        assert self.restorer.restore().copied
+
     def restore(self) -> None:
         outcome = self.restorer.restore()
         assert outcome.changed
@@ -62,8 +68,8 @@ class Rig:
 
 
 @contextmanager
-def rig(subject: Subject) -> Iterator[Rig]:
-    with Workspace.open(subject.root) as workspace:
+def rig(subject: Subject, server: str | None = None) -> Iterator[Rig]:
+    with Workspace.open(subject.root, {"server": server}) as workspace:
         leases = workspace.leases()
         entry = leases.clone()
         address, template = workspace.database(entry).address, workspace.template().entry.name
@@ -89,6 +95,17 @@ def measure(subject: Subject, results: Results) -> None:
         for name, seconds in _others(subject, it):
             results.faster("one test, new connection", fresh, name, seconds, 1)
             peers[name] = seconds
+        it.admin.execute("CREATE ROLE ordinary LOGIN CREATEDB PASSWORD 'only-for-tests'")
+        swapped, again = in_turns(3, each(15, it.swapped), each(15, it.cloned))
+        results.within(
+            "one test with DDL, so a swap", swapped, "tuned clone, connect, drop", again, 1
+        )
+    with rig(subject, replace(it.address, user="ordinary", password="only-for-tests").url()) as it:
+        scanned = each(100, it.restored)()
+        results.faster(
+            "one test, as no superuser", scanned, "tuned clone, connect, drop", cloned, 1
+        )
+    subject.run("testdb down")
     results.chart[subject.tables] = {
         "testdb, pooled connection": kept,
         "testdb, new connection": fresh,

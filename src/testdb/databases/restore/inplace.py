@@ -76,7 +76,7 @@ class InPlace:
             self._add_logged(suspects)
         else:
             self._writes = wal.Writes()
-            self._check_catalogs()
+            self._check_all_catalogs()
             self._check_properties()
             suspects = self._scan(self._known.tables, self._known.sequences)
         return self._undo(suspects)
@@ -102,8 +102,11 @@ class InPlace:
         if not writes.committed and sum(writes.counts.values()) < _VACUUM_AFTER:
             return
         self._writes = wal.Writes()
-        if writes.pages.keys() - self._by_node.keys() - self._known.quiet_files:
-            self._check_catalogs()
+        if others := writes.pages.keys() - self._by_node.keys() - self._known.quiet_files:
+            catalogs = self._known.catalogs
+            self._check_catalogs(sorted(catalogs[node] for node in others if node in catalogs))
+            if others - catalogs.keys():
+                self._check_all_catalogs()
         if writes.shared:
             self._check_properties()
         for node, pages in writes.pages.items():
@@ -111,11 +114,15 @@ class InPlace:
                 suspects.tables[table] = pages
                 self._wear[table] += writes.counts[node]
 
-    def _check_catalogs(self) -> None:
-        known = self._known
-        same = inventory.census(self._link, known.catalogs, self._seeds.horizon) == known.census
-        if not same or self._link.rows(inventory.USER_MAPPINGS) != [(known.mappings,)]:
+    def _check_catalogs(self, names: list[str]) -> None:
+        census = inventory.census(self._link, names, self._seeds.horizon)
+        if not census.items() <= self._known.census.items():
             raise NeedsCopyError("the schema changed")
+
+    def _check_all_catalogs(self) -> None:
+        self._check_catalogs(list(self._known.catalogs.values()))
+        if self._link.rows(inventory.USER_MAPPINGS) != [(self._known.mappings,)]:
+            raise NeedsCopyError("a user mapping changed")
 
     def _check_properties(self) -> None:
         if self._link.rows(inventory.PROPERTIES) != self._properties:

@@ -33,7 +33,7 @@ _SEQUENCES = """
     WHERE relpersistence <> 't'
 """
 _CATALOGS = """
-    SELECT relname::text FROM pg_class
+    SELECT pg_relation_filenode(oid), relname::text FROM pg_class
     WHERE relnamespace = 'pg_catalog'::regnamespace AND relkind = 'r' AND NOT relisshared
       AND relname NOT IN ('pg_statistic', 'pg_statistic_ext_data')
       AND has_table_privilege(oid, 'SELECT')
@@ -90,7 +90,7 @@ class Inventory:
     tables: list[Table]
     sequences: list[Counter]
     positions: dict[int, tuple[int, bool]]
-    catalogs: list[str]
+    catalogs: dict[int, str]  # by file
     census: dict[str, tuple[int, int]]  # of the catalogs
     seed_census: dict[str, tuple[int, int]]  # of the seeded tables that are worth scanning
     mappings: str | None
@@ -102,7 +102,7 @@ class Inventory:
     def take(cls, link: Link, horizon: str, superuser: bool) -> "Inventory":
         firing = ["A", "R"] if superuser else ["A", "O"]
         sequences = [Counter(*row) for row in link.rows(_SEQUENCES, once=True)]
-        catalogs = [name for (name,) in link.rows(_CATALOGS, once=True)]
+        catalogs = dict(link.rows(_CATALOGS, once=True))
         tables = [Table(*row) for row in link.rows(_TABLES, [firing], once=True)]
         seeded = sorted((t for t in tables if t.pages), key=lambda t: (t.logged, t.pages))
         totals = accumulate(table.pages for table in seeded)
@@ -112,7 +112,7 @@ class Inventory:
             sequences=sequences,
             positions=positions(link, sequences),
             catalogs=catalogs,
-            census=census(link, catalogs, horizon),
+            census=census(link, list(catalogs.values()), horizon),
             seed_census=census(link, small, horizon),
             mappings=link.rows(USER_MAPPINGS)[0][0],
             quiet_files=frozenset(node for (node,) in link.rows(_QUIET_FILES, once=True)),
