@@ -1,5 +1,6 @@
 import os
 import shutil
+import signal
 import tempfile
 from pathlib import Path
 
@@ -18,6 +19,9 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+# A shell's background jobs ignore SIGINT, and would hand that on to the commands under test.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 _KEPT = ("TESTDB_PG_BIN",)
 _DROPPED = ("PG", "DB_", "POSTGRES_", "TESTDB_", "DOCKER_", "COMPOSE_", "PYTEST_", "CONDA_")
