@@ -118,7 +118,8 @@ def test_the_next_run_clears_up_after_a_dead_one_and_spares_a_live_one(hosted, s
         def test_it(testdb, testdb_clone):
             if name := os.environ.get("WAITER"):
                 pathlib.Path(name).write_text(f"{testdb.name} {testdb_clone.name}")
-                while not os.path.exists("go"): time.sleep(0.05)
+                for _ in range(4000):
+                    if not os.path.exists("go"): time.sleep(0.05)
             testdb.connect(autocommit=True).execute("TABLE orders")
             testdb_clone.connect(autocommit=True).execute("TABLE orders")
         """,

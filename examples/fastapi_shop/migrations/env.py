@@ -3,7 +3,7 @@ import asyncio
 from alembic import context
 from shop.db import engine
 from shop.models import Base
-from sqlalchemy import Connection
+from sqlalchemy.engine import Connection
 
 
 def migrate(connection: Connection) -> None:
