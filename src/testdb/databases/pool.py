@@ -22,28 +22,28 @@ class Pool:
         self._ready: deque[Entry] = deque()
         self._used: deque[Entry] = deque()
         self._changed = threading.Condition()
-        self._threads: dict[str, threading.Thread] = {}  # by task, while they work
+        self._running: set[str] = set()  # the tasks that have a thread
         self._closing = False
 
     def take(self) -> Entry:
         with self._changed:
-            if not self._ready and "fill" in self._threads:
+            if not self._ready and "fill" in self._running:
                 self._changed.notify_all()
-                self._changed.wait_for(lambda: self._ready or "fill" not in self._threads)
+                self._changed.wait_for(lambda: self._ready or "fill" not in self._running)
             entry = self._ready.popleft() if self._ready else None
         return entry or self.copy_now(self._store)
 
     def refill(self) -> None:
         with self._changed:
-            for task in {"fill", "drop"} - self._threads.keys():
-                self._threads[task] = threading.Thread(target=self._work, args=[task], daemon=True)
-                self._threads[task].start()
+            for task in {"fill", "drop"} - self._running:
+                threading.Thread(target=self._work, args=[task], daemon=True).start()
+                self._running.add(task)
             self._changed.notify_all()
 
     def discard(self, entry: Entry | None) -> None:
         """Take a scratch database off the caller's hands."""
         with self._changed:
-            if entry and "drop" in self._threads and len(self._used) < BACKLOG:
+            if entry and "drop" in self._running and len(self._used) < BACKLOG:
                 self._used.append(entry)
                 self._changed.notify_all()
                 return
@@ -54,7 +54,7 @@ class Pool:
         with self._changed:
             self._closing = True
             self._changed.notify_all()
-            self._changed.wait_for(lambda: not self._threads)
+            self._changed.wait_for(lambda: not self._running)
         for entry in (*self._ready, *self._used):
             self._store.drop(entry, quiet=True)
 
@@ -71,7 +71,7 @@ class Pool:
                 (self._fill if task == "fill" else self._drop)(replace(self._store, admin=admin))
         finally:
             with self._changed:
-                del self._threads[task]
+                self._running.remove(task)
                 self._changed.notify_all()
 
     def _fill(self, store: Store) -> None:

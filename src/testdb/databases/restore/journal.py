@@ -28,7 +28,7 @@ class Journal:
         self._link, self._limit = link, limit
         page, segment, self._timeline = link.rows(_LAYOUT, once=True)[0]
         self._reader = wal.Reader(version, database, page, segment)
-        self._position = -limit
+        self._position = -limit  # out of reach, so the first call only finds where the log ends
         link.run(_PREPARE)
         self.catch_up(wal.Writes())
 
