@@ -11,7 +11,7 @@ import psycopg
 import sqlalchemy as sa
 
 from benchmarks.subjects import WORK, Results, Subject, in_turns, timed
-from testdb.databases.restore.restorer import Restorer
+from testdb.isolation.restore.restorer import Restorer
 from testdb.urls import Address
 from testdb.workspace import Workspace
 
@@ -70,11 +70,11 @@ class Rig:
 @contextmanager
 def rig(subject: Subject, server: str | None = None) -> Iterator[Rig]:
     with Workspace.open(subject.root, {"server": server}) as workspace:
-        leases = workspace.leases()
-        entry = leases.clone()
-        address, template = workspace.database(entry).address, workspace.template().entry.name
+        clones = workspace.clones()
+        entry = clones.clone()
+        address, template = clones.handles.open(entry).address, workspace.template().entry.name
         with (
-            closing(Restorer(leases, entry)) as restorer,
+            closing(Restorer(clones, entry)) as restorer,
             psycopg.connect(address.at("postgres").url(), autocommit=True) as admin,
         ):
             restorer.watch()

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from testdb.api import clone, drift, empty
     from testdb.databases.handles import Database, EmptyDatabase
-    from testdb.drift_check.findings import Finding, Report
+    from testdb.drift_check.findings import Finding
+    from testdb.drift_check.reports import Report
     from testdb.errors import IsolationWarning, TestdbError
 
 __version__ = "0.1.0"
@@ -30,7 +31,7 @@ _HOMES = {
     "EmptyDatabase": "databases.handles",
     "Finding": "drift_check.findings",
     "IsolationWarning": "errors",
-    "Report": "drift_check.findings",
+    "Report": "drift_check.reports",
     "TestdbError": "errors",
     "clone": "api",
     "drift": "api",

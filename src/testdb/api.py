@@ -7,7 +7,7 @@ from pathlib import Path
 
 from testdb.databases.handles import Database, EmptyDatabase
 from testdb.drift_check.check import Options
-from testdb.drift_check.findings import Report
+from testdb.drift_check.reports import Report
 from testdb.workspace import Workspace
 
 Folder = str | os.PathLike[str] | None
@@ -20,21 +20,19 @@ def _open(project: Folder, server: str | None) -> Workspace:
 @contextmanager
 def clone(project: Folder = None, *, server: str | None = None) -> Iterator[Database]:
     """A copy of the template, dropped afterwards. The project is found from the current folder."""
-    with (
-        _open(project, server) as workspace,
-        closing(workspace.database(workspace.leases().clone())) as database,
-    ):
-        yield database
+    with _open(project, server) as workspace:
+        clones = workspace.clones()
+        with closing(clones.handles.open(clones.clone())) as database:
+            yield database
 
 
 @contextmanager
 def empty(project: Folder = None, *, server: str | None = None) -> Iterator[EmptyDatabase]:
     """A database with no schema, dropped afterwards."""
-    with (
-        _open(project, server) as workspace,
-        closing(workspace.empty_database(workspace.leases(template=False).empty())) as database,
-    ):
-        yield database
+    with _open(project, server) as workspace:
+        clones = workspace.clones(template=False)
+        with closing(clones.handles.open_empty(clones.empty())) as database:
+            yield database
 
 
 def drift(

@@ -13,10 +13,10 @@ from typing import Any
 
 from testdb.errors import TestdbError
 from testdb.project import Project
-from testdb.schema.fingerprint import Inputs, Manifest
-from testdb.schema.interpreter import Interpreter, find_python
-from testdb.schema.runner import digests
+from testdb.runner import digests
 from testdb.servers import wire
+from testdb.sources.fingerprint import Inputs, Manifest
+from testdb.sources.interpreter import Interpreter, find_python
 from testdb.state import Checkout
 from testdb.urls import Address
 

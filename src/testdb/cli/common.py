@@ -39,7 +39,8 @@ def choice(value: str, allowed: Sequence[str], option: str) -> str:
 
 def examples(*lines: str) -> str:
     """The end of a --help. The backspace keeps its lines from being joined."""
-    return "\b\nExample" + "s" * (len(lines) > 1) + ":\n" + "\n".join(f"  {line}" for line in lines)
+    heading = "Examples:" if len(lines) > 1 else "Example:"
+    return "\n".join(["\b", heading, *(f"  {line}" for line in lines)])
 
 
 def completing(*kinds: str) -> Callable[..., list[str]]:
@@ -47,19 +48,20 @@ def completing(*kinds: str) -> Callable[..., list[str]]:
 
     def complete(context: typer.Context, incomplete: str) -> list[str]:
         try:
+            from testdb.databases.marks import Kind
             from testdb.workspace import Workspace
 
             given: dict[str, Any] = context.find_root().params
             start = Path(given.get("directory") or ".").expanduser()
             with Workspace.open(start, {"server": given.get("server")}) as workspace:
-                session = workspace.running_session
-                entries = session.store.entries() if session else []
+                server = workspace.server.if_running()
+                entries = server.databases.all() if server else []
         except Exception:  # nothing may be printed in the middle of someone's command line
             return []
         marks = [
             (entry.name, entry.mark) for entry in entries if entry.mark and entry.kind in kinds
         ]
-        names = (mark.snapshot if mark.kind == "snapshot" else name for name, mark in marks)
+        names = (mark.snapshot if mark.kind == Kind.SNAPSHOT else name for name, mark in marks)
         # Only plain words, since the shells' completion scripts evaluate what they are given.
         return [n for n in names if n.startswith(incomplete) and re.fullmatch(r"[\w.@+-]+", n)]
 

@@ -33,12 +33,12 @@ def up(
     Builds the template first if it is stale. Prints the database's URL.
     """
     with open_workspace(context) as workspace:
-        output.data(workspace.up(keep).url)
-        if not workspace.has_plugin():
+        output.data(workspace.up(keep).database.url)
+        if not workspace.builds.plan().has_plugin():
             log.warning(
                 "testdb is not installed in %s, so plain `pytest` will not find this database. "
                 "Install it there, or use: testdb run -- pytest",
-                workspace.plan.interpreter.program,
+                workspace.builds.plan().interpreter.program,
             )
 
 

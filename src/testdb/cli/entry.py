@@ -56,7 +56,9 @@ def _run(env: Request | None) -> int:
 
             app(prog_name="testdb")
     except SystemExit as exit:
-        return exit.code if isinstance(exit.code, int) else COULD_NOT * bool(exit.code)
+        if isinstance(exit.code, int):
+            return exit.code
+        return COULD_NOT if exit.code else 0
     except KeyboardInterrupt:
         return 128 + signal.SIGINT
     except Exception as error:

@@ -70,7 +70,10 @@ def _overview(json: bool) -> None:
     if json:
         output.as_json(found)
     elif found:
-        rows = [[c["project"] + " (deleted)" * c["deleted"], _server(c["server"])] for c in found]
+        rows = [
+            [f"{c['project']} (deleted)" if c["deleted"] else c["project"], _server(c["server"])]
+            for c in found
+        ]
         output.table([["CHECKOUT", "SERVER"], *rows])
     else:
         log.info("no checkout has a server running")

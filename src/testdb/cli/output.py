@@ -42,7 +42,8 @@ class _Reporter(logging.Handler):
             return
         message = printable(message)
         if phase in ("start", "update"):
-            self._steps += [message] if phase == "start" else []
+            if phase == "start":
+                self._steps.append(message)
             self._advance(message if phase == "update" else "")
             return
         if phase:

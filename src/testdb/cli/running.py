@@ -78,14 +78,15 @@ def run(
     if not 0 <= workers <= _MAX_WORKERS:
         raise SettingsError(f"cannot serve {workers} workers", f"Ask for at most {_MAX_WORKERS}.")
     with open_workspace(context) as workspace:
-        leases = workspace.leases()
-        entries = [leases.clone(str(number or "")) for number in range(workers + 1)]
-        first, *others = map(workspace.database, entries)
+        clones = workspace.clones()
+        entries = [clones.clone(str(number or "")) for number in range(workers + 1)]
+        first, *others = map(clones.handles.open, entries)
         urls = {f"TESTDB_URL_{number}": other.url for number, other in enumerate(others, 1)}
         status = run_child(command, exports.environment(first.env | urls))
-        for entry in entries if status and keep else []:
-            if kept := leases.release(entry, keep=True, room=len(entries)):
-                log.warning("kept the data: testdb psql %s", shlex.quote(kept.name))
+        if status and keep:
+            for entry in entries:
+                if kept := clones.release(entry, keep=True, room=len(entries)):
+                    log.warning("kept the data: testdb psql %s", shlex.quote(kept.name))
     raise typer.Exit(status)
 
 
@@ -106,10 +107,11 @@ def psql(
 ) -> None:
     """Open psql on a database."""
     from testdb.cli.child import run_child
+    from testdb.workspace.psql import find_psql
 
     rest = list(arguments or [])
     name = rest.pop(0) if rest and not rest[0].startswith("-") else None
     with open_workspace(context) as workspace:
         values = workspace.existing(name).env  # the password stays out of the arguments
-        program = workspace.psql()
+        program = find_psql(workspace)
     raise typer.Exit(run_child([program, *rest], exports.environment(values)))

@@ -59,8 +59,8 @@ def list_(context: typer.Context, json: Json = False) -> None:
     from testdb.workspace import status
 
     with open_workspace(context) as workspace:
-        session = workspace.existing_session
-        found = status.databases(session) if session else []
+        server = workspace.server.if_existing()
+        found = status.databases(server) if server else []
     sealed = [entry for entry in found if entry["kind"] in ("snapshot", "template")]
     if json:
         output.as_json(sealed)

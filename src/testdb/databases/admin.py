@@ -46,7 +46,7 @@ def lock_key(*parts: str) -> int:
     return int.from_bytes(hashlib.sha256("\0".join(("testdb", *parts)).encode()).digest()[:8]) >> 1
 
 
-class Admin:
+class AdminConnection:
     """While its connection is open it holds the lock `owner`, and what it owns is not stale."""
 
     def __init__(self, endpoint: Endpoint, wait: float = 5) -> None:

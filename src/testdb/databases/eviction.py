@@ -8,7 +8,7 @@ from contextlib import suppress
 import psycopg
 from psycopg import sql
 
-from testdb.databases.admin import Admin, StatementError
+from testdb.databases.admin import AdminConnection, StatementError
 from testdb.errors import ServerError
 from testdb.progress import log, plural
 from testdb.servers.connecting import connect_for_maintenance, connect_to
@@ -23,14 +23,16 @@ _TERMINATE = """
 _IN_USE, _FORBIDDEN = "55006", "42501"
 
 
-def sessions_in(admin: Admin, oid: int) -> list[str]:
+def sessions_in(admin: AdminConnection, oid: int) -> list[str]:
     return [
         f"{application or 'a client'} (user {user}, session {pid})"
         for pid, user, application in admin.rows(_SESSIONS, [oid])
     ]
 
 
-def alone(admin: Admin, name: str, oid: int, action: Callable[[], object], quiet: bool) -> None:
+def alone(
+    admin: AdminConnection, name: str, oid: int, action: Callable[[], object], quiet: bool
+) -> None:
     """Disconnect the database's sessions and run `action`, which needs it to have none."""
     for attempts_left in (2, 1, 0):
         sessions = sessions_in(admin, oid)
@@ -56,14 +58,14 @@ def alone(admin: Admin, name: str, oid: int, action: Callable[[], object], quiet
                 ) from None
 
 
-def _disconnect(admin: Admin, oid: int) -> None:
+def _disconnect(admin: AdminConnection, oid: int) -> None:
     """Waits here, in short steps, since the server itself would wait in steps of 100 ms."""
     deadline = time.monotonic() + 0.25
     while admin.rows(_TERMINATE, [oid]) and time.monotonic() < deadline:
         time.sleep(0.001)
 
 
-def _while_guarding(admin: Admin, oid: int, action: Callable[[], object]) -> None:
+def _while_guarding(admin: AdminConnection, oid: int, action: Callable[[], object]) -> None:
     """The action's lock keeps newcomers out. A pool that slipped in before it is sent away."""
     done = threading.Event()
 
@@ -87,7 +89,7 @@ def _while_guarding(admin: Admin, oid: int, action: Callable[[], object]) -> Non
         thread.join()
 
 
-def _roll_back_prepared(admin: Admin, name: str) -> None:
+def _roll_back_prepared(admin: AdminConnection, name: str) -> None:
     """A prepared transaction has no session to end, and only ends from inside its database."""
     for (gid,) in admin.rows("SELECT gid FROM pg_prepared_xacts WHERE database = %s", [name]):
         log.warning('rolling back the prepared transaction "%s" in "%s"', gid, name)

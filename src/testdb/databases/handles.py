@@ -11,6 +11,7 @@ import psycopg
 from psycopg.pq import TransactionStatus
 
 from testdb import exports, urls
+from testdb.runner.protocol import Downgrade, Upgrade
 from testdb.urls import Address
 
 if TYPE_CHECKING:
@@ -91,8 +92,8 @@ class Database:
         for connection in self._connections:
             if not only_idle or connection.info.transaction_status == TransactionStatus.IDLE:
                 connection.close()
-        for pooled in [] if only_idle else list(self._checked_out):
-            if pooled.is_valid:
+        for pooled in list(self._checked_out):
+            if pooled.is_valid and not only_idle:
                 pooled.invalidate()
         while self._engines:
             with suppress(Exception):
@@ -107,13 +108,13 @@ class EmptyDatabase(Database):
         address: Address,
         driver: str,
         table: Mapping[str, str],
-        migrate: Callable[[str, str], None],
+        migrate: Callable[[Upgrade | Downgrade], None],
     ) -> None:
         super().__init__(address, driver, table)
         self._migrate = migrate
 
     def upgrade(self, revision: str = "heads") -> None:
-        self._migrate("upgrade", revision)
+        self._migrate(Upgrade(revision))
 
     def downgrade(self, revision: str) -> None:
-        self._migrate("downgrade", revision)
+        self._migrate(Downgrade(revision))

@@ -8,15 +8,26 @@ import secrets
 import zlib
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields
+from enum import StrEnum
 
 VERSION = 1
 _PREFIX = "testdb:"
 _RESERVED = re.compile(r"(testdb_tmp_([0-9a-f]{12})_([0-9a-f]{16})_[0-9a-f]{8})_([0-9a-f]{8})")
 
 
+class Kind(StrEnum):
+    TEMPLATE = "template"
+    SNAPSHOT = "snapshot"
+    MAIN = "main"
+    CLONE = "clone"  # one that a person asked for
+    KEPT = "kept"  # a failed test's data
+    RUN = "run"  # lives as long as a test run
+    SCRATCH = "scratch"  # not yet named, or about to be dropped
+
+
 @dataclass(frozen=True)
 class Mark:
-    kind: str  # template, snapshot, main, clone, kept, run or scratch
+    kind: Kind
     project: str
     checkout: str = ""
     template: str = ""  # the template that it descends from
@@ -41,12 +52,13 @@ def decode(comment: str | None, name: str, oid: int) -> Mark | None:
     """None for a database that is not testdb's, or whose mark is of a newer format."""
     reserved = _RESERVED.fullmatch(name)
     if reserved and reserved[4] == _checksum(reserved[1]):
-        return Mark("scratch", project=reserved[2], owner=reserved[3])
+        return Mark(Kind.SCRATCH, project=reserved[2], owner=reserved[3])
     if not comment or not comment.startswith(_PREFIX):
         return None
     with suppress(ValueError, TypeError, KeyError):
         content = json.loads(comment.partition("\n")[0].removeprefix(_PREFIX))
         if (content["version"], content["name"], content["oid"]) == (VERSION, name, oid):
+            content["kind"] = Kind(content["kind"])
             return Mark(**{f.name: content[f.name] for f in fields(Mark) if f.name in content})
     return None
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from testdb import urls
 from testdb.databases import cleanup
 from testdb.databases.admin import StatementError
-from testdb.databases.marks import Mark
-from testdb.databases.store import SEALED, Entry, Store
+from testdb.databases.marks import Kind, Mark
+from testdb.databases.project import SEALED, DatabaseInfo, ProjectDatabases
 from testdb.errors import SettingsError
 from testdb.progress import log
 
@@ -16,25 +16,25 @@ from testdb.progress import log
 class Names:
     """Finds a checkout's databases by what people call them, and hands out new names."""
 
-    store: Store
+    databases: ProjectDatabases
     stem: str  # what the main database would like to be called
     insist: bool  # whether a person chose that name
 
-    def main(self) -> Entry | None:
-        mains = [e for e in self.store.entries() if e.kind == "main" and self.is_own(e)]
+    def main(self) -> DatabaseInfo | None:
+        mains = [e for e in self.databases.all() if e.kind == Kind.MAIN and self.is_own(e)]
         return next((e for e in mains if e.name in (self.stem, self._with_checkout)), None)
 
-    def is_own(self, entry: Entry) -> bool:
+    def is_own(self, entry: DatabaseInfo) -> bool:
         """On a private server all is this checkout's, even after it has lost its id."""
-        private = self.store.admin.endpoint.private
-        return bool(entry.mark and (private or entry.mark.checkout == self.store.checkout))
+        private = self.databases.admin.endpoint.private
+        return bool(entry.mark and (private or entry.mark.checkout == self.databases.checkout))
 
     @property
     def _with_checkout(self) -> str:
-        return urls.with_suffix(self.stem, f"_{self.store.checkout[:8]}")
+        return urls.with_suffix(self.stem, f"_{self.databases.checkout[:8]}")
 
     def for_main(self) -> str:
-        holder = self.store.named(self.stem)
+        holder = self.databases.named(self.stem)
         if not holder:
             return self.stem
         if not holder.mark and not holder.foreign:
@@ -44,26 +44,27 @@ class Names:
         return self.free(self._with_checkout)
 
     def generated(self, label: str = "") -> str:
-        return urls.with_suffix(self.stem, f"_{label}{'_' * bool(label)}{secrets.token_hex(4)}")
+        random = secrets.token_hex(4)
+        return urls.with_suffix(self.stem, f"_{label}_{random}" if label else f"_{random}")
 
     def free(self, name: str) -> str:
-        if holder := self.store.named(urls.check_name(name)):
+        if holder := self.databases.named(urls.check_name(name)):
             advice = ", or drop it first with `testdb drop`" if holder.mark else ""
             raise _taken(holder, f"Choose another name{advice}.")
         return name
 
-    def publish(self, scratch: Entry, name: str, mark: Mark) -> Entry:
+    def publish(self, scratch: DatabaseInfo, name: str, mark: Mark) -> DatabaseInfo:
         try:
-            return self.store.publish(scratch, name, mark)
+            return self.databases.publish(scratch, name, mark)
         except StatementError:
             self.free(name)  # says so if another command took it meanwhile
             raise
 
-    def database(self, reference: str | None) -> Entry | None:
+    def database(self, reference: str | None) -> DatabaseInfo | None:
         """A database of this project, by name or URL. None if there is no such database."""
         if reference is None:
             return self.main()
-        entry = self.store.named(self.name_in(reference))
+        entry = self.databases.named(self.name_in(reference))
         if entry and not entry.mark:
             whose = (
                 "another project or role" if entry.foreign else "someone else, or a newer testdb"
@@ -75,7 +76,7 @@ class Names:
             )
         return entry
 
-    def existing(self, reference: str | None) -> Entry:
+    def existing(self, reference: str | None) -> DatabaseInfo:
         """A database that can be connected to."""
         entry = self.database(reference)
         if not entry or entry.half_dropped:
@@ -98,7 +99,7 @@ class Names:
     def name_in(self, reference: str) -> str:
         if not urls.is_url(reference):
             return urls.check_name(reference)
-        named, own = urls.parse(reference), self.store.admin.endpoint.address
+        named, own = urls.parse(reference), self.databases.admin.endpoint.address
         hosts = {named.host or own.host, own.host}
         same_host = len(hosts) == 1 or hosts <= {"localhost", "127.0.0.1", "::1"}
         if not same_host or (named.port or 5432) != own.port:
@@ -108,15 +109,15 @@ class Names:
             )
         return urls.check_name(named.database)
 
-    def check_not_busy(self, entry: Entry) -> None:
-        if entry.oid in (live.oid for live in cleanup.split_by_owner(self.store)[0]):
+    def check_not_busy(self, entry: DatabaseInfo) -> None:
+        if entry.oid in (live.oid for live in cleanup.split_by_owner(self.databases)[0]):
             raise SettingsError(
                 f'the database "{entry.name}" belongs to a run in progress',
                 "It is dropped when that run ends.",
             )
 
 
-def _taken(holder: Entry, advice: str) -> SettingsError:
+def _taken(holder: DatabaseInfo, advice: str) -> SettingsError:
     whose = "this project's" if holder.mark else "not this project's, so it is left alone"
     return SettingsError(
         f'the name "{holder.name}" is taken',

@@ -4,7 +4,7 @@ import csv
 
 from psycopg import sql
 
-from testdb.databases.admin import Admin
+from testdb.databases.admin import AdminConnection
 
 _SETTINGS = """
     SELECT rolname, unnest(setconfig)
@@ -22,7 +22,7 @@ _GRANTS = """
 _LISTS = ("search_path", "temp_tablespaces", "session_preload_libraries", "local_preload_libraries")
 
 
-def copy(admin: Admin, source: int, target: str) -> None:
+def copy(admin: AdminConnection, source: int, target: str) -> None:
     database = sql.Identifier(target)
     statements = [_setting(database, *row) for row in admin.rows(_SETTINGS, [source])]
     if grants := admin.rows(_GRANTS, [source]):

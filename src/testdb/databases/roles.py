@@ -9,7 +9,7 @@ from dataclasses import replace
 from psycopg import sql
 
 from testdb import urls
-from testdb.databases.admin import Admin, StatementError, lock_key
+from testdb.databases.admin import AdminConnection, StatementError, lock_key
 from testdb.errors import ServerError
 from testdb.progress import log
 from testdb.servers.base import Endpoint
@@ -22,7 +22,7 @@ _MADE_BY_BUILDS = """
 """
 
 
-def log_in_as(admin: Admin, role: str | None, password: str | None) -> Endpoint:
+def log_in_as(admin: AdminConnection, role: str | None, password: str | None) -> Endpoint:
     """The server as `role`, which is created if absent."""
     endpoint, own = admin.endpoint, admin.endpoint.address
     if not role or role == own.user:
@@ -59,7 +59,7 @@ def log_in_as(admin: Admin, role: str | None, password: str | None) -> Endpoint:
     )
 
 
-def _create(admin: Admin, role: str, password: str) -> None:
+def _create(admin: AdminConnection, role: str, password: str) -> None:
     name = sql.Identifier(role)
     statements = [
         sql.SQL("CREATE ROLE {} LOGIN PASSWORD {}").format(name, admin.verifier(role, password))
@@ -76,14 +76,14 @@ def _create(admin: Admin, role: str, password: str) -> None:
         ) from None
 
 
-def made_by_builds(admin: Admin, role: str | None) -> list[str]:
+def made_by_builds(admin: AdminConnection, role: str | None) -> list[str]:
     """Roles that testdb may reuse or rename: only on its own server."""
     if not admin.endpoint.private:
         return []
     return [name for (name,) in admin.rows(_MADE_BY_BUILDS, [role or ""])]
 
 
-def retire(admin: Admin, names: list[str]) -> None:
+def retire(admin: AdminConnection, names: list[str]) -> None:
     """Free the names for a build that insists on creating them. Older templates go stale."""
     log.info("setting aside the roles of earlier builds: %s", ", ".join(names))
     for name in names:
@@ -94,7 +94,7 @@ def retire(admin: Admin, names: list[str]) -> None:
 
 
 @contextmanager
-def able_to_create_roles(admin: Admin, role: str | None) -> Iterator[None]:
+def able_to_create_roles(admin: AdminConnection, role: str | None) -> Iterator[None]:
     """For the length of a build on testdb's own server."""
     if not role or not admin.endpoint.private:
         yield

@@ -5,22 +5,23 @@ from dataclasses import dataclass
 from testdb import urls
 from testdb.databases import cleanup, eviction
 from testdb.databases.admin import lock_key
+from testdb.databases.marks import Kind
 from testdb.databases.names import Names
-from testdb.databases.store import Entry, Store
+from testdb.databases.project import DatabaseInfo, ProjectDatabases
 from testdb.errors import SettingsError
 from testdb.project import identify
 
 
 @dataclass(frozen=True)
 class Snapshots:
-    store: Store
+    databases: ProjectDatabases
     names: Names
 
-    def all(self) -> dict[str, Entry]:
-        whole = (e for e in self.store.entries() if e.kind == "snapshot" and not e.half_dropped)
+    def all(self) -> dict[str, DatabaseInfo]:
+        whole = (e for e in self.databases.all() if e.kind == Kind.SNAPSHOT and not e.half_dropped)
         return {entry.mark.snapshot: entry for entry in whole if entry.mark}
 
-    def get(self, name: str) -> Entry:
+    def get(self, name: str) -> DatabaseInfo:
         saved = self.all()
         if name not in saved:
             raise SettingsError(
@@ -30,11 +31,11 @@ class Snapshots:
             )
         return saved[name]
 
-    def save(self, name: str, source: str | None, overwrite: bool) -> Entry:
+    def save(self, name: str, source: str | None, overwrite: bool) -> DatabaseInfo:
         urls.check_name(name, "snapshot")
-        database = f"testdb_snapshot_{identify(self.store.project, name)}"
-        with self.store.admin.lock(lock_key("name", database), "saving this snapshot"):
-            cleanup.sweep(self.store, cleanup.abandoned(self.store))
+        database = f"testdb_snapshot_{identify(self.databases.project, name)}"
+        with self.databases.admin.lock(lock_key("name", database), "saving this snapshot"):
+            cleanup.sweep(self.databases, cleanup.abandoned(self.databases))
             old = self.all().get(name)
             if old and not overwrite:
                 raise SettingsError(
@@ -44,23 +45,23 @@ class Snapshots:
             origin = (
                 self.names.main()
                 if source is None
-                else self.store.named(self.names.name_in(source))
+                else self.databases.named(self.names.name_in(source))
             )
             if not origin:
                 raise self.names.missing(source)
             lineage = {"template": origin.mark.template} if origin.mark else {}
-            mark = self.store.mark("snapshot", snapshot=name, **lineage)
-            return self.store.publish(self._copy(origin), database, mark, replacing=old)
+            mark = self.databases.mark(Kind.SNAPSHOT, snapshot=name, **lineage)
+            return self.databases.publish(self._copy(origin), database, mark, replacing=old)
 
-    def _copy(self, origin: Entry) -> Entry:
-        admin, copies = self.store.admin, []
+    def _copy(self, origin: DatabaseInfo) -> DatabaseInfo:
+        admin, copies = self.databases.admin, []
         if self.names.is_own(origin):
             self.names.check_not_busy(origin)
             eviction.alone(
                 admin,
                 origin.name,
                 origin.oid,
-                lambda: copies.append(self.store.copy(origin)),
+                lambda: copies.append(self.databases.copy(origin)),
                 False,
             )
             return copies[0]
@@ -70,4 +71,4 @@ class Snapshots:
                 *sessions,
                 "PostgreSQL only copies a database with no connections. Close them, and try again.",
             )
-        return self.store.copy(origin)
+        return self.databases.copy(origin)

@@ -6,13 +6,14 @@ from contextlib import closing
 from dataclasses import dataclass
 
 from testdb.databases.admin import lock_key
-from testdb.databases.store import Entry
-from testdb.databases.workshop import Workshop
+from testdb.databases.builder import Builder
+from testdb.databases.marks import Kind
+from testdb.databases.project import DatabaseInfo
 from testdb.progress import log, step
-from testdb.schema.build import Build
-from testdb.schema.fingerprint import Inputs, Manifest, fingerprint
-from testdb.schema.plan import Plan
 from testdb.servers.connecting import connect_to
+from testdb.sources.build import Build
+from testdb.sources.fingerprint import Inputs, Manifest, fingerprint
+from testdb.sources.plan import Plan
 
 _ROLES = "SELECT rolname, oid::text FROM pg_roles WHERE oid >= 16384"
 _ROLES_IN = f"{_ROLES} AND oid IN (SELECT refobjid FROM pg_shdepend WHERE %s IN (dbid, objid))"
@@ -25,7 +26,7 @@ _HOUR = 3600
 
 @dataclass(frozen=True)
 class Template:
-    entry: Entry
+    entry: DatabaseInfo
     manifest: Manifest
     built: bool = False  # by this process
 
@@ -35,6 +36,10 @@ class Template:
         assert self.entry.mark
         return {"template": self.entry.name, "build": self.entry.mark.build}
 
+    def is_origin_of(self, copy: DatabaseInfo) -> bool:
+        lineage = copy.mark and {"template": copy.mark.template, "build": copy.mark.build}
+        return lineage == self.lineage and not copy.half_dropped
+
 
 def template_lock(name: str) -> int:
     """Pinned by whoever uses the template, so that clean-up leaves it."""
@@ -42,27 +47,27 @@ def template_lock(name: str) -> int:
 
 
 class Templates:
-    def __init__(self, workshop: Workshop, plan: Plan, new_build: Callable[[], Build]) -> None:
-        self._workshop, self._store, self._plan = workshop, workshop.store, plan
+    def __init__(self, builder: Builder, plan: Plan, new_build: Callable[[], Build]) -> None:
+        self._builder, self._databases, self._plan = builder, builder.databases, plan
         self._new_build = new_build
 
     def inputs(self) -> Inputs:
-        return self._plan.inputs(self._workshop.server_facts)
+        return self._plan.inputs(self._builder.server_facts)
 
     def ensure(self, force: bool = False) -> Template:
         """The current template, which then stays for as long as this process lives."""
         found = None if force else self._claim()
         if found:
             return found
-        key = lock_key("build", self._store.project)
-        with self._store.admin.lock(key, "building the template", self._plan.settings.timeout):
+        key = lock_key("build", self._databases.project)
+        with self._databases.admin.lock(key, "building the template", self._plan.settings.timeout):
             found = None if force else self._claim()
             return found or self._build("--force" if force else self.why_stale())
 
     def current(self) -> Template | None:
         inputs = self.inputs()
         for entry in self._latest_first():
-            manifest = self._store.manifest(entry)
+            manifest = self._databases.manifest(entry)
             if inputs.match(manifest) and self._still_stands(entry):
                 return Template(entry, manifest)
         return None
@@ -72,55 +77,55 @@ class Templates:
         entries = self._latest_first()
         if not entries:
             return ""
-        own = [e.mark for e in self._store.entries() if e.mark and e.kind == "main"]
-        used = {mark.template for mark in own if mark.checkout == self._store.checkout}
+        own = [e.mark for e in self._databases.all() if e.mark and e.kind == Kind.MAIN]
+        used = {mark.template for mark in own if mark.checkout == self._databases.checkout}
         inputs = self.inputs()
         nearest = [entries[0], *(entry for entry in entries if entry.name in used)]
-        changes = min((inputs.changes(self._store.manifest(e)) for e in nearest), key=len)
+        changes = min((inputs.changes(self._databases.manifest(e)) for e in nearest), key=len)
         more = f", and {len(changes) - 3} more" if len(changes) > 3 else ""
         return ", ".join(changes[:3]) + more or "its roles or unlogged rows were lost"
 
-    def _latest_first(self) -> list[Entry]:
-        whole = [e for e in self._store.entries() if e.kind == "template" and not e.half_dropped]
+    def _latest_first(self) -> list[DatabaseInfo]:
+        whole = [e for e in self._databases.all() if e.kind == Kind.TEMPLATE and not e.half_dropped]
         return sorted(whole, key=lambda entry: -entry.mark.used if entry.mark else 0)
 
-    def _still_stands(self, entry: Entry) -> bool:
+    def _still_stands(self, entry: DatabaseInfo) -> bool:
         needed = entry.mark.relies_on if entry.mark else {}
         query = f"{_ROLES} UNION ALL {_STARTED}"
-        return not needed or needed.items() <= set(self._store.admin.rows(query))
+        return not needed or needed.items() <= set(self._databases.admin.rows(query))
 
     def _claim(self) -> Template | None:
         while found := self.current():
-            self._store.admin.pin(template_lock(found.entry.name))
+            self._databases.admin.pin(template_lock(found.entry.name))
             latest = self._latest_first()
             if found.entry.oid not in (entry.oid for entry in latest):
                 continue  # collected before the pin held
-            now = self._store.admin.now()
+            now = self._databases.admin.now()
             used = found.entry.mark.used if found.entry.mark else 0
             # Seldom, since a comment waits for every copy in progress.
-            patience = 0 if self._store.admin.endpoint.private else _HOUR
+            patience = 0 if self._databases.admin.endpoint.private else _HOUR
             if now - used > (_HOUR if latest[0].oid == found.entry.oid else patience):
-                self._store.remark(found.entry, found.manifest, used=now)
+                self._databases.remark(found.entry, found.manifest, used=now)
             return found
         return None
 
     def _build(self, reason: str) -> Template:
         if reason:
             log.info("rebuilding the template: %s", reason)
-        source, inputs = self._plan.describe(), self.inputs()
+        source, inputs = self._plan.source.describe(), self.inputs()
         with step(f"building the template with {source}", f"built the template with {source}"):
             with closing(self._new_build()) as build:
-                scratch, (manifest, relies_on) = self._workshop.build(
+                scratch, (manifest, relies_on) = self._builder.build(
                     build, lambda: (build.run(inputs), self._dependencies(build))
                 )
                 elsewhere = build.own_urls()
-            name = f"testdb_template_{fingerprint(self._store.project, manifest)}"
-            self._store.admin.pin(template_lock(name))
-            mark = self._store.mark(
-                "template", template=name, build=secrets.token_hex(4), relies_on=relies_on
+            name = f"testdb_template_{fingerprint(self._databases.project, manifest)}"
+            self._databases.admin.pin(template_lock(name))
+            mark = self._databases.mark(
+                Kind.TEMPLATE, template=name, build=secrets.token_hex(4), relies_on=relies_on
             )
-            old = self._store.named(name)
-            entry = self._store.publish(
+            old = self._databases.named(name)
+            entry = self._databases.publish(
                 scratch, name, mark, manifest, old if old and old.mark else None
             )
         if elsewhere:
@@ -132,7 +137,7 @@ class Templates:
         return Template(entry, manifest, built=True)
 
     def _dependencies(self, build: Build) -> dict[str, str]:
-        admin, entry = self._store.admin, self._store.named(build.target.database)
+        admin, entry = self._databases.admin, self._databases.named(build.target.database)
         assert entry
         found = admin.rows(_ROLES_IN, [entry.oid])
         with connect_to(admin.endpoint, entry.name) as connection:

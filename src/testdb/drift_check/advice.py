@@ -6,6 +6,7 @@ from pathlib import Path
 
 from testdb import files
 from testdb.drift_check.findings import NOTE, Finding
+from testdb.runner.protocol import Declaration
 
 _AUTOGENERATE = "Run `alembic revision --autogenerate`"
 _BY_HAND = "Write the migration by hand, as autogenerate will not see this"
@@ -50,11 +51,12 @@ def _autogenerate_sees(finding: Finding) -> bool:
     return is_key and differ_beyond(r" MATCH \w+| NOT (VALID|ENFORCED)")
 
 
-def locate(finding: Finding, declarations: list[list[str]], root: Path) -> Finding:
+def locate(finding: Finding, declarations: list[Declaration], root: Path) -> Finding:
     """The line of the model's file that declares it, or else the one that declares its table."""
-    for schema, table, file, start in declarations:
-        if file and table == finding.table and schema in (None, finding.schema):
-            lines = files.read_text(Path(file), errors="replace").splitlines()[int(start) :]
+    for declared in declarations:
+        file, start = declared.file, declared.line
+        if file and declared.table == finding.table and declared.schema in (None, finding.schema):
+            lines = files.read_text(Path(file), errors="replace").splitlines()[start:]
             mention = re.compile(
                 rf"""["']{re.escape(finding.name)}["']|^\s*{re.escape(finding.name)}\s*[:=]"""
             )
@@ -65,5 +67,5 @@ def locate(finding: Finding, declarations: list[list[str]], root: Path) -> Findi
                     break
             inside = Path(file).is_relative_to(root)
             name = Path(file).relative_to(root).as_posix() if inside else file
-            return replace(finding, file=name, line=int(start) + offset)
+            return replace(finding, file=name, line=start + offset)
     return finding

@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from testdb import files
-from testdb.drift_check.findings import ACCEPTED, Finding, Report
+from testdb.drift_check.findings import ACCEPTED, Check, Finding
+from testdb.drift_check.reports import Report
 from testdb.errors import SettingsError
 
 _FORMAT, _VERSION = "testdb-drift-baseline", 1
@@ -28,15 +29,15 @@ def load(path: Path) -> list[dict[str, Any]]:
     return entries
 
 
-def accept(path: Path, report: Report, checks: set[str]) -> None:
+def accept(path: Path, report: Report, checks: set[Check]) -> None:
     """Entries of checks that did not run stay. A history that cannot run is never accepted."""
     entries = [entry for entry in load(path) if entry.get("check") not in checks]
-    entries += [_entry(finding) for finding in report.drift if finding.check != "history"]
+    entries += [_entry(finding) for finding in report.drift if finding.check != Check.HISTORY]
     entries.sort(key=lambda entry: [str(entry.get(name, "")) for name in _FIELDS])
     files.write_versioned(path, _FORMAT, _VERSION, {"accepted": entries})
 
 
-def apply(path: Path, report: Report, checks: set[str]) -> Report:
+def apply(path: Path, report: Report, checks: set[Check]) -> Report:
     entries, found = load(path), [_entry(finding) for finding in report.findings]
     findings = [
         replace(finding, severity=ACCEPTED) if entry in entries else finding

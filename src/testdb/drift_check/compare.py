@@ -3,10 +3,11 @@
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
-from testdb.drift_check.findings import DRIFT, NOTE, Finding
+from testdb.drift_check.findings import DRIFT, NOTE, Check, Finding, Severity
 from testdb.drift_check.schema import Item, Schema
+from testdb.runner.protocol import Spelled
 
 _DECLARED_BY_MODELS = ("table", "column", "constraint", "index")
 _PAIRED_BY_MEANING = ("constraint", "index")
@@ -21,21 +22,10 @@ _LARGEST = {"smallint": 2**15 - 1, "integer": 2**31 - 1}
 
 
 @dataclass(frozen=True)
-class Spelled:
-    """What the models say in so many words."""
-
-    names: list[str] = field(default_factory=list)
-    schemas: list[str] = field(default_factory=list)
-    extensions: list[str] = field(default_factory=list)
-    fetched: list[list[str]] = field(default_factory=list)  # columns left to the server
-    shortened: dict[str, str] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
 class Comparison:
     """With `models`, `expected` is what they built. Without, both sides are whole schemas."""
 
-    check: str
+    check: Check
     models: Spelled | None = None
 
     def run(self, expected: Schema, actual: Schema) -> list[Finding]:
@@ -83,7 +73,9 @@ class Comparison:
             )
 
     def _differences(self, expected: Item, actual: Item) -> Iterator[Finding]:
-        def differs(attribute: str, ours: str | None, theirs: str | None, severity: str) -> Finding:
+        def differs(
+            attribute: str, ours: str | None, theirs: str | None, severity: Severity
+        ) -> Finding:
             message = f"{_noun(expected)} {expected.name} differs in its {attribute}"
             finding = self._finding(expected, severity, message, ours, theirs)
             return replace(finding, attribute=attribute)
@@ -122,9 +114,9 @@ class Comparison:
             return bool((ours - theirs) & set(self.models.names))
         return not all(map(_GENERATED_NAME.fullmatch, ours ^ theirs))
 
-    def _severity_of_extra(self, item: Item) -> str:
+    def _severity_of_extra(self, item: Item) -> Severity:
         if not self.models:
-            return NOTE if self.check == "roundtrip" and item.kind == "extension" else DRIFT
+            return NOTE if self.check == Check.ROUNDTRIP and item.kind == "extension" else DRIFT
         usual = item.kind in _DECLARED_BY_MODELS and "partition" not in item.attributes
         return DRIFT if usual and not self._is_unmentioned(item) else NOTE
 
@@ -134,7 +126,7 @@ class Comparison:
     def _finding(
         self,
         item: Item,
-        severity: str,
+        severity: Severity,
         message: str,
         expected: str | None = None,
         actual: str | None = None,

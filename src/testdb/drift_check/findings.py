@@ -1,17 +1,36 @@
-"""What a drift check found."""
+"""One difference that a drift check found."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from enum import StrEnum
 from fnmatch import fnmatchcase
 
-DRIFT, NOTE, ACCEPTED = "drift", "note", "accepted"
+
+class Severity(StrEnum):
+    DRIFT = "drift"
+    NOTE = "note"
+    ACCEPTED = "accepted"
+
+
+class Check(StrEnum):
+    """Which part of `testdb drift` found it."""
+
+    MODELS = "models"
+    AGAINST = "against"
+    ALEMBIC = "alembic"
+    HISTORY = "history"
+    ROUNDTRIP = "roundtrip"
+    BASE = "base"
+
+
+DRIFT, NOTE, ACCEPTED = Severity.DRIFT, Severity.NOTE, Severity.ACCEPTED
 
 
 @dataclass(frozen=True)
 class Finding:
     """`expected` is the models' side (or `--against`'s), and `actual` the migrations'."""
 
-    check: str  # models, against, alembic, history, roundtrip or base
-    severity: str  # drift, note or accepted
+    check: Check
+    severity: Severity
     kind: str  # table, column, constraint, index, enum, ..., or revision
     name: str
     message: str
@@ -45,32 +64,3 @@ class Finding:
         if ":" not in pattern:
             names = [name.partition(":")[2] for name in names]
         return any(name == pattern or fnmatchcase(name, pattern) for name in names)
-
-
-@dataclass(frozen=True)
-class Report:
-    findings: list[Finding]
-    compared_with: str = "models"
-    strict: bool = False
-    remarks: list[str] = field(default_factory=list)
-
-    def fails(self, finding: Finding) -> bool:
-        return finding.severity == DRIFT or (self.strict and finding.severity == NOTE)
-
-    @property
-    def drift(self) -> list[Finding]:
-        """The findings that fail the check."""
-        return list(filter(self.fails, self.findings))
-
-    @property
-    def notes(self) -> list[Finding]:
-        return [finding for finding in self.findings if finding.severity == NOTE]
-
-    @property
-    def ok(self) -> bool:
-        return not self.drift
-
-    def __str__(self) -> str:
-        from testdb.drift_check.reports import text
-
-        return text(self)

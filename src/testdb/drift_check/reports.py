@@ -1,18 +1,45 @@
-"""A report as text, JSON, Markdown or GitHub annotations."""
+"""All that a check found, and its form as text, JSON, Markdown or GitHub annotations."""
 
 import json
 import re
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, field
 from pathlib import PurePosixPath
 
-from testdb.drift_check.findings import ACCEPTED, Finding, Report
+from testdb.drift_check.findings import ACCEPTED, DRIFT, NOTE, Check, Finding
 from testdb.exports import github_escape
 from testdb.progress import plural, printable
 
 _JSON_VERSION = 1
 _WIDEST = 160
+
+
+@dataclass(frozen=True)
+class Report:
+    findings: list[Finding]
+    compared_with: str = "models"
+    strict: bool = False
+    remarks: list[str] = field(default_factory=list)
+
+    def fails(self, finding: Finding) -> bool:
+        return finding.severity == DRIFT or (self.strict and finding.severity == NOTE)
+
+    @property
+    def drift(self) -> list[Finding]:
+        """The findings that fail the check."""
+        return list(filter(self.fails, self.findings))
+
+    @property
+    def notes(self) -> list[Finding]:
+        return [finding for finding in self.findings if finding.severity == NOTE]
+
+    @property
+    def ok(self) -> bool:
+        return not self.drift
+
+    def __str__(self) -> str:
+        return text(self)
 
 
 def render(report: Report, format: str, prefix: str = "") -> str:
@@ -23,9 +50,11 @@ def render(report: Report, format: str, prefix: str = "") -> str:
 
 
 def summary(report: Report) -> str:
-    notes = len(report.notes) * (not report.strict)
+    notes = 0 if report.strict else len(report.notes)
     accepted = sum(finding.severity == ACCEPTED for finding in report.findings)
-    rest = [plural(notes, "note")] * bool(notes) + [f"{accepted} accepted"] * bool(accepted)
+    rest = [plural(notes, "note")] if notes else []
+    if accepted:
+        rest.append(f"{accepted} accepted")
     ending = f" ({', '.join(rest)})." if rest else "."
     if report.drift:
         return f"Drift: {plural(len(report.drift), 'finding')}{ending}"
@@ -60,8 +89,8 @@ def _headline(finding: Finding) -> str:
 
 
 def _sides(report: Report, finding: Finding) -> list[tuple[str, str]]:
-    if finding.kind == "revision" or finding.check == "alembic":
-        label = "change" if finding.check == "alembic" else "error"
+    if finding.kind == "revision" or finding.check == Check.ALEMBIC:
+        label = "change" if finding.check == Check.ALEMBIC else "error"
         return [(label, _brief(finding.actual))] if finding.actual else []
     labels = ("before", "after") if finding.revision else (report.compared_with, "migrations")
     values = _where_they_part(finding.expected, finding.actual)
@@ -101,7 +130,8 @@ def text(report: Report) -> str:
             sides = _sides(report, finding) if title != "notes" or finding.attribute else []
             width = max((len(label) for label, _ in sides), default=0) + 1
             lines += [f"    {label + ':':<{width}} {value}" for label, value in sides]
-            lines += [f"    > {finding.advice}"] * bool(finding.advice)
+            if finding.advice:
+                lines.append(f"    > {finding.advice}")
         lines.append("")
     return "\n".join(map(printable, [*lines, *report.remarks, summary(report)]))
 
@@ -122,7 +152,8 @@ def _markdown(report: Report) -> str:
                 yield from (
                     f"  - {label}: {_code(value)}" for label, value in _sides(report, finding)
                 )
-                yield from [f"  - {finding.advice}"] * bool(finding.advice)
+                if finding.advice:
+                    yield f"  - {finding.advice}"
             yield ""
         yield from (f"{_escaped(remark)}\n" for remark in report.remarks)
 

@@ -6,9 +6,8 @@ from pathlib import Path
 
 from testdb.errors import TestdbError
 from testdb.onboarding.init import env_table
-from testdb.onboarding.survey import Survey
-from testdb.schema import sqlfiles
 from testdb.servers import binaries, engine
+from testdb.sources.survey import Survey
 from testdb.workspace import Workspace, status
 
 
@@ -41,14 +40,13 @@ def examine(start: Path, server: str | None) -> list[Check]:
 
 
 def _source(workspace: Workspace) -> Iterator[Check]:
-    plan, settings = workspace.plan, workspace.settings
-    if plan.source == "sql":
-        sqlfiles.find(plan.root, settings.sql, "sql")
-    yield Check("source", plan.describe())
-    if plan.source in ("sql", "command"):
+    plan, settings = workspace.builds.plan(), workspace.settings
+    plan.source.check()
+    yield Check("source", plan.source.describe())
+    needed = plan.source.libraries
+    if not needed:
         return
     python = plan.interpreter
-    needed = ["sqlalchemy", *["alembic"] * bool(plan.alembic)]
     lacking = [name for name in needed if not python.has(name)]
     if not any(map(python.has, ("psycopg", "psycopg2", "asyncpg", "pg8000"))):
         lacking.append("a PostgreSQL driver")
@@ -58,8 +56,8 @@ def _source(workspace: Workspace) -> Iterator[Check]:
     else:
         versions = ", ".join(f"{name} {python.version_of(name)}" for name in needed)
         yield Check("python", f"{python.program} ({python.version}; {versions})")
-    yield Check("driver", workspace.driver)
-    if not workspace.has_plugin():
+    yield Check("driver", workspace.builds.driver)
+    if not plan.has_plugin():
         advice = "Install testdb there, or use: testdb run -- pytest"
         yield Check("pytest", "the plugin is not in the project's Python", "warning", (advice,))
     wanted = env_table(Survey(plan.folder), plan.root)
@@ -71,13 +69,13 @@ def _source(workspace: Workspace) -> Iterator[Check]:
 
 
 def _server(workspace: Workspace) -> Iterator[Check]:
-    if session := workspace.running_session:
-        found = status.server(session)
+    if server := workspace.server.if_running():
+        found = status.describe_server(server)
         yield Check("server", "PostgreSQL {version} ({kind}) at {host}:{port}".format(**found))
-        template = status.template(workspace, session)
+        template = status.template(workspace, server)
         yield Check("template", template["name"] or f"to be built: {template['reason']}")
         return
-    choice = workspace.servers.choose()
+    choice = workspace.server.chooser.choose()
     reason, settings = choice.reason, workspace.settings
     if choice.server.kind == "local" and not reason:
         reason = f"found {binaries.choose(settings, workspace.project.root, settings.version)}"
@@ -87,5 +85,5 @@ def _server(workspace: Workspace) -> Iterator[Check]:
     yield Check(
         "server",
         f"not running; `up` starts a {choice.server.kind} one",
-        details=(reason,) * bool(reason),
+        details=(reason,) if reason else (),
     )

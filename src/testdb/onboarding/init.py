@@ -9,11 +9,11 @@ from typing import Any
 import tomlkit
 
 from testdb import files
-from testdb.onboarding.survey import Survey, Variable
-from testdb.schema import discovery
-from testdb.schema.failures import placeholder_for
-from testdb.schema.plan import no_source
-from testdb.settings import read_dotenv
+from testdb.settings import Settings, read_dotenv
+from testdb.sources.alembic import AlembicSource
+from testdb.sources.failures import placeholder_for
+from testdb.sources.plan import SOURCES, no_source
+from testdb.sources.survey import Survey, Variable
 from testdb.workspace import Workspace
 
 _ALWAYS_SET = re.compile(r"(TEST_)?DATABASE_URL|PG[A-Z]+|TESTDB_.*")
@@ -48,13 +48,10 @@ class Proposal:
 def propose(workspace: Workspace) -> Proposal:
     project, settings = workspace.project, workspace.settings
     root = project.root
-    alembic = discovery.find(root, settings.alembic, settings.alembic_section)
+    alembic = AlembicSource.find(root, settings)
     survey = Survey(alembic.folder if alembic else root)
-    config: dict[str, Any] = {}
-    if not alembic and not (settings.metadata or settings.sql or settings.command):
-        config = _source(root, survey)
-    elif alembic and alembic.folder != root:
-        config = {"alembic": Path(os.path.relpath(alembic.location, root)).as_posix()}
+    named = settings.metadata or settings.sql or settings.command
+    config = {} if named and not alembic else _source(root, settings, survey)
     if table := env_table(survey, root):
         config["env"] = table
     path = project.config_home
@@ -84,12 +81,8 @@ def _stand_in(variable: Variable) -> str:
     return next(fitting, "only-for-tests")
 
 
-def _source(root: Path, survey: Survey) -> dict[str, Any]:
-    if (root / "prisma" / "migrations").is_dir():
-        return {"command": "npx prisma migrate deploy", "watch": ["prisma/**"]}
-    models, pattern = survey.models(), survey.sql()
-    if models and not (pattern and "*" in pattern):
-        return {"metadata": models[0], **({"imports": models[1]} if models[1] else {})}
-    if pattern:
-        return {"sql": [pattern]}
+def _source(root: Path, settings: Settings, survey: Survey) -> dict[str, Any]:
+    for source in SOURCES:
+        if (proposed := source.propose(root, settings, survey)) is not None:
+            return proposed
     raise no_source(root, "Name a source in testdb.toml or [tool.testdb]:")

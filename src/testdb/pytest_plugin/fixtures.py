@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pytest
 
 from testdb.databases.handles import Database, EmptyDatabase
-from testdb.pytest_plugin.worker import WORKER, Worker
+from testdb.isolation import Worker
 
 if TYPE_CHECKING:
     from sqlalchemy import Connection
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from sqlalchemy.orm import Session
 
 
+WORKER = pytest.StashKey[Worker]()
 # Those that use the worker's own database.
 SHARING = {
     *("testdb", "testdb_session", "testdb_connection"),

@@ -8,17 +8,18 @@ import sys
 import threading
 import warnings
 from collections.abc import Generator, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from typing import Any
 
 import pytest
 
 from testdb import exports, settings
 from testdb.errors import IsolationWarning, TestdbError
+from testdb.isolation import Worker
 from testdb.progress import log
 from testdb.project import Project
 from testdb.pytest_plugin import fixtures
-from testdb.pytest_plugin.worker import WORKER, Worker
+from testdb.pytest_plugin.fixtures import WORKER
 from testdb.workspace import Workspace
 
 
@@ -32,7 +33,9 @@ def activate(config: pytest.Config, project: Project) -> None:
     try:
         with hooks.messages.showing_progress():
             workspace = resources.enter_context(Workspace(project, settings.load(project)))
-            config.stash[WORKER] = worker = Worker(workspace, resources)
+            label = os.environ.get("PYTEST_XDIST_WORKER", "")
+            worker = Worker(workspace.clones(), label, workspace.settings.restore == "copy")
+            config.stash[WORKER] = resources.enter_context(closing(worker))
     except TestdbError as error:
         raise pytest.UsageError(f"testdb: {error}\n  --no-testdb runs pytest without it.") from None
     patch = resources.enter_context(pytest.MonkeyPatch.context())

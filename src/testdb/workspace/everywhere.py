@@ -9,7 +9,7 @@ from testdb.errors import TestdbError
 from testdb.progress import log
 from testdb.project import Project
 from testdb.state import Checkout
-from testdb.workspace.status import server
+from testdb.workspace.status import describe_server
 from testdb.workspace.verbs import Workspace
 
 
@@ -29,11 +29,11 @@ def overview() -> list[dict[str, Any]]:
     found = []
     for workspace in _workspaces():
         with workspace, suppress(TestdbError):
-            if session := workspace.running_session:
+            if server := workspace.server.if_running():
                 root = workspace.project.root
-                count = len(session.own_databases())
+                count = len(server.own_databases())
                 facts = {"deleted": not root.is_dir(), "databases": count}
-                found.append({"project": str(root), "server": server(session), **facts})
+                found.append({"project": str(root), "server": describe_server(server), **facts})
     return found
 
 
@@ -50,7 +50,7 @@ def down_everywhere(force: bool) -> None:
         except TestdbError as error:
             refusals += [f"{root}: {error.summary}", *error.details]
             continue
-        if not root.exists() and not any(s.has_data() for s in workspace.servers.used()):
+        if not root.exists() and not any(s.has_data() for s in workspace.server.chooser.used()):
             shutil.rmtree(workspace.checkout.folder, ignore_errors=True)
     if refusals:
         raise TestdbError("some servers were left running", *refusals)

@@ -4,11 +4,12 @@ from datetime import UTC, datetime
 from typing import Any
 
 from testdb.databases import cleanup
-from testdb.databases.store import SEALED, Entry
+from testdb.databases.builder import Builder
+from testdb.databases.marks import Kind
+from testdb.databases.project import SEALED, DatabaseInfo
 from testdb.databases.templates import Templates
-from testdb.databases.workshop import Workshop
 from testdb.errors import SettingsError
-from testdb.workspace.session import Session
+from testdb.workspace.connected import ConnectedServer
 from testdb.workspace.verbs import Workspace
 
 _USAGE = """
@@ -21,17 +22,17 @@ _USAGE = """
 def status(workspace: Workspace) -> dict[str, Any]:
     report: dict[str, Any] = {"project": str(workspace.project.root), "server": None}
     report |= {"template": None, "databases": [], "snapshots": []}
-    if session := workspace.running_session:
-        listed = databases(session)
-        report["server"] = server(session)
-        report["template"] = template(workspace, session)
+    if server := workspace.server.if_running():
+        listed = databases(server)
+        report["server"] = describe_server(server)
+        report["template"] = template(workspace, server)
         report["databases"] = [entry for entry in listed if entry["kind"] not in SEALED]
         report["snapshots"] = [entry for entry in listed if entry["kind"] == "snapshot"]
-    return {"running": session is not None, **report}
+    return {"running": server is not None, **report}
 
 
-def server(session: Session) -> dict[str, Any]:
-    endpoint, version = session.admin.endpoint, session.admin.version
+def describe_server(server: ConnectedServer) -> dict[str, Any]:
+    endpoint, version = server.admin.endpoint, server.admin.version
     return {
         "kind": endpoint.kind,
         "host": endpoint.address.host,
@@ -41,10 +42,10 @@ def server(session: Session) -> dict[str, Any]:
     }
 
 
-def template(workspace: Workspace, session: Session) -> dict[str, Any]:
+def template(workspace: Workspace, server: ConnectedServer) -> dict[str, Any]:
     try:
-        workshop = Workshop(session.store, session.admin.endpoint)
-        templates = Templates(workshop, workspace.plan, workspace.new_build)
+        builder = Builder(server.databases, server.admin.endpoint)
+        templates = Templates(builder, workspace.builds.plan(), workspace.builds.new)
         if current := templates.current():
             return {"name": current.entry.name, "current": True, "reason": ""}
         return {"name": None, "current": False, "reason": templates.why_stale() or "not built yet"}
@@ -52,20 +53,20 @@ def template(workspace: Workspace, session: Session) -> dict[str, Any]:
         return {"name": None, "current": False, "reason": error.summary}
 
 
-def databases(session: Session) -> list[dict[str, Any]]:
-    entries = session.store.entries()
-    stale = {entry.oid for entry in cleanup.stale(session.store)}
-    usage = {oid: rest for oid, *rest in session.admin.rows(_USAGE, [[e.oid for e in entries]])}
+def databases(server: ConnectedServer) -> list[dict[str, Any]]:
+    entries = server.databases.all()
+    stale = {entry.oid for entry in cleanup.stale(server.databases)}
+    usage = {oid: rest for oid, *rest in server.admin.rows(_USAGE, [[e.oid for e in entries]])}
 
-    def describe(entry: Entry) -> dict[str, Any]:
+    def describe(entry: DatabaseInfo) -> dict[str, Any]:
         assert entry.mark
         connections, size = usage.get(entry.oid, (0, None))
         return {
-            "name": entry.mark.snapshot if entry.kind == "snapshot" else entry.name,
+            "name": entry.mark.snapshot if entry.kind == Kind.SNAPSHOT else entry.name,
             "database": entry.name,
             "kind": entry.kind,
             "template": entry.mark.template or None,
-            "own": session.names.is_own(entry),
+            "own": server.names.is_own(entry),
             "stale": entry.oid in stale,
             "connections": connections,
             "bytes": size,

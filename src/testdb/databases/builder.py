@@ -1,0 +1,57 @@
+"""Running a build in a scratch database."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+import psycopg
+
+from testdb.databases import roles
+from testdb.databases.admin import explain_statement
+from testdb.databases.project import DatabaseInfo, ProjectDatabases
+from testdb.servers.base import Endpoint
+from testdb.sources.build import Build, Target
+from testdb.sources.failures import BuildError, existing_role
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Builder:
+    databases: ProjectDatabases
+    user: Endpoint  # the server as tests log in to it
+
+    @property
+    def server_facts(self) -> dict[str, str]:
+        """What about the server goes into a fingerprint."""
+        admin = self.databases.admin
+        return {"version": str(admin.version), "user": admin.endpoint.address.user}
+
+    def build(self, build: Build, work: Callable[[], T]) -> tuple[DatabaseInfo, T]:
+        """Do `work` in a new scratch database, which is dropped if it fails."""
+        try:
+            return self._attempt(build, work)
+        except BuildError as error:
+            leftovers = roles.made_by_builds(self.databases.admin, self.databases.role)
+            if existing_role(error.failure) not in leftovers:
+                raise
+        # The CREATE ROLE was out of testdb's sight: in another language, or built at run time.
+        roles.retire(self.databases.admin, leftovers)
+        return self._attempt(build, work)
+
+    def _attempt(self, build: Build, work: Callable[[], T]) -> tuple[DatabaseInfo, T]:
+        with self.databases.dropping_on_failure(self.databases.blank()) as entry:
+            try:
+                return entry, self.continue_in(entry, build, work)
+            except BaseException:
+                build.close()
+                raise
+
+    def continue_in(self, entry: DatabaseInfo, build: Build, work: Callable[[], T]) -> T:
+        admin, role = self.databases.admin, self.databases.role
+        build.aim(Target(admin.endpoint, self.user, entry.name, roles.made_by_builds(admin, role)))
+        try:
+            with roles.able_to_create_roles(admin, role):
+                return work()
+        except psycopg.Error as error:
+            raise explain_statement(error, admin.endpoint) from error

@@ -1,0 +1,208 @@
+"""A project's databases on one server.
+
+Each is made under a reserved name and then gets its mark and its real name in one transaction.
+So a crash leaves only scratch databases, which the next command drops.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+from psycopg import sql
+
+from testdb.databases import eviction, marks, properties
+from testdb.databases.admin import AdminConnection, StatementError
+from testdb.databases.marks import Kind, Mark
+from testdb.errors import TestdbError
+
+_ENTRIES = """
+    SELECT d.oid, datname, split_part(description, E'\\n', 1),
+           pg_has_role(datdba, 'USAGE'), datconnlimit
+    FROM pg_database d
+    LEFT JOIN pg_shdescription ON objoid = d.oid AND classoid = d.tableoid
+"""
+_INVALID = -2  # the connection limit of a database whose DROP was interrupted
+SEALED = (Kind.TEMPLATE, Kind.SNAPSHOT)
+
+
+@dataclass(frozen=True)
+class DatabaseInfo:
+    """A database as it was when last looked at. `mark` is None unless it is this project's."""
+
+    oid: int
+    name: str
+    mark: Mark | None
+    foreign: bool = False  # testdb's, but for another project or role
+    limit: int = -1
+    origin: int = 0  # the oid of the database that this process copied it from
+
+    @property
+    def kind(self) -> Kind | None:
+        return self.mark.kind if self.mark else None
+
+    @property
+    def half_dropped(self) -> bool:
+        return self.limit == _INVALID
+
+
+@dataclass(frozen=True)
+class ProjectDatabases:
+    admin: AdminConnection
+    project: str
+    checkout: str
+    role: str | None = None  # owns the databases
+
+    def mark(self, kind: Kind, **details: Any) -> Mark:
+        return Mark(kind, self.project, self.checkout, used=self.admin.now(), **details)
+
+    def all(self) -> list[DatabaseInfo]:
+        """This project's databases."""
+        found = (self._entry(*row) for row in self.admin.rows(f"{_ENTRIES} ORDER BY d.oid"))
+        return [entry for entry in found if entry.mark]
+
+    def named(self, name: str) -> DatabaseInfo | None:
+        """Whichever database has this name, this project's or not."""
+        rows = self.admin.rows(f"{_ENTRIES} WHERE datname = %s::text", [name])
+        return self._entry(*rows[0]) if rows else None
+
+    def _entry(
+        self, oid: int, name: str, comment: str | None, owned: bool, limit: int
+    ) -> DatabaseInfo:
+        mark = marks.decode(comment, name, oid)
+        # By checkout too: adding a git remote, say, changes the project's identity.
+        ours = mark and owned and (mark.project == self.project or mark.checkout == self.checkout)
+        return DatabaseInfo(oid, name, mark if ours else None, bool(mark and not ours), limit)
+
+    def manifest(self, entry: DatabaseInfo) -> dict[str, str]:
+        comment = self.admin.value("SELECT shobj_description(%s, 'pg_database')", [entry.oid])
+        return marks.manifest_in(comment or "")
+
+    def blank(self) -> DatabaseInfo:
+        """A scratch database with nothing in it."""
+        return self._create(self.admin.endpoint.blank, sql.SQL("ENCODING 'UTF8'"))
+
+    def copy(self, source: DatabaseInfo) -> DatabaseInfo:
+        """A scratch copy, with the settings and grants. Nobody may be connected to `source`."""
+        entry = self._create(source.name, sql.SQL("CONNECTION LIMIT {}").format(source.limit))
+        with self.dropping_on_failure(entry):
+            properties.copy(self.admin, source.oid, entry.name)
+            now = self.named(source.name)
+        if now and now.oid != source.oid:  # replaced meanwhile, so which one this copies is unknown
+            self.drop(entry, quiet=True)
+            return self.copy(now)
+        return replace(entry, origin=source.oid)
+
+    def _create(self, template: str, options: sql.Composable) -> DatabaseInfo:
+        name = marks.reserved_name(self.project, self.admin.owner)
+        parts = [sql.SQL("CREATE DATABASE {} TEMPLATE {}").format(*_names(name, template)), options]
+        if self.role:
+            parts.append(sql.SQL("OWNER {}").format(*_names(self.role)))
+        # It forces two checkpoints, which are free only when nothing is synced to disk.
+        if self.admin.version >= 150000 and not self.admin.durable:
+            parts.append(sql.SQL("STRATEGY FILE_COPY"))
+        self.admin.rows(sql.SQL(" ").join(parts))
+        entry = self.named(name)
+        assert entry
+        return entry
+
+    @contextmanager
+    def dropping_on_failure(self, entry: DatabaseInfo) -> Iterator[DatabaseInfo]:
+        try:
+            yield entry
+        except BaseException:
+            with suppress(TestdbError):  # never hides the first error
+                self.drop(entry, quiet=True)
+            raise
+
+    def publish(
+        self,
+        scratch: DatabaseInfo,
+        name: str,
+        mark: Mark,
+        manifest: dict[str, str] | None = None,
+        replacing: DatabaseInfo | None = None,
+        quiet: bool = False,
+    ) -> DatabaseInfo:
+        """Name and mark a scratch database. One that it replaces is dropped afterwards."""
+        aside = self._aside(replacing) if replacing else None
+        statements = self._naming(scratch, name, mark, manifest)
+        with self.dropping_on_failure(scratch):
+            if replacing and aside:
+                statements.insert(0, _rename(replacing.name, aside.name))
+                self.alone(replacing, statements, quiet)
+            else:
+                self.alone(scratch, statements, quiet=True)
+        if aside:
+            self.drop(aside, quiet=True)
+        return replace(scratch, name=name, mark=mark)
+
+    def hand_over(self, scratch: DatabaseInfo, name: str, mark: Mark) -> DatabaseInfo:
+        """`publish` in one round trip, for a database that nobody has connected to."""
+        self.admin.together(self._naming(scratch, name, mark, None))
+        return replace(scratch, name=name, mark=mark)
+
+    def retire(self, entry: DatabaseInfo) -> DatabaseInfo | None:
+        """Turn a database back into scratch, which frees its name at once."""
+        aside = self._aside(entry)
+        current = self.admin.rows("SELECT datname FROM pg_database WHERE oid = %s", [entry.oid])
+        if current:
+            entry = replace(entry, name=current[0][0])
+            self.alone(entry, [_rename(entry.name, aside.name)], quiet=True)
+        return aside if current else None
+
+    def _aside(self, entry: DatabaseInfo) -> DatabaseInfo:
+        assert entry.mark, "only marked databases are ever renamed"
+        name = marks.reserved_name(self.project, self.admin.owner)
+        return DatabaseInfo(entry.oid, name, marks.decode(None, name, entry.oid))
+
+    def _naming(
+        self, entry: DatabaseInfo, name: str, mark: Mark, manifest: dict[str, str] | None
+    ) -> list[sql.Composed]:
+        statements = [_rename(entry.name, name), _comment(name, entry.oid, mark, manifest)]
+        if mark.kind in SEALED:  # any connection to it would make clones fail
+            seal = sql.SQL("ALTER DATABASE {} ALLOW_CONNECTIONS false")
+            statements.append(seal.format(*_names(name)))
+        return statements
+
+    def remark(
+        self, entry: DatabaseInfo, manifest: dict[str, str] | None = None, **changes: Any
+    ) -> DatabaseInfo:
+        assert entry.mark
+        mark = replace(entry.mark, **changes)
+        self.admin.rows(_comment(entry.name, entry.oid, mark, manifest))
+        return replace(entry, mark=mark)
+
+    def alone(self, entry: DatabaseInfo, statements: list[sql.Composed], quiet: bool) -> None:
+        assert entry.mark, "only marked databases are ever disconnected"
+        eviction.alone(
+            self.admin, entry.name, entry.oid, lambda: self.admin.together(statements), quiet
+        )
+
+    def drop(self, entry: DatabaseInfo, quiet: bool = False) -> None:
+        now = self.named(entry.name)
+        if not now or now.oid != entry.oid or not now.mark:
+            return  # gone, or no longer the database that was meant
+        drop = sql.SQL("DROP DATABASE IF EXISTS {}").format(*_names(entry.name))
+        try:
+            self.alone(now, [drop], quiet)
+        except StatementError as error:
+            if error.sqlstate != "42809":  # someone flagged it IS_TEMPLATE
+                raise
+            self.admin.rows(
+                sql.SQL("ALTER DATABASE {} IS_TEMPLATE false").format(*_names(now.name))
+            )
+            self.alone(now, [drop], quiet)
+
+
+def _names(*names: str) -> list[sql.Identifier]:
+    return [sql.Identifier(name) for name in names]
+
+
+def _rename(old: str, new: str) -> sql.Composed:
+    return sql.SQL("ALTER DATABASE {} RENAME TO {}").format(*_names(old, new))
+
+
+def _comment(name: str, oid: int, mark: Mark, manifest: dict[str, str] | None) -> sql.Composed:
+    comment = marks.encode(mark, name, oid, manifest)
+    return sql.SQL("COMMENT ON DATABASE {} IS {}").format(*_names(name), comment)

@@ -1,0 +1,83 @@
+"""Where a drift check builds and reads its databases, all of which are dropped again."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
+from dataclasses import replace
+from typing import TypeVar
+
+import psycopg
+
+from testdb.databases.admin import explain_statement
+from testdb.databases.builder import Builder
+from testdb.databases.project import DatabaseInfo
+from testdb.drift_check.catalog import Reader
+from testdb.drift_check.findings import DRIFT, Check, Finding
+from testdb.drift_check.schema import Schema
+from testdb.errors import ServerError, redact
+from testdb.runner.protocol import Migrated, Request
+from testdb.servers.connecting import connect_to
+from testdb.sources.build import Build
+from testdb.sources.failures import BuildError, existing_role, missing_extension
+from testdb.sources.plan import Plan
+
+T = TypeVar("T")
+
+_SERVERS_FAULT = ("08", "53", "57", "58", "42501")  # connection, resources, operator, privilege
+
+
+class ScratchDatabases:
+    def __init__(self, plan: Plan, builder: Builder, new_build: Callable[[], Build]) -> None:
+        self.plan, self.builder, self._new_build = plan, builder, new_build
+        self.reader = Reader()
+
+    def build(self) -> closing[Build]:
+        return closing(self._new_build())
+
+    @contextmanager
+    def database(self, build: Build, work: Callable[[], T]) -> Iterator[tuple[DatabaseInfo, T]]:
+        entry, result = self.builder.build(build, work)
+        try:
+            yield entry, result
+        finally:
+            with suppress(ServerError):  # the next command clears up
+                self.builder.databases.drop(entry, quiet=True)
+
+    def migrate(self, build: Build, request: Request[list[Migrated]]) -> None:
+        assert self.plan.source.alembic
+        self.plan.source.alembic.migrate(build, request)
+
+    def read(self, build: Build) -> Schema:
+        """The schema of the database that `build` is aimed at, without Alembic's own table."""
+        endpoint = build.target.admin
+        try:
+            with connect_to(endpoint, build.target.database) as connection:
+                return self.reader.read(connection).without_tables(build.version_tables)
+        except psycopg.Error as error:
+            raise explain_statement(error, endpoint) from error
+
+    def about(self, check: Check, revision: str, path: str, message: str, advice: str) -> Finding:
+        """A finding about a revision."""
+        file = path and os.path.relpath(path, self.plan.root).replace(os.sep, "/")
+        finding = Finding(check, DRIFT, "revision", revision or file or "history", message)
+        return replace(finding, advice=advice, revision=revision, file=file, line=int(bool(file)))
+
+    def blame(self, error: BuildError, check: Check, what: str, advice: str) -> Finding:
+        """A failure as a finding if the migrations are at fault. Otherwise nothing was checked."""
+        failure = error.failure
+        lost = failure.kind in ("OperationalError", "InterfaceError") and not failure.sqlstate
+        outside = (
+            lost or failure.sqlstate.startswith(_SERVERS_FAULT) or failure.status in (126, 127)
+        )
+        outside |= failure.status < 0
+        lacking = (
+            missing_extension(failure) or existing_role(failure) or failure.unset or failure.module
+        )
+        theirs = failure.revision or failure.sqlstate or failure.status
+        file = self.plan.source.failed_file(failure)
+        if outside or lacking or not (theirs or file):
+            raise error
+        subject = file or (f"revision {failure.revision}" if failure.revision else "a migration")
+        finding = self.about(check, failure.revision, failure.file, f"{subject} {what}", advice)
+        cause = redact(failure.message, self.builder.user.address.password)
+        return replace(finding, line=failure.line, actual=cause)

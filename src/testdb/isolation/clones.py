@@ -1,0 +1,96 @@
+"""Databases that live as long as this process, or less: those of a test run."""
+
+from contextlib import suppress
+
+from testdb.databases import cleanup
+from testdb.databases.marks import Kind
+from testdb.databases.names import Names
+from testdb.databases.opening import HandleFactory
+from testdb.databases.project import DatabaseInfo, ProjectDatabases
+from testdb.databases.templates import Template
+from testdb.errors import ServerError
+from testdb.isolation.spares import SpareClones
+
+
+class Clones:
+    def __init__(
+        self,
+        databases: ProjectDatabases,
+        names: Names,
+        handles: HandleFactory,
+        template: Template | None,
+    ) -> None:
+        self.databases, self._names, self.handles = databases, names, handles
+        self.template = template
+        self._spares = SpareClones(databases, template.entry) if template else None
+        self._mark = databases.mark(
+            Kind.RUN, owner=databases.admin.owner, **(template.lineage if template else {})
+        )
+        self._held: dict[int, DatabaseInfo] = {}
+
+    def clone(self, label: str = "") -> DatabaseInfo:
+        return self._hold(self.copy(), self._names.generated(label))
+
+    def clone_ahead(self, name: str | None = None) -> DatabaseInfo:
+        """Like `clone`, and the next ones are made while this one is in use."""
+        assert self._spares
+        name = name or self._names.generated()
+        try:
+            entry = self._hold(self._spares.take(), name)
+        except ServerError:  # a test ended this run's sessions, and its copies may be swept away
+            entry = self._hold(self.copy(), name)
+        self._spares.refill()
+        return entry
+
+    def copy(self) -> DatabaseInfo:
+        assert self._spares
+        self.databases.admin.revive()
+        return self._spares.copy_now(self.databases)
+
+    def empty(self) -> DatabaseInfo:
+        self.databases.admin.revive()
+        return self._hold(self.databases.blank(), self._names.generated("empty"))
+
+    def _hold(self, scratch: DatabaseInfo, name: str) -> DatabaseInfo:
+        self._held[scratch.oid] = entry = self.databases.hand_over(scratch, name, self._mark)
+        return entry
+
+    def renew(
+        self, entry: DatabaseInfo, keep: bool = False
+    ) -> tuple[DatabaseInfo, DatabaseInfo | None]:
+        """Put a fresh clone under the same name. Returns it, and the old one if that is kept."""
+        kept = self.release(entry, keep)
+        return self.clone_ahead(entry.name), kept
+
+    def release(
+        self, entry: DatabaseInfo, keep: bool = False, room: int = 0
+    ) -> DatabaseInfo | None:
+        """Drop a database, or with `keep` leave it for a person, among at least `room` others."""
+        self.databases.admin.revive()
+        # By oid, as it is known to be ours whatever a test did to its name or its comment.
+        aside = self.databases.retire(entry)
+        self._held.pop(entry.oid, None)
+        if aside and keep:
+            return self._keep(aside, entry, room)
+        if self._spares:
+            self._spares.discard(aside)
+        elif aside:
+            self.databases.drop(aside, quiet=True)
+        return None
+
+    def _keep(self, scratch: DatabaseInfo, origin: DatabaseInfo, room: int) -> DatabaseInfo:
+        admin = self.databases.admin
+        expires = None if admin.endpoint.private else admin.now() + cleanup.DAY
+        template = origin.mark.template if origin.mark else ""
+        mark = self.databases.mark(Kind.KEPT, template=template, expires=expires)
+        kept = self.databases.publish(scratch, self._names.generated("kept"), mark)
+        cleanup.sweep(self.databases, cleanup.surplus_failures(self.databases, room))
+        return kept
+
+    def close(self) -> None:
+        self.handles.close()
+        with suppress(ServerError):  # with the server gone, the next command clears up
+            for entry in list(self._held.values()):
+                self.release(entry)
+            if self._spares:
+                self._spares.close()

@@ -1,0 +1,52 @@
+"""The connection through which a database is inspected and restored."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import psycopg
+
+from testdb.servers.base import Endpoint
+from testdb.servers.connecting import connect_to
+
+# Whatever the template sets for its database, rows must survive the trip through text.
+_SET_UP = """
+    SET default_transaction_read_only = off; SET default_transaction_isolation = 'read committed';
+    SET statement_timeout = 0; SET lock_timeout = '1s'; SET idle_session_timeout = 0;
+    SET role = NONE; SET search_path = pg_catalog; SET row_security = off; SET jit = off;
+    SET extra_float_digits = 3; SET datestyle = ISO; SET intervalstyle = postgres;
+    SET timezone = UTC; SET xmloption = content; SET array_nulls = on;
+    SET synchronous_commit = off; SET max_parallel_workers_per_gather = 0;
+    SET plan_cache_mode = force_generic_plan; SET standard_conforming_strings = on
+"""
+
+
+class RestoreConnection:
+    def __init__(self, endpoint: Endpoint, database: str, superuser: bool) -> None:
+        self._connection = connect_to(endpoint, database)
+        self._connection.prepare_threshold = 1
+        self._cursor = psycopg.RawCursor(self._connection)
+        self.run(_SET_UP)
+        if superuser:  # as a replica, no trigger, rule or foreign key fires
+            self.run("SET session_replication_role = replica")
+
+    def run(self, statement: str) -> None:
+        self._cursor.execute(statement.encode(), prepare=False)
+
+    def last_row(self, script: str) -> Any:
+        """Several statements in one round trip."""
+        self.run(script)
+        while self._cursor.nextset():
+            pass
+        return self._cursor.fetchone()
+
+    def rows(self, query: str, parameters: Sequence[object] = (), once: bool = False) -> list[Any]:
+        """Names in `query` come quoted from the server's own `format`."""
+        self._cursor.execute(query.encode(), parameters, prepare=not once, binary=True)
+        return self._cursor.fetchall()
+
+    @property
+    def alive(self) -> bool:
+        return not self._connection.closed
+
+    def close(self) -> None:
+        self._connection.close()

@@ -1,0 +1,118 @@
+"""The rollback tier for asyncio, tied to no test's event loop.
+
+A test, its fixtures and a test client may each run in a loop of their own. psycopg does not mind.
+An asyncpg connection belongs to one loop, so it lives in ours and every call is handed over.
+"""
+
+import asyncio
+import inspect
+import threading
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from typing import Any, TypeVar
+
+from sqlalchemy.util import await_only, greenlet_spawn
+
+from testdb.databases.handles import Database
+from testdb.isolation.rollback import POOL, Rollback
+
+T = TypeVar("T")
+
+_PATIENCE = 10
+
+
+class AsyncRollback:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._loop = asyncio.SelectorEventLoop()  # psycopg needs this kind on Windows
+        self._thread = threading.Thread(target=self._loop.run_forever, name="testdb", daemon=True)
+        self._thread.start()
+        hand_over = {"async_creator": self._connect} if database.async_driver == "asyncpg" else {}
+        self.engine = database.async_engine(None, **POOL, **hand_over)
+        self._rollback = Rollback(self.engine.sync_engine)
+
+    def run(self, work: Awaitable[T]) -> T:
+        """Await something from a synchronous fixture."""
+        future = asyncio.run_coroutine_threadsafe(_await(work), self._loop)
+        try:
+            return future.result(_PATIENCE)
+        finally:
+            future.cancel()
+
+    def join(self) -> None:
+        self._rollback.join()
+
+    def leave(self, close: Callable[[], Awaitable[object]]) -> None:
+        with suppress(TimeoutError):  # a statement that still runs is ended as a leak
+            self.run(greenlet_spawn(self._rollback.leave, lambda: await_only(close())))
+
+    def close(self) -> None:
+        with suppress(TimeoutError):
+            self.run(greenlet_spawn(self._rollback.close))
+        self.run(self._loop.shutdown_default_executor())
+        self._loop.call_soon_threadsafe(self._loop.stop)
+        self._thread.join()
+        self._loop.close()
+
+    async def _connect(self) -> Any:
+        import asyncpg
+
+        return await _handed_over(lambda: asyncpg.connect(self._database.url), self._loop)
+
+
+async def _await(work: Awaitable[T]) -> T:
+    return await work
+
+
+async def _handed_over(call: Callable[[], Awaitable[Any]], loop: asyncio.AbstractEventLoop) -> Any:
+    async def there() -> Any:
+        return await call()
+
+    return _wrap(await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(there(), loop)), loop)
+
+
+def _wrap(value: Any, loop: asyncio.AbstractEventLoop) -> Any:
+    stateful = (
+        "asyncpg.connection",
+        "asyncpg.prepared_stmt",
+        "asyncpg.transaction",
+        "asyncpg.cursor",
+    )
+    return _Remote(value, loop) if type(value).__module__ in stateful else value
+
+
+class _Remote:
+    """An asyncpg object that any loop can use."""
+
+    def __init__(self, target: Any, loop: asyncio.AbstractEventLoop) -> None:
+        self._target, self._loop = target, loop
+
+    def __getattr__(self, name: str) -> Any:
+        member = getattr(self._target, name)
+        if not inspect.ismethod(member):
+            return member
+        if name == "terminate":
+            return lambda: self._loop.call_soon_threadsafe(member)
+
+        def call(*arguments: Any, **keywords: Any) -> Any:
+            result = member(*arguments, **keywords)
+            if inspect.iscoroutine(result):
+                return _handed_over(lambda: result, self._loop)
+            return _wrap(result, self._loop)
+
+        return call
+
+    def __await__(self) -> Any:
+        return _handed_over(lambda: self._target, self._loop).__await__()
+
+    def __aenter__(self) -> Any:
+        return self.__getattr__("__aenter__")()
+
+    def __aexit__(self, *details: Any) -> Any:
+        return self.__getattr__("__aexit__")(*details)
+
+    def __aiter__(self) -> Any:
+        return self.__getattr__("__aiter__")()
+
+    def __anext__(self) -> Any:
+        return self.__getattr__("__anext__")()

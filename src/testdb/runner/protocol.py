@@ -1,0 +1,270 @@
+"""Every request that testdb makes of the runner, and its answer. They travel as lines of JSON."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
+
+A = TypeVar("A")
+if TYPE_CHECKING:
+    from typing import ParamSpec
+
+    P = ParamSpec("P")
+
+_TYPE = "@"
+_types: dict[str, type[Message]] = {}
+handlers: dict[object, Callable[..., object]] = {}
+
+
+class Message:
+    """A dataclass that can cross to the other process."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        _types[cls.__name__] = cls
+
+
+class Request(Message, Generic[A]):
+    """`A` is what it is answered with."""
+
+    home: ClassVar[str]  # the runner's module with its handler, imported when first asked
+
+
+def handles(request: Callable[P, Request[A]]) -> Callable[[Callable[P, A]], Callable[P, A]]:
+    """Registers a function, which mypy then holds to the request's fields and answer."""
+
+    def register(handler: Callable[P, A]) -> Callable[P, A]:
+        handlers[request] = handler
+        return handler
+
+    return register
+
+
+def values(message: Any) -> dict[str, Any]:
+    return {each.name: getattr(message, each.name) for each in fields(message)}
+
+
+def encode(message: Message) -> str:
+    return json.dumps(message, default=lambda m: {_TYPE: type(m).__name__, **values(m)})
+
+
+def is_encoded(line: bytes) -> bool:
+    return line.startswith(f'{{"{_TYPE}":'.encode())
+
+
+def decode(line: bytes) -> Any:
+    def revive(content: dict[str, Any]) -> Any:
+        return _types[content.pop(_TYPE)](**content) if _TYPE in content else content
+
+    return json.loads(line, object_hook=revive)
+
+
+# What the runner sends back: any number of the first two, and then one of the other three.
+
+
+@dataclass(frozen=True)
+class Progress(Message):
+    text: str
+
+
+@dataclass(frozen=True)
+class Caution(Message):
+    text: str
+
+
+@dataclass(frozen=True)
+class Answer(Message):
+    value: Any
+
+
+@dataclass(frozen=True)
+class Advice(Message):
+    """A failure that the runner can explain by itself."""
+
+    summary: str
+    details: list[str]
+
+
+@dataclass(frozen=True)
+class Failure(Message):
+    """The facts of an exception in the project's code, or of a failed statement."""
+
+    kind: str = ""
+    message: str = ""
+    sqlstate: str = ""
+    statement: str = ""
+    revision: str = ""
+    file: str = ""
+    line: int = 0
+    source: str = ""
+    unset: list[str] = field(default_factory=list)
+    module: str = ""
+    traceback: str = ""
+    status: int = 0  # that `command` ended with
+
+
+# Any source.
+
+
+@dataclass(frozen=True)
+class Aim(Request[None]):
+    """Name the database to build."""
+
+    home = "serve"
+    variables: dict[str, str]
+    path_first: list[str]
+    path_last: list[str]
+
+
+@dataclass(frozen=True)
+class RunCommand(Request[int]):
+    home = "serve"
+    command: str | list[str]
+    folder: str
+
+
+@dataclass(frozen=True)
+class CallHook(Request[None]):
+    home = "hooks"
+    reference: str
+    setting: str
+
+
+# Models.
+
+
+@dataclass(frozen=True)
+class Declaration(Message):
+    """Where the project declares a table."""
+
+    schema: str | None
+    table: str
+    file: str
+    line: int
+
+
+@dataclass(frozen=True)
+class Spelled(Message):
+    """What the models say in so many words."""
+
+    names: list[str]
+    schemas: list[str]
+    extensions: list[str]
+    fetched: list[list[str]]  # columns left to the server
+    shortened: dict[str, str]
+
+
+@dataclass(frozen=True)
+class LoadModels(Request[list[Declaration]]):
+    home = "models"
+    references: list[str]
+    imports: list[str]
+
+
+@dataclass(frozen=True)
+class CreateAll(Request[Spelled]):
+    home = "models"
+
+
+# Alembic.
+
+
+@dataclass(frozen=True)
+class LoadAlembic(Request[None]):
+    home = "migrations"
+    ini: str | None
+    toml: str | None
+    scripts: str | None
+    section: str
+    x: list[str]
+    flask_apps: list[str] | None  # where to look for the app, if env.py needs one
+    url: str
+
+
+@dataclass(frozen=True)
+class Migrated(Message):
+    """What a version table should hold now."""
+
+    table: str
+    heads: list[str]
+
+
+@dataclass(frozen=True)
+class Upgrade(Request[list[Migrated]]):
+    home = "migrations"
+    revision: str
+
+
+@dataclass(frozen=True)
+class Downgrade(Request[list[Migrated]]):
+    home = "migrations"
+    revision: str
+
+
+@dataclass(frozen=True)
+class Stamp(Request[list[Migrated]]):
+    home = "migrations"
+
+
+@dataclass(frozen=True)
+class Apply(Request[list[Migrated]]):
+    """Exactly these revisions, whichever branches they are on."""
+
+    home = "migrations"
+    revisions: list[str]
+    up: bool
+
+
+@dataclass(frozen=True)
+class Look(Request[None]):
+    """Run env.py only to see what it configures."""
+
+    home = "migrations"
+
+
+@dataclass(frozen=True)
+class History(Message):
+    revisions: dict[str, str] = field(default_factory=dict)  # their files, oldest first
+    heads: dict[str, list[str]] = field(default_factory=dict)  # with their branch labels
+    folders: list[str] = field(default_factory=list)
+    broken: str = ""  # what is wrong with the graph
+
+
+@dataclass(frozen=True)
+class ReadHistory(Request[History]):
+    home = "migrations"
+
+
+@dataclass(frozen=True)
+class SchemaObject(Message):
+    kind: str  # as Alembic's filters call it
+    schema: str
+    table: str
+    name: str
+
+
+@dataclass(frozen=True)
+class FindExcluded(Request[list[int]]):
+    """Which of these env.py's filters leave out, by position."""
+
+    home = "autogenerate"
+    objects: list[SchemaObject]
+
+
+@dataclass(frozen=True)
+class Operation(Message):
+    """Something that autogenerate would write."""
+
+    action: str
+    schema: str
+    table: str
+    name: str
+    text: str
+
+
+@dataclass(frozen=True)
+class Autogenerate(Request[list[Operation]]):
+    home = "autogenerate"
+    version_tables: list[str]

@@ -1,0 +1,88 @@
+"""The runner's main loop: a JSON request a line in, events and one answer out."""
+
+from __future__ import annotations
+
+import faulthandler
+import gc
+import importlib
+import os
+import queue
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+from contextlib import suppress
+from typing import Any, TextIO
+
+from . import context, engines, failures, harness, programs, protocol, tracing
+from .protocol import Request, handles
+
+_answers: TextIO
+
+
+def tell(message: protocol.Message) -> None:
+    _answers.write(f"\n{protocol.encode(message)}\n")
+    _answers.flush()
+
+
+def main() -> None:
+    global _answers
+    # The project gets an empty stdin, and its stdout joins stderr.
+    incoming, _answers = os.fdopen(os.dup(0), "rb", buffering=0), os.fdopen(os.dup(1), "w")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
+    faulthandler.enable()
+    gc.set_threshold(50_000)
+    requests: queue.SimpleQueue[Request[Any]] = queue.SimpleQueue()
+    threading.Thread(target=_listen, args=(incoming, requests), daemon=True).start()
+    preload, sys.argv[:] = sys.argv[2:], ["alembic", "upgrade", "heads"]
+    harness.install()
+    for name in preload:  # while the server starts, and before the project can shadow them
+        with suppress(ImportError):
+            importlib.import_module(name)
+    while True:
+        request = requests.get()
+        try:
+            answer: protocol.Message = protocol.Answer(_perform(request))
+        except BaseException as error:
+            with tracing.paused():
+                answer = failures.describe(error)
+        context.running = None
+        for stream in (sys.stdout, sys.stderr):
+            with suppress(Exception):
+                stream.flush()
+        tell(answer)
+
+
+def _listen(incoming: Any, requests: queue.SimpleQueue[Request[Any]]) -> None:
+    pending = b""
+    while block := incoming.read(1 << 16):
+        *lines, pending = (pending + block).split(b"\n")
+        for line in lines:
+            requests.put(protocol.decode(line))
+    # testdb is gone, perhaps killed. Nothing may go on migrating.
+    with suppress(OSError), tracing.paused():
+        shutil.rmtree(os.path.dirname(context.current.trace))
+    if sys.platform != "win32":
+        os.killpg(0, signal.SIGKILL)
+    os._exit(1)
+
+
+def _perform(request: Request[Any]) -> object:
+    engines.forget_connections()
+    importlib.import_module(f"{__package__}.{request.home}")
+    return protocol.handlers[type(request)](**protocol.values(request))
+
+
+@handles(protocol.Aim)
+def aim(variables: dict[str, str], path_first: list[str], path_last: list[str]) -> None:
+    os.environ.update(variables)
+    context.load()
+    os.environ.update(programs.inherit(os.environ))
+    sys.path[:] = dict.fromkeys([*path_first, *sys.path, *path_last])
+
+
+@handles(protocol.RunCommand)
+def run_command(command: str | list[str], folder: str) -> int:
+    return subprocess.run(command, shell=isinstance(command, str), cwd=folder).returncode

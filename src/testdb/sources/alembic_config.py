@@ -1,0 +1,152 @@
+"""Finding a project's Alembic environment, whatever shape it has."""
+
+import configparser
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from testdb import files
+from testdb.errors import SettingsError
+from testdb.project import has_tool
+
+DEPTH = 4
+_NOT_OURS = {"tests", "test", "examples", "example", "docs", "templates", "fixtures"}
+
+
+@dataclass(frozen=True)
+class AlembicConfig:
+    folder: Path  # where a person would run `alembic`
+    ini: Path | None = None
+    toml: Path | None = None
+    section: str = "alembic"
+    scripts: Path | None = None  # the folder with env.py, if it could be told without importing
+
+    @property
+    def location(self) -> Path:
+        return self.ini or self.toml or self.scripts or self.folder
+
+    def env_py(self) -> str:
+        path = self.scripts and self.scripts / "env.py"
+        return files.read_text(path, errors="replace") if path and path.is_file() else ""
+
+
+def find(root: Path, setting: str | None, section: str | None) -> AlembicConfig | None:
+    if setting:
+        return _at(root, root / setting, section)
+    found = candidates(root)
+    if len(found) > 1:
+        raise SettingsError(
+            "found several Alembic environments",
+            "Choose one in testdb.toml or [tool.testdb]:",
+            *(f'  alembic = "{path.relative_to(root).as_posix()}"' for path in found),
+        )
+    return _at(root, found[0], section) if found else None
+
+
+def candidates(root: Path) -> list[Path]:
+    """Alembic configs, or failing those, bare migrations folders."""
+    if config := _config_in(root):
+        return [config]
+    paths = [
+        p for p in files.walk(root, DEPTH) if p.name in ("alembic.ini", "pyproject.toml", "env.py")
+    ]
+    paths = [p for p in paths if not _NOT_OURS & set(p.relative_to(root).parts)]
+    configs = [config for p in paths if (config := _config_in(p.parent))]
+    scripts = [p.parent for p in paths if p.name == "env.py" and b"alembic" in p.read_bytes()]
+    return list(dict.fromkeys(configs or scripts))
+
+
+def _config_in(folder: Path) -> Path | None:
+    if (folder / "alembic.ini").is_file():
+        return folder / "alembic.ini"
+    return folder / "pyproject.toml" if has_tool(folder, "alembic") else None
+
+
+def _at(root: Path, path: Path, section: str | None) -> AlembicConfig:
+    if path.name == "env.py":
+        path = path.parent
+    if path.is_dir():
+        if config := _config_in(path):
+            return _from_config(root, config, section)
+        if not (path / "env.py").is_file():
+            raise SettingsError(
+                f"{path} holds no alembic.ini, [tool.alembic] or env.py",
+                "Correct the `alembic` setting.",
+            )
+        for folder in (_above_package(root, path), root):
+            config = _config_in(folder)
+            if config and (found := _from_config(root, config, section)).scripts == path.resolve():
+                return found
+        return AlembicConfig(_above_package(root, path), scripts=path)
+    if not path.is_file():
+        raise SettingsError(f"{path} does not exist", "Correct the `alembic` setting.")
+    return _from_config(root, path, section)
+
+
+def _from_config(root: Path, path: Path, section: str | None) -> AlembicConfig:
+    here = path.parent
+    toml = here / "pyproject.toml" if has_tool(here, "alembic") else None
+    ini = path if path.suffix != ".toml" else here / "alembic.ini"
+    locations = _script_locations(ini) if ini.is_file() else {}
+    if toml and (location := files.read_toml(toml)["tool"]["alembic"].get("script_location")):
+        locations.setdefault("alembic", location)
+    inside = (here / "env.py").is_file()
+    section = section or _only_section(path, locations)
+    if section not in locations and not inside:
+        raise SettingsError(
+            f"{path} has no script_location in [{section}]",
+            "Add it, or choose another section with the `alembic_section` setting.",
+        )
+    location = locations.get(section, "%(here)s").replace("%(here)s", str(here))
+    folders = [_above_package(root, here), here] if inside else [here]
+    for folder in (*folders, *(p for p in here.parents if p.is_relative_to(root))):
+        for scripts in _readings(folder, location):
+            if (scripts / "env.py").is_file():
+                return AlembicConfig(
+                    folder, ini if ini.is_file() else None, toml, section, scripts.resolve()
+                )
+    return AlembicConfig(folders[0], ini if ini.is_file() else None, toml, section)
+
+
+def _readings(folder: Path, location: str) -> list[Path]:
+    """What a script_location can mean: a path, or `package:path`."""
+    package, colon, rest = location.partition(":")
+    if not colon or Path(location).is_absolute():
+        return [folder / location]
+    return [base / package.replace(".", "/") / rest for base in (folder, folder / "src")]
+
+
+def _script_locations(ini: Path) -> dict[str, str]:
+    parser = configparser.RawConfigParser()
+    try:
+        parser.read_string(files.read_text(ini, errors="replace"), str(ini))
+    except configparser.Error as error:
+        line = getattr(error, "lineno", None) or re.findall(r"\[line +(\d+)", str(error))[0]
+        # The parser's own message quotes the line, which may hold a password.
+        cause = " ".join(re.findall("[A-Z][a-z]+", type(error).__name__)).lower()
+        raise SettingsError(f"{ini} is not a valid ini file", f"Line {line}: {cause}.") from None
+    own = [s for s in parser.sections() if not s.startswith(("logger", "handler", "formatter"))]
+    own = [name for name in own if name != "post_write_hooks"]
+    return {s: parser[s]["script_location"] for s in own if "script_location" in parser[s]}
+
+
+def _only_section(path: Path, locations: dict[str, str]) -> str:
+    if "alembic" in locations or not locations:
+        return "alembic"
+    if len(locations) > 1:
+        raise SettingsError(
+            f"{path} has several sections with migrations",
+            "Choose one in testdb.toml or [tool.testdb]:",
+            *(f'  alembic_section = "{name}"' for name in locations),
+        )
+    return next(iter(locations))
+
+
+def _above_package(root: Path, scripts: Path) -> Path:
+    """The folder from which the package that holds the migrations can be imported."""
+    if scripts == root:
+        return root
+    folder = scripts.parent
+    while folder != root and ((folder / "__init__.py").exists() or folder.name == "src"):
+        folder = folder.parent
+    return folder

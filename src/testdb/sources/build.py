@@ -1,0 +1,172 @@
+"""Runs the source against an empty database."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import TypeVar
+
+import psycopg
+from psycopg import sql
+
+from testdb import progress
+from testdb.runner import statements
+from testdb.runner.protocol import CallHook, Failure, Request
+from testdb.servers.base import Endpoint
+from testdb.servers.connecting import Connection, connect_to
+from testdb.sources import failures, sqlfiles
+from testdb.sources.failures import BuildError
+from testdb.sources.fingerprint import Inputs, Manifest, matches
+from testdb.sources.plan import Plan
+from testdb.sources.process import Runner
+from testdb.sources.watchdog import Watchdog
+from testdb.urls import Address
+
+_HAND_OVER = (Path(__file__).parent / "hand_over.sql").read_text()
+A = TypeVar("A")
+
+
+@dataclass(frozen=True)
+class Target:
+    """An empty database, as its server's own user and as the user that tests connect as."""
+
+    admin: Endpoint
+    user: Endpoint
+    database: str
+    roles: list[str] = field(default_factory=list)  # that earlier builds made
+
+    @property
+    def address(self) -> Address:
+        return self.user.address.at(self.database)
+
+
+class Build:
+    """The project's code, loaded once and aimed at one database at a time."""
+
+    def __init__(self, plan: Plan, driver: str, runner: Runner | None = None) -> None:
+        self.plan = plan
+        self.version_tables: set[str] = set()
+        self.driver = driver
+        self._runner = runner
+        self._aimed = self._loaded = False
+
+    def aim(self, target: Target) -> None:
+        self.target, self._aimed = target, False
+        connect = partial(connect_to, target.admin, target.database)
+        self._watchdog = Watchdog(connect, self.plan.settings.timeout)
+
+    def close(self) -> None:
+        if self._runner:
+            self._runner.close()
+        self._runner, self._aimed, self._loaded = None, False, False
+
+    def run(self, inputs: Inputs, revision: str | None = None) -> Manifest:
+        """Everything that goes into a template. Returns what shaped it."""
+        manifest = self.declared_inputs(inputs)
+        self.prepare()
+        self.plan.source.build(self, revision)
+        if revision in (None, "head", "heads"):  # seed data is written for the latest schema
+            self.run_hooks("after")
+        return self.traced_inputs(inputs) | manifest
+
+    def declared_inputs(self, inputs: Inputs) -> Manifest:
+        """Read before the build, so that an edit during it shows as a change afterwards."""
+        settings = self.plan.settings
+        patterns = [*settings.watch, *filter(_is_sql, (*settings.before, *settings.after))]
+        patterns += self.plan.source.inputs_before()
+        for pattern in settings.watch:
+            if not matches(self.plan.root, pattern):
+                progress.log.warning('"%s" in `watch` matches no file', pattern)
+        return {**inputs.facts, **inputs.of_patterns(patterns)}
+
+    def traced_inputs(self, inputs: Inputs) -> Manifest:
+        manifest = inputs.of_trace(self._runner.trace()) if self._runner else {}
+        return manifest | inputs.of_patterns(self.plan.source.inputs_after())
+
+    def own_urls(self) -> list[str]:
+        """Where the project's engines would have connected."""
+        trace = self._runner.trace() if self._runner else []
+        return [entry[1] for entry in trace if entry[0] == "elsewhere"]
+
+    def prepare(self) -> None:
+        """`extensions` and `before`, as the server's own user."""
+        for name in self.plan.settings.extensions:
+            self.create_extension(name)
+        self.run_hooks("before")
+
+    def run_hooks(self, setting: str) -> None:
+        elevated = setting == "before" and self.target.admin != self.target.user
+        endpoint = self.target.admin if elevated else self.target.user
+        hooks = getattr(self.plan.settings, setting)
+        for hook in hooks:
+            if _is_sql(hook):
+                self.run_sql(sqlfiles.find(self.plan.root, [hook], setting), endpoint)
+            else:
+                progress.update(hook)
+                self._aim_runner(endpoint)
+                self.ask(CallHook(hook, setting))
+                self._aimed = not elevated
+        if hooks and elevated:
+            with connect_to(endpoint, self.target.database) as connection:
+                for (statement,) in connection.execute(_HAND_OVER, [self.target.address.user]):
+                    connection.execute(statement.encode())
+
+    def create_extension(self, name: str) -> None:
+        statement = sql.SQL("CREATE EXTENSION IF NOT EXISTS {} CASCADE").format(
+            sql.Identifier(name)
+        )
+        try:
+            with connect_to(self.target.admin, self.target.database) as connection:
+                connection.execute(statement)
+        except psycopg.Error as error:
+            failure = Failure(message=str(error), sqlstate=error.sqlstate or "")
+            raise self._explain(failure, f'cannot create the extension "{name}"') from None
+
+    def connect(self) -> Connection:
+        return connect_to(self.target.user, self.target.database)
+
+    def ask(self, request: Request[A]) -> A:
+        runner = self._runner if self._aimed else None
+        runner = runner or self._aim_runner(self.target.user)
+        return runner.ask(request, lambda: self._watchdog.check(runner.last_progress))
+
+    def load_once(self, request: Callable[[], Request[None]]) -> None:
+        """Have the runner load the project, unless this one already has."""
+        if not self._loaded:
+            self.ask(request())
+            self._loaded = True
+
+    def fail(self, summary: str, status: int) -> BuildError:
+        """An error that shows the last of what the project printed."""
+        assert self._runner
+        return self._runner.fail(summary, status)
+
+    def _aim_runner(self, endpoint: Endpoint) -> Runner:
+        self._runner = self._runner or Runner(self.plan, self.driver)
+        self._runner.aim(endpoint.address.at(self.target.database), self.driver, self.target.roles)
+        self._aimed = True
+        return self._runner
+
+    def run_sql(self, paths: list[Path], endpoint: Endpoint) -> None:
+        def confine(text: str) -> str:
+            return statements.confine(text, self.target.database, self.target.roles)
+
+        for number, path in enumerate(paths, 1):
+            progress.update(f"{path.name} ({number} of {len(paths)})")
+            # A connection each, since a file may leave settings behind, as pg_dump's do.
+            with (
+                connect_to(endpoint, self.target.database) as connection,
+                self._watchdog.watching(connection),
+            ):
+                try:
+                    sqlfiles.run(connection, path, confine)
+                except sqlfiles.SqlError as error:
+                    raise self._explain(error.failure, f"{path.name} failed") from None
+
+    def _explain(self, failure: Failure, summary: str) -> BuildError:
+        return failures.explain(failure, self.plan, self.target.address.password, summary)
+
+
+def _is_sql(hook: str) -> bool:
+    return not re.search(r":[\w.]+$", hook)

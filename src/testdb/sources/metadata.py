@@ -1,0 +1,137 @@
+"""The models as a source: `create_all`, and what it leaves out."""
+
+import ast
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from testdb.runner import protocol
+from testdb.runner.protocol import Declaration, Failure, Spelled
+from testdb.settings import Settings
+from testdb.sources.alembic import AlembicSource
+from testdb.sources.base import Source
+from testdb.sources.failures import BuildError
+from testdb.sources.survey import Survey, last_name
+
+if TYPE_CHECKING:
+    from testdb.sources.build import Build
+
+_BASES = {"DeclarativeBase", "DeclarativeBaseNoMeta"}
+_FACTORIES = ("declarative_base", "SQLAlchemy", "MetaData")  # the most telling first
+_DECLARES_A_TABLE = re.compile(r"__tablename__|\bTable\(|table=True|\(db\.Model\b|\bdb\.Model\)")
+_EXTENSIONS = {
+    r'type "(\w+\.)?citext(\[\])?"': "citext",
+    r'type "(\w+\.)?hstore(\[\])?"': "hstore",
+    r'type "(\w+\.)?(ltree|lquery)(\[\])?"': "ltree",
+    r'type "(\w+\.)?cube(\[\])?"': "cube",
+    r'type "(\w+\.)?(vector|halfvec|sparsevec)(\[\])?"': "vector",
+    r'type "(\w+\.)?(geometry|geography)(\[\])?"': "postgis",
+    r'operator class "\w+_trgm_ops"|function similarity\(': "pg_trgm",
+    r'operator class "gi(n|st)__int\w*_ops"': "intarray",
+    r"function uuid_generate_v\w+\(": "uuid-ossp",
+    r"function (crypt|gen_salt|digest|hmac|gen_random_bytes)\(": "pgcrypto",
+    r"function unaccent\(": "unaccent",
+    r'no default operator class for access method "gist"': "btree_gist",
+    r'no default operator class for access method "gin"': "btree_gin",
+    r'access method "bloom"': "bloom",
+}
+
+
+@dataclass(frozen=True)
+class MetadataSource(Source):
+    name = "metadata"
+    has_history = False
+
+    stamped: AlembicSource | None  # the history whose head the database is said to be at
+
+    @classmethod
+    def find(cls, root: Path, settings: Settings) -> Self | None:
+        alembic = AlembicSource.find(root, settings)
+        return cls(root, settings, alembic) if settings.metadata or alembic else None
+
+    @classmethod
+    def propose(cls, root: Path, settings: Settings, survey: Survey) -> dict[str, Any] | None:
+        declaring = [m for m in survey.modules if _DECLARES_A_TABLE.search(m.text)]
+        bases = sorted(
+            (rank, m.name, name) for m in survey.modules for rank, name in _bases(m.tree)
+        )
+        bases += [
+            (9, m.name, "SQLModel") for m in declaring if re.search(r"import .*SQLModel", m.text)
+        ]
+        has_migrations = "*" in (survey.sql_pattern() or "")
+        if not bases or not declaring or has_migrations:
+            return None
+        _, home, name = bases[0]
+        others = [module.name for module in declaring if module.name != home]
+        packages = sorted({re.sub(r"(\bmodels)\..*", r"\1", module) for module in others})
+        return {"metadata": f"{home}:{name}", **({"imports": packages} if packages else {})}
+
+    @property
+    def folder(self) -> Path:
+        return self.stamped.folder if self.stamped else self.root
+
+    @property
+    def alembic(self) -> AlembicSource | None:
+        return self.stamped
+
+    @property
+    def libraries(self) -> tuple[str, ...]:
+        return self.stamped.libraries if self.stamped else ("sqlalchemy",)
+
+    @property
+    def preload(self) -> tuple[str, ...]:
+        return self.stamped.preload if self.stamped else super().preload
+
+    def describe(self) -> str:
+        return f"create_all ({', '.join(self.settings.metadata) or 'target_metadata'})"
+
+    def build(self, build: "Build", revision: str | None) -> None:
+        if self.stamped and not self.settings.metadata:
+            self.stamped.ask(build, protocol.Look())
+        load_models(build)
+        create_all(build)
+        if self.stamped:
+            self.stamped.migrate(build, protocol.Stamp())
+
+
+def load_models(build: "Build") -> list[Declaration]:
+    settings = build.plan.settings
+    return build.ask(protocol.LoadModels(list(settings.metadata), list(settings.imports)))
+
+
+def create_all(build: "Build", supply: Callable[[Failure], bool] = lambda _: False) -> Spelled:
+    """Try again for as long as what it missed can be supplied."""
+    created: list[str] = []
+    while True:
+        try:
+            spelled = build.ask(protocol.CreateAll())
+            return replace(spelled, extensions=[*spelled.extensions, *created])
+        except BuildError as error:
+            if supply(error.failure):
+                continue
+            extension = _extension_for(error.failure)
+            if not extension or extension in created:
+                raise
+            build.create_extension(extension)
+            created.append(extension)
+
+
+def _extension_for(failure: Failure) -> str | None:
+    """The extension that a failed `create_all` evidently needs."""
+    if failure.sqlstate not in ("42704", "42883"):  # undefined object, undefined function
+        return None
+    return next(
+        (name for text, name in _EXTENSIONS.items() if re.search(text, failure.message)), None
+    )
+
+
+def _bases(tree: ast.Module) -> Iterator[tuple[int, str]]:
+    for node in tree.body:
+        if isinstance(node, ast.ClassDef) and _BASES & set(map(last_name, node.bases)):
+            yield 0, node.name
+        elif isinstance(node, ast.Assign | ast.AnnAssign) and isinstance(node.value, ast.Call):
+            target = node.targets[0] if isinstance(node, ast.Assign) else node.target
+            if (factory := last_name(node.value.func)) in _FACTORIES:
+                yield _FACTORIES.index(factory), ast.unparse(target)

@@ -1,0 +1,111 @@
+"""What can be told of a project by reading its files, without running any of them."""
+
+import ast
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+from testdb import files
+
+_SKIPPED = {"tests", "test", "versions", "docs", "scripts", "examples", "conftest.py"}
+_LOOKUPS = re.compile(r"(os\.)?(getenv|environ\.get)|config|env(\.\w+)?")
+
+
+@dataclass(frozen=True)
+class Variable:
+    name: str
+    required: bool
+    annotation: str = ""
+    has_fallback: bool = False  # as A has in getenv("A") or getenv("B")
+
+
+@dataclass(frozen=True)
+class Module:
+    name: str
+    text: str
+    tree: ast.Module
+
+
+class Survey:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    @cached_property
+    def modules(self) -> list[Module]:
+        modules = []
+        for path in files.walk(self.folder, 6):
+            parts = path.relative_to(self.folder).parts
+            if path.suffix != ".py" or _SKIPPED & set(parts) or path.name.startswith("test_"):
+                continue
+            name = (
+                ".".join(parts).removesuffix(".py").removesuffix(".__init__").removeprefix("src.")
+            )
+            try:
+                source = path.read_bytes()
+                modules.append(Module(name, source.decode(errors="replace"), ast.parse(source)))
+            except (OSError, SyntaxError, ValueError):
+                continue
+        return modules
+
+    def sql_pattern(self) -> str | None:
+        """A pattern for the folder that looks most like migrations, or else a whole schema."""
+        paths = files.walk(self.folder, 3)
+        scripts = [path.relative_to(self.folder) for path in paths if path.suffix == ".sql"]
+        for script in scripts:
+            if "migrat" in script.parent.name:
+                return f"{script.parent.as_posix()}/*.sql"
+        return next((s.as_posix() for s in scripts if s.stem in ("schema", "structure")), None)
+
+    def variables(self) -> list[Variable]:
+        """What the project's settings read from the environment."""
+        found: dict[str, Variable] = {}
+        for module in self.modules:
+            for variable in (*_fields(module.tree), *_lookups(module.tree, True)):
+                if variable.required or variable.name not in found:
+                    found[variable.name] = variable
+        return list(found.values())
+
+
+def last_name(node: ast.expr) -> str:
+    return ast.unparse(node).rpartition(".")[2]
+
+
+def _lookups(node: ast.AST, at_import: bool) -> Iterator[Variable]:
+    if isinstance(node, ast.BoolOp) and isinstance(node.op, ast.Or):
+        chain = [variable for value in node.values for variable in _lookups(value, False)]
+        yield from (replace(variable, has_fallback=True) for variable in chain[:-1])
+        yield from chain[-1:]
+        return
+    key, required = None, False
+    if isinstance(node, ast.Subscript) and isinstance(node.ctx, ast.Load):
+        key, required = (node.slice if last_name(node.value) == "environ" else None), at_import
+    elif isinstance(node, ast.Call) and node.args and _LOOKUPS.fullmatch(ast.unparse(node.func)):
+        key = node.args[0]
+    if isinstance(key, ast.Constant) and re.fullmatch(r"[A-Z_][A-Z0-9_]*", str(key.value)):
+        yield Variable(str(key.value), required)
+    sure = at_import and not isinstance(
+        node, ast.FunctionDef | ast.AsyncFunctionDef | ast.If | ast.Try
+    )
+    for child in ast.iter_child_nodes(node):
+        yield from _lookups(child, sure)
+
+
+def _fields(tree: ast.Module) -> Iterator[Variable]:
+    """The fields of pydantic settings classes."""
+    for node in ast.walk(tree):
+        if not isinstance(node, ast.ClassDef) or "BaseSettings" not in map(last_name, node.bases):
+            continue
+        prefix = re.search(r"env_prefix\W+(\w+)['\"]", ast.unparse(node))
+        for field in node.body:
+            if isinstance(field, ast.AnnAssign) and ast.unparse(field.target)[0] != "_":
+                value = ast.unparse(field.value) if field.value else ""
+                alias = re.search(r"\b(?:validation_alias|alias|env)='(\w+)'", value)
+                name = (
+                    alias[1] if alias else (prefix[1] if prefix else "") + ast.unparse(field.target)
+                )
+                no_default = re.match(r"Field\((\.\.\.|\)|\w+=)", value) and "default" not in value
+                yield Variable(
+                    name.upper(), not value or bool(no_default), ast.unparse(field.annotation)
+                )

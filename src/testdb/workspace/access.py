@@ -1,0 +1,74 @@
+"""The three ways to reach a checkout's server: start it, or only if it runs, or if it has data."""
+
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+
+from testdb.databases import cleanup
+from testdb.progress import log
+from testdb.project import Project
+from testdb.servers.base import Endpoint
+from testdb.servers.choosing import Chooser
+from testdb.settings import Settings
+from testdb.state import Checkout
+from testdb.workspace.connected import ConnectedServer
+
+
+class ServerAccess:
+    """Connects once, and hands out that connection from then on."""
+
+    def __init__(
+        self,
+        project: Project,
+        checkout: Checkout,
+        settings: Settings,
+        on_cold_start: Callable[[], None],
+    ) -> None:
+        self._project, self._checkout, self._settings = project, checkout, settings
+        self.chooser = Chooser(settings, checkout, on_cold_start)
+        self._connections = ExitStack()
+        self._started: ConnectedServer | None = None
+        self._found: ConnectedServer | None = None
+
+    def start(self) -> ConnectedServer:
+        """Starts the server if need be, and clears up after processes that died."""
+        if self._started:
+            return self._started
+        choice = self.chooser.choose()
+        if choice.reason:
+            log.info("using a %s server: %s", choice.server.kind, choice.reason)
+        endpoint = choice.server.start()
+        self._started = server = self.connect(endpoint, self._settings.wait)
+        self._checkout.update(chosen=endpoint.kind)
+        wanted, actual = self.chooser.wanted_version, server.admin.version // 10000
+        if wanted and wanted != actual:
+            log.warning("the project uses PostgreSQL %d, but this server is %d", wanted, actual)
+        cleanup.sweep(server.databases, cleanup.abandoned(server.databases))
+        self.note_snapshots(server)
+        return server
+
+    def if_running(self) -> ConnectedServer | None:
+        """None if the server is down. Starts nothing."""
+        if not self._found:
+            current = self.chooser.current()
+            endpoint = current.find() if current else None
+            self._found = self.connect(endpoint, wait=0) if endpoint else None
+        return self._found
+
+    def if_existing(self) -> ConnectedServer | None:
+        """None if there is no server, and no data that starting one would bring back."""
+        if running := self.if_running():
+            return running
+        current = self.chooser.current()
+        return self.start() if current and current.has_data() else None
+
+    def connect(self, endpoint: Endpoint, wait: float) -> ConnectedServer:
+        server = ConnectedServer.open(endpoint, self._project, self._checkout, self._settings, wait)
+        return self._connections.enter_context(closing(server))
+
+    def note_snapshots(self, server: ConnectedServer) -> None:
+        """So that they are known of while the server is down."""
+        if server.private:
+            self._checkout.update(snapshots=sorted(server.snapshots.all()))
+
+    def close(self) -> None:
+        self._connections.close()

@@ -1,0 +1,43 @@
+"""The project's source, ready to run: its plan, its driver and its child processes."""
+
+from functools import cached_property
+
+from testdb.errors import TestdbError
+from testdb.settings import Settings
+from testdb.sources import driver
+from testdb.sources.build import Build
+from testdb.sources.plan import Plan
+from testdb.sources.process import Runner
+from testdb.state import Checkout
+
+
+class Builds:
+    def __init__(self, settings: Settings, checkout: Checkout) -> None:
+        self._settings, self._checkout = settings, checkout
+        self._plan: Plan | None = None
+        self._warm_runner: Runner | None = None
+
+    def plan(self) -> Plan:
+        """Raises if the project has no source."""
+        self._plan = self._plan or Plan.make(self._settings, self._checkout)
+        return self._plan
+
+    @cached_property
+    def driver(self) -> str:
+        try:
+            return driver.choose(self.plan())
+        except TestdbError:  # no source, which matters only to commands that build
+            return self._settings.driver or "plain"
+
+    def new(self, plan: Plan | None = None) -> Build:
+        runner, self._warm_runner = self._warm_runner, None
+        return Build(plan or self.plan(), self.driver, runner)
+
+    def warm_up(self) -> None:
+        """A new server has no template, so import the project's libraries while it starts."""
+        if self._plan and self._plan.source.libraries:
+            self._warm_runner = Runner(self._plan, self.driver)
+
+    def close(self) -> None:
+        if self._warm_runner:
+            self._warm_runner.close()

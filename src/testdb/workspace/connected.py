@@ -1,0 +1,89 @@
+"""A server that this process is connected to, and the project's databases on it."""
+
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from functools import cached_property
+
+from testdb.databases import cleanup, roles
+from testdb.databases.admin import AdminConnection, lock_key
+from testdb.databases.builder import Builder
+from testdb.databases.marks import Kind
+from testdb.databases.names import Names
+from testdb.databases.project import SEALED, DatabaseInfo, ProjectDatabases
+from testdb.databases.snapshots import Snapshots
+from testdb.errors import ServerError, SettingsError
+from testdb.project import Project, identify
+from testdb.servers.base import Endpoint
+from testdb.settings import Settings
+from testdb.state import Checkout
+
+
+@dataclass(frozen=True)
+class ConnectedServer:
+    admin: AdminConnection
+    databases: ProjectDatabases
+    names: Names
+    snapshots: Snapshots
+    settings: Settings
+
+    @classmethod
+    def open(
+        cls,
+        endpoint: Endpoint,
+        project: Project,
+        checkout: Checkout,
+        settings: Settings,
+        wait: float,
+    ) -> "ConnectedServer":
+        identity = identify(settings.project) if settings.project else project.identity
+        chosen = settings.name or endpoint.main_name
+        role = settings.role if settings.role != endpoint.address.user else None
+        databases = ProjectDatabases(AdminConnection(endpoint, wait), identity, checkout.id, role)
+        names = Names(databases, chosen or f"{project.name}_test", insist=bool(chosen))
+        return cls(databases.admin, databases, names, Snapshots(databases, names), settings)
+
+    @cached_property
+    def builder(self) -> Builder:
+        """Creates the `role` if it is absent, so only for commands that need it."""
+        user = roles.log_in_as(self.admin, self.databases.role, self.settings.role_password)
+        return Builder(self.databases, user)
+
+    @property
+    def private(self) -> bool:
+        return self.admin.endpoint.private
+
+    def lock_name(self, name: str) -> AbstractContextManager[None]:
+        return self.admin.lock(lock_key("name", name), f'replacing "{name}"', self.settings.timeout)
+
+    def own_databases(self, snapshots: bool = False) -> list[DatabaseInfo]:
+        """This checkout's, apart from templates and what a run in progress is using."""
+        live = {entry.oid for entry in cleanup.split_by_owner(self.databases)[0]}
+        spared = (Kind.TEMPLATE,) if snapshots else SEALED
+        own = filter(self.names.is_own, self.databases.all())
+        return [entry for entry in own if entry.kind not in spared and entry.oid not in live]
+
+    def check_changeable(self, entry: DatabaseInfo) -> None:
+        """Whether a person may drop or reset it by name."""
+        self.names.check_not_busy(entry)
+        if entry.kind in SEALED:
+            raise SettingsError(
+                f'"{entry.name}" is a {entry.kind}',
+                "Old templates go by themselves, and snapshots with `testdb template drop NAME`.",
+            )
+        if entry.kind == Kind.MAIN and not self.names.is_own(entry):
+            raise SettingsError(
+                f'"{entry.name}" is the main database of another checkout',
+                "Run `testdb down` there, or `testdb drop --stale` a day after its last use.",
+            )
+
+    def check_no_runs(self) -> None:
+        live = cleanup.split_by_owner(self.databases)[0]
+        if live and live[0].mark:
+            holder = self.admin.holders().get(int(live[0].mark.owner, 16), "another process")
+            raise ServerError(
+                f"the server is in use by a run in progress: {holder}",
+                "Wait for it to end, or stop the server anyway: testdb down --force",
+            )
+
+    def close(self) -> None:
+        self.admin.close()

@@ -1,0 +1,263 @@
+"""After anything at all, a restored database dumps exactly like a fresh clone."""
+
+from contextlib import ExitStack, closing, suppress
+
+import psycopg
+import pytest
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, rule, run_state_machine_as_test
+
+from testdb.isolation.restore.restorer import Restorer
+from testdb.workspace import Workspace
+from tests.support.servers import query, value
+
+SCHEMA = """
+CREATE TABLE teams (id serial PRIMARY KEY, name text UNIQUE, captain int);
+CREATE TABLE players (
+    id int GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
+    team int REFERENCES teams ON DELETE CASCADE,
+    score float8, doubled float8 GENERATED ALWAYS AS (score * 2) STORED, bio text
+);
+ALTER TABLE teams ADD FOREIGN KEY (captain) REFERENCES players DEFERRABLE;
+CREATE TABLE audit (id bigserial, what text);
+CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS
+    $$ BEGIN INSERT INTO public.audit (what) VALUES (TG_OP); RETURN NULL; END $$;
+CREATE TABLE watched (n int);
+CREATE TRIGGER note AFTER INSERT OR DELETE ON watched FOR EACH ROW EXECUTE FUNCTION note();
+CREATE TABLE always (n int);
+CREATE TRIGGER note AFTER DELETE ON always FOR EACH ROW EXECUTE FUNCTION note();
+ALTER TABLE always ENABLE ALWAYS TRIGGER note;
+CREATE TABLE events (n int, at timestamptz DEFAULT now()) PARTITION BY RANGE (n);
+CREATE TABLE events_low PARTITION OF events FOR VALUES FROM (0) TO (5);
+CREATE TABLE events_high PARTITION OF events DEFAULT;
+CREATE TABLE "odd %s ""name" (t json, "a b" bytea[], gone int, i interval);
+ALTER TABLE "odd %s ""name" DROP gone;
+CREATE TABLE guarded (n int);
+CREATE UNLOGGED TABLE cache (id serial, n int);
+CREATE TABLE big (n int PRIMARY KEY, pad text);
+CREATE SEQUENCE tickets START 100;
+CREATE SEQUENCE batched CACHE 10;
+INSERT INTO teams (name) VALUES ('red'), ('blue');
+INSERT INTO players (team, score, bio) SELECT 1 + n % 2, n / 3.0, repeat(md5(n::text), n * 900) FROM generate_series(1, 4) n;
+UPDATE teams SET captain = id;
+INSERT INTO events VALUES (1);
+INSERT INTO watched VALUES (1);
+INSERT INTO guarded VALUES (1), (2);
+INSERT INTO cache (n) VALUES (1);
+INSERT INTO "odd %s ""name" VALUES ('{"a":  "\\\\,)"}', '{"\\\\x00",NULL}', '-1 day 2s'), (NULL, NULL, NULL);
+INSERT INTO big SELECT n, md5(n::text) FROM generate_series(1, 1000) n;
+ALTER TABLE guarded ENABLE ROW LEVEL SECURITY;
+CREATE POLICY own ON guarded USING (n > 1);
+CREATE MATERIALIZED VIEW totals AS SELECT count(*) AS n FROM players;
+CREATE UNIQUE INDEX ON totals (n);
+ALTER DATABASE x SET extra_float_digits = 0;
+"""
+IN_PLACE = [
+    "INSERT INTO teams (name) VALUES ('team {n}')",
+    "WITH t AS (INSERT INTO teams DEFAULT VALUES RETURNING id) INSERT INTO players (team) TABLE t",
+    "INSERT INTO events VALUES ({n})",
+    "UPDATE events SET n = n + {n}",
+    "INSERT INTO audit (what) SELECT repeat(md5(n::text), 200) FROM generate_series(0, {n}) n",
+    'UPDATE "odd %s ""name" SET i = \'{n} days\'',
+    "DELETE FROM guarded",
+    "UPDATE cache SET n = {n}; INSERT INTO cache DEFAULT VALUES",
+    "UPDATE big SET pad = 'x' WHERE n % 300 = {n}",
+    "DELETE FROM big WHERE n > 990 - {n}",
+    "INSERT INTO big VALUES ({n}, 'new') ON CONFLICT (n) DO UPDATE SET pad = 'upserted'",
+    "SELECT nextval('tickets'), nextval('teams_id_seq')",
+    "SELECT setval('tickets', {n} + 1, false)",
+    "SAVEPOINT s; DELETE FROM big WHERE n = 5; RELEASE s; SAVEPOINT s; DELETE FROM big WHERE n = 6; ROLLBACK TO s",
+    "SELECT FROM teams FOR UPDATE",
+    "ANALYZE teams",
+]
+FOR_A_SUPERUSER = [
+    "UPDATE players SET score = {n} WHERE id = 1 + {n} % 4",
+    "UPDATE teams SET captain = NULL; DELETE FROM teams WHERE id = 1 + {n} % 2",
+    "INSERT INTO watched VALUES ({n})",
+    "DELETE FROM watched",
+]
+BY_COPY = [
+    "INSERT INTO always VALUES ({n})",
+    "SELECT nextval('batched')",
+    "TRUNCATE big",
+    "CREATE TABLE extra{n} ()",
+    "ALTER TABLE big ALTER pad SET DEFAULT '{n}'",
+    "ALTER SEQUENCE tickets INCREMENT 2",
+    "DROP POLICY own ON guarded",
+    "COMMENT ON TABLE big IS '{n}'",
+    "GRANT SELECT ON big TO PUBLIC",
+    "SELECT lo_from_bytea(0, 'x')",
+    "REFRESH MATERIALIZED VIEW totals",
+    "INSERT INTO players DEFAULT VALUES; REFRESH MATERIALIZED VIEW CONCURRENTLY totals",
+    "DO $$ BEGIN EXECUTE format('ALTER DATABASE %I SET work_mem = 999', current_database()); END $$",
+    "DO $$ BEGIN EXECUTE format('REVOKE TEMP ON DATABASE %I FROM PUBLIC', current_database()); END $$",
+    "DO $$ BEGIN EXECUTE format('COMMENT ON DATABASE %I IS NULL', current_database()); END $$",
+    "INSERT INTO audit (what) SELECT md5(n::text) FROM generate_series(1, 40000) n",
+]
+PROPERTIES = """
+    SELECT array(SELECT unnest(datacl::text[]) ORDER BY 1),
+           array(SELECT unnest(setconfig) FROM pg_db_role_setting WHERE setdatabase = d.oid)
+    FROM pg_database d WHERE datname = current_database()
+"""
+
+
+class Subject:
+    def __init__(self, workspace, server, superuser):
+        self.superuser, self._server = superuser, server
+        clones = workspace.clones()
+        entry = clones.clone()
+        self.url, self.name = clones.handles.open(entry).url, entry.name
+        self.restorer = Restorer(clones, entry)
+        self.restorer.watch()
+        self._fresh = self._state()
+
+    def _state(self):
+        return self._server.dump(self.name), query(self.url, PROPERTIES)
+
+    def restore(self):
+        outcome = self.restorer.restore()
+        assert self._state() == self._fresh
+        return outcome
+
+
+@pytest.fixture(params=["superuser", "ordinary role"])
+def subject(request, bare, server):
+    superuser = request.param == "superuser"
+    bare.with_sql(SCHEMA)
+    with ExitStack() as stack:
+        flags = {"server": server.url() if superuser else server.ordinary_url}
+        made = Subject(stack.enter_context(Workspace.open(bare.root, flags)), server, superuser)
+        stack.enter_context(closing(made.restorer))
+        yield made
+
+
+@pytest.mark.core
+def test_data_changes_are_undone_in_place_with_connections_left_alive(subject):
+    with psycopg.connect(subject.url) as pooled:
+        for statement in IN_PLACE + FOR_A_SUPERUSER * subject.superuser:
+            pooled.execute(statement.format(n=3))
+            pooled.commit()
+            assert subject.restore().copied == "", statement
+
+
+@pytest.mark.core
+def test_what_cannot_be_proven_is_copied(subject):
+    for statement in BY_COPY + FOR_A_SUPERUSER * (not subject.superuser):
+        query(subject.url, statement.format(n=3))
+        assert subject.restore().copied, statement
+
+
+def check_any_sequence(subject, examples):
+    # Mostly data changes, so that long runs of restores in place build on each other.
+    statements = st.sampled_from((IN_PLACE + FOR_A_SUPERUSER) * 4 + BY_COPY)
+
+    class Machine(RuleBasedStateMachine):
+        @rule(
+            work=st.lists(statements, min_size=1, max_size=3),
+            n=st.integers(0, 9),
+            commit=st.booleans(),
+        )
+        def transaction(self, work, n, commit):
+            with suppress(psycopg.Error), closing(psycopg.connect(subject.url)) as connection:
+                for statement in work:
+                    connection.execute(statement.format(n=n))
+                connection.commit() if commit else connection.rollback()
+
+        @rule(statement=st.sampled_from(["VACUUM", "VACUUM FREEZE big", "CHECKPOINT"]))
+        def maintain(self, statement):
+            with suppress(psycopg.errors.InsufficientPrivilege):
+                query(subject.url, statement)
+
+        @rule()
+        def restore(self):
+            subject.restore()
+
+        def teardown(self):
+            subject.restore()
+
+    run_state_machine_as_test(
+        Machine, settings=settings(max_examples=examples, stateful_step_count=15)
+    )
+
+
+@pytest.mark.core
+def test_any_sequence_of_dml_and_ddl_is_undone(subject):
+    check_any_sequence(subject, 8)
+
+
+@pytest.mark.slow
+def test_many_more_sequences_are_undone(subject):
+    check_any_sequence(subject, 150)
+
+
+@pytest.mark.core
+def test_leaked_sessions_are_ended_and_described(subject):
+    with (
+        closing(psycopg.connect(subject.url)) as first,
+        closing(psycopg.connect(subject.url, autocommit=True)) as second,
+    ):
+        first.execute("DELETE FROM big WHERE n = 1")
+        second.execute("SELECT pg_advisory_lock(1)")
+        outcome = subject.restore()
+    assert sorted(leak.split(" (")[0] for leak in outcome.leaks) == [
+        "an advisory lock",
+        "an open transaction",
+    ]
+    assert not outcome.changed
+
+
+@pytest.mark.core
+def test_a_prepared_transaction_and_a_dropped_database_are_recovered_from(subject, server):
+    query(subject.url, "BEGIN; DELETE FROM big; PREPARE TRANSACTION 'left'")
+    assert subject.restore().copied
+    server.run("DROP DATABASE {} WITH (FORCE)", subject.name)
+    assert subject.restore().copied
+
+
+@pytest.mark.core
+def test_changes_are_seen_across_log_segments(subject, server):
+    for _ in range(2):
+        query(subject.url, "DELETE FROM big WHERE n = 1")
+        server.run("SELECT pg_switch_wal()")
+        server.run("CHECKPOINT")
+        query(subject.url, "DELETE FROM big WHERE n = 999")
+        assert subject.restore().changed
+
+
+@pytest.mark.core
+def test_dead_rows_do_not_pile_up(subject):
+    with psycopg.connect(subject.url, autocommit=True) as connection:
+        for _ in range(150 if not subject.superuser else 1000):
+            connection.execute(
+                "INSERT INTO audit (what) SELECT repeat('x', 99) FROM generate_series(1, 20)"
+            )
+            connection.execute("UPDATE big SET pad = 'x' WHERE n = 1")
+            assert not subject.restorer.restore().copied
+    assert (
+        value(subject.url, "SELECT pg_relation_size('audit') + pg_relation_size('big')") < 30 * 8192
+    )
+    subject.restore()
+
+
+@pytest.mark.core
+def test_seed_data_too_large_to_scan_is_restored_by_way_of_the_log(bare):
+    """With compressed page images, which the reader has to step over."""
+    seeds = "CREATE TABLE big AS SELECT n, repeat('x', 900) AS pad FROM generate_series(1, 30000) n"
+    bare.with_sql(seeds, postgres={"full_page_writes": "on", "wal_compression": "on"})
+    total = "SELECT sum(hashtext(big::text)) FROM big"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("TESTDB_HOME", str(bare.home))
+        with Workspace.open(bare.root) as workspace:
+            clones = workspace.clones()
+            with closing(Restorer(clones, clones.clone())) as restorer:
+                restorer.watch()
+                url = clones.handles.open(restorer.entry).url
+                before = value(url, total)
+                for n in (1, 15000, 1, 30000):
+                    query(url, "CHECKPOINT")
+                    query(url, f"UPDATE big SET pad = '' WHERE n = {n}")
+                    query(url, f"DELETE FROM big WHERE n = {n % 29000 + 9}")
+                    outcome = restorer.restore()
+                    assert (outcome.changed, outcome.copied) == (True, "")
+                    assert value(url, total) == before
