@@ -55,5 +55,5 @@ def test_tab_completes_commands_databases_and_snapshots(hosted, shell):
 
 def test_completing_never_starts_a_server(project):
     words = {"_TESTDB_COMPLETE": "complete_bash", "COMP_WORDS": "testdb drop x", "COMP_CWORD": "2"}
-    assert project.testdb(env=words).out.strip() == ""
+    assert project.execute("testdb", env=words).out.strip() == ""
     assert not project.testdb("status", "--json").json["running"]

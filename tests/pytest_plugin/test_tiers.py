@@ -157,7 +157,7 @@ def suite(pytester, server, monkeypatch):
 
     def run(source, *arguments):
         pytester.makepyfile(test_it=source)
-        result = pytester.runpytest_subprocess(*arguments, timeout=240)
+        result = pytester.runpytest_subprocess("-p", "no:hypothesispytest", *arguments, timeout=240)
         assert all(name.startswith("testdb_template_") for name in server.databases())
         return result
 

@@ -12,7 +12,7 @@ import tomlkit
 from testdb.servers.local import LocalServer
 from testdb.settings import Settings
 from testdb.state import Checkout
-from tests.support import SCRIPTS, need
+from tests.support import SCRIPTS, forked, need
 
 MODELS = """
     import sqlalchemy as sa
@@ -47,6 +47,10 @@ class Result:
     status: int
     out: str
     err: str
+
+    def expecting(self, status):
+        assert status in (None, self.status), f"status {self.status}\n{self.out}\n{self.err}"
+        return self
 
     @property
     def line(self):
@@ -122,8 +126,9 @@ class Project:
     def execute(self, *command, status=0, **options):
         return finish(self.start(*command, **options), status)
 
-    def testdb(self, *arguments, **options):
-        return self.execute("testdb", *arguments, **options)
+    def testdb(self, *arguments, status=0, env=None, cwd="."):
+        words = [str(word) for word in arguments]
+        return Result(*forked.run(words, self.root / cwd, self.variables(env))).expecting(status)
 
     def error(self, *arguments, **options):
         """What a failing command says."""
@@ -168,6 +173,4 @@ def finish(process, status=0):
         out, err = process.communicate(timeout=300)
     finally:
         process.kill()
-    result = Result(process.returncode, out, err)
-    assert status is None or result.status == status, f"status {result.status}\n{out}\n{err}"
-    return result
+    return Result(process.returncode, out, err).expecting(status)
