@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from testdb.drift_check.reports import Report
     from testdb.errors import IsolationWarning, TestdbError
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Database",
     "EmptyDatabase",

@@ -51,6 +51,13 @@ def variables(
     return values
 
 
+def address_variables(table: Mapping[str, str]) -> list[str]:
+    """The names of those that hold the address, or a part of it."""
+    standard = variables(Address(), "plain", {}, {})
+    filled = [name for name, text in table.items() if PLACEHOLDER.search(text)]
+    return [*(name for name in standard if name not in table), *filled]
+
+
 def _utf8(text: str) -> bytes:
     return text.encode("utf-8", "surrogateescape")
 

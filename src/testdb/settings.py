@@ -79,6 +79,14 @@ def _variables(table: dict[str, str]) -> dict[str, str]:
     return table
 
 
+def _places(given: tuple[str, ...]) -> tuple[str, ...]:
+    for url in given:
+        named = urls.parse(url).database if urls.is_url(url) else url.partition("sqlite:///")[2]
+        if not named:
+            raise ValueError("write each as postgresql://HOST:PORT/DATABASE or sqlite:///FILE")
+    return given
+
+
 def _parameters(table: dict[str, str]) -> dict[str, str]:
     for name in table:
         if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_.]*", name):
@@ -125,6 +133,9 @@ class Settings(BaseSettings):
     role_password: Annotated[str | None, Field(repr=False)] = None
     driver: Annotated[str, AfterValidator(urls.check_driver)] | None = None
     restore: Annotated[Literal["auto", "copy"], Choice] = "auto"
+    guard: Annotated[Literal["redirect", "refuse", "off"], Choice] = "redirect"
+    redirect: Annotated[Texts, AfterValidator(_places), Field(repr=False)] = ()
+    leave_alone: Annotated[Texts, AfterValidator(_places), Field(repr=False)] = ()
     env: Annotated[Table, AfterValidator(_variables), Field(repr=False)] = {}
 
     source: Annotated[Literal["alembic", "metadata", "sql", "command"], Choice] | None = None

@@ -30,6 +30,7 @@ class Answer:
     address: Address
     driver: str
     table: Mapping[str, str]
+    warning: str  # that the project's settings ignore them
 
 
 def _proof_query(oids: list[int]) -> str:

@@ -1,3 +1,4 @@
+import re
 import socket
 from dataclasses import replace
 
@@ -67,3 +68,11 @@ def test_what_a_failing_project_prints_has_no_password(hosted, server):
     result = hosted.testdb("-v", "up", status=2)
     assert "ValueError: ***" in result.err
     assert server.address.password not in result.err
+
+
+def test_a_line_of_output_is_one_write(hosted):
+    """A datagram socket keeps writes apart, as a pipe does not."""
+    ours, theirs = socket.socketpair(type=socket.SOCK_DGRAM)
+    with ours, theirs:
+        hosted.with_sql().execute("testdb", "clone", stdout=theirs, env={"PYTHONUNBUFFERED": "1"})
+        assert re.fullmatch(rb"postgresql://\S+\n", ours.recv(4096))

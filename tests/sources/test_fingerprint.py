@@ -90,3 +90,52 @@ def test_a_command_is_fingerprinted_by_watch_or_else_by_everything(hosted):
     assert not rebuilds(hosted)
     hosted.write("db/2.sql", "CREATE TABLE three ();")
     assert rebuilds(hosted)
+
+
+def test_variables_count_however_they_are_read(hosted):
+    hosted.write(".env", "DERIVED=${IN_DOTENV}")
+    hosted.write("query.sql", "SELECT '$IN_TEMPLATE'")
+    code = """
+        import dotenv, flask, pydantic, pydantic_settings, string
+        class Db(pydantic.BaseModel):
+            prefix: str = ""
+        class Settings(pydantic_settings.BaseSettings, env_nested_delimiter="__"):
+            nest: Db = Db()
+            plain: str = ""
+        Settings(_env_prefix="shop_"), dotenv.dotenv_values(".env"), os.environb.get(b"AS_BYTES")
+        flask.Flask("x").config.from_prefixed_env()
+        string.Template(open("query.sql").read()).safe_substitute(os.environ)
+        os.system("true $IN_SHELL")
+    """
+    hosted.with_alembic().revision("r2", top="import os", code=code)
+    copies = """
+        {**os.environ}.get("COPIED"), {k.lower(): v for k, v in os.environ.items()}.get("lowered")
+        [name for name in os.environ if name.startswith("FEATURE_")]
+    """
+    hosted.revision("r3", top="import os", code=copies).with_name("unread.txt").write_text("UNREAD")
+    hosted.up()
+
+    def is_current(**variables):
+        return hosted.testdb("status", "--json", env=variables).json["template"]["current"]
+
+    assert is_current(UNRELATED="1", UNREAD="1", SSH_TTY="1", OLDPWD="/", TMPDIR="/tmp")
+    read = "SHOP_NEST__PREFIX shop_plain IN_DOTENV AS_BYTES FLASK_NEW IN_TEMPLATE IN_SHELL COPIED LOWERED FEATURE_X"
+    assert [name for name in read.split() if is_current(**{name: "1"})] == []
+
+
+def test_a_file_counts_however_it_was_looked_for(hosted):
+    for folder in "abcde":
+        hosted.write(f"{folder}/app/__init__.py", "")
+    code = """
+        import glob, importlib.util, pathlib
+        glob.glob("a/*/models.py"), list(pathlib.Path("b").glob("*/models.py"))
+        os.access("c/app/models.py", os.R_OK), os.path.lexists("d/app/models.py")
+        importlib.util.find_spec("e.app.models")
+    """
+    hosted.with_alembic().revision("r2", top="import os", code=code)
+    hosted.up()
+    for folder in "abcde":
+        assert hosted.testdb("status", "--json").json["template"]["current"]
+        new = hosted.write(f"{folder}/app/models.py", "")
+        assert not hosted.testdb("status", "--json").json["template"]["current"], folder
+        new.unlink()

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from testdb.runner.statements import OutOfBoundsError, confine
+from testdb.guard.statements import OutOfBoundsError, confine
 from testdb.sources.sqlsplit import SplitError, split
 from tests.support.servers import value
 

@@ -33,7 +33,13 @@ def up(
     Builds the template first if it is stale. Prints the database's URL.
     """
     with open_workspace(context) as workspace:
-        output.data(workspace.up(keep).database.url)
+        ready = workspace.up(keep)
+        output.data(ready.database.url)
+        own = workspace.own_databases(ready.template)
+        if warning := own.warning_for_pytest():
+            log.warning("%s", warning)
+        elif known := own.describe(only_known=True):
+            log.info("pytest and `testdb run` keep Python, and only Python, away from %s", known)
         if not workspace.builds.plan().has_plugin():
             log.warning(
                 "testdb is not installed in %s, so plain `pytest` will not find this database. "

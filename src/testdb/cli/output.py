@@ -9,7 +9,7 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TextIO
 
 from testdb.errors import TestdbError, redact
 from testdb.progress import log, printable
@@ -113,7 +113,13 @@ def say(text: str, style: str = "", mark: tuple[str, str] = ("", "")) -> None:
 
             _console().print(Text.assemble(mark, (text, style)))
         else:
-            print(text, file=sys.stderr, flush=True)
+            _write_line(sys.stderr, text)
+
+
+def _write_line(stream: TextIO, text: str) -> None:
+    """In one write, unlike `print`, so that commands that share a pipe keep their lines apart."""
+    stream.write(f"{text}\n")
+    stream.flush()
 
 
 def error(failure: TestdbError) -> None:
@@ -126,7 +132,7 @@ def error(failure: TestdbError) -> None:
 def data(text: str) -> None:
     close()
     try:
-        print(text, flush=True)
+        _write_line(sys.stdout, text)
     except OSError as problem:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         if not isinstance(problem, BrokenPipeError):  # the reader has simply had enough

@@ -82,7 +82,16 @@ def run(
         entries = [clones.clone(str(number or "")) for number in range(workers + 1)]
         first, *others = map(clones.handles.open, entries)
         urls = {f"TESTDB_URL_{number}": other.url for number, other in enumerate(others, 1)}
-        status = run_child(command, exports.environment(first.env | urls))
+        environment = exports.environment(first.env | urls)
+        own = workspace.own_databases(clones.template)
+        guard = workspace.guard(own, first, shell=True)
+        if warning := own.warning_for_command(command):
+            log.warning("%s", warning)
+        elif guard and own.urls:
+            log.info("%s", guard.describe())
+        status = run_child(command, environment | (guard.variables() if guard else {}))
+        for line in guard.report() if guard else []:
+            log.warning("%s", line)
         if status and keep:
             for entry in entries:
                 if kept := clones.release(entry, keep=True, room=len(entries)):

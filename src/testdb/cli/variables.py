@@ -6,6 +6,7 @@ from pathlib import Path
 
 from testdb import exports, shortcut, urls
 from testdb.cli import output
+from testdb.progress import printable
 
 GLOBALS_WITH_A_VALUE = {"-C": "directory", "--directory": "directory", "--server": "server"}
 _ENV_WITH_A_VALUE = {"-f": "format", "--format": "format", "--driver": "driver"}
@@ -58,6 +59,8 @@ class Request:
 
 def show(answer: shortcut.Answer, format: str, driver: str | None) -> None:
     values = exports.variables(answer.address, driver or answer.driver, answer.table, os.environ)
+    if answer.warning:
+        output.say(f"warning: {printable(answer.warning)}", "yellow")
     if format == "github":  # the runner reads commands from stderr too; stdout goes to the file
         for mask in exports.github_masks(answer.address.password):
             output.say(mask)

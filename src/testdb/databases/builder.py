@@ -1,6 +1,7 @@
 """Running a build in a scratch database."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -9,9 +10,11 @@ import psycopg
 from testdb.databases import roles
 from testdb.databases.admin import explain_statement
 from testdb.databases.project import DatabaseInfo, ProjectDatabases
+from testdb.errors import ServerError
 from testdb.servers.base import Endpoint
 from testdb.sources.build import Build, Target
 from testdb.sources.failures import BuildError, existing_role
+from testdb.sources.process import Roles
 
 T = TypeVar("T")
 
@@ -49,9 +52,14 @@ class Builder:
 
     def continue_in(self, entry: DatabaseInfo, build: Build, work: Callable[[], T]) -> T:
         admin, role = self.databases.admin, self.databases.role
-        build.aim(Target(admin.endpoint, self.user, entry.name, roles.made_by_builds(admin, role)))
+        existing = Roles(roles.made_by_builds(admin, role), roles.protected(admin))
+        build.aim(Target(admin.endpoint, self.user, entry.name, existing))
         try:
             with roles.able_to_create_roles(admin, role):
                 return work()
         except psycopg.Error as error:
             raise explain_statement(error, admin.endpoint) from error
+        finally:
+            if existing.protected and (new := build.created_roles() - set(existing.protected)):
+                with suppress(ServerError):
+                    roles.mark_as_made(admin, new)

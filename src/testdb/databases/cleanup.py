@@ -1,5 +1,6 @@
 """Which databases are left over."""
 
+from collections.abc import Collection
 from contextlib import suppress
 
 from testdb.databases.marks import Kind
@@ -11,6 +12,11 @@ from testdb.progress import log
 TEMPLATES_KEPT = 5
 FAILURES_KEPT = 5
 DAY = 86400
+_DERIVED = """
+    SELECT oid, datname FROM pg_database
+    WHERE EXISTS (SELECT FROM unnest(%s::text[]) n WHERE datname <> n AND strpos(datname, n) > 0)
+      AND coalesce(shobj_description(oid, 'pg_database'), '') !~ '^testdb:'
+"""
 
 
 def split_by_owner(databases: ProjectDatabases) -> tuple[list[DatabaseInfo], list[DatabaseInfo]]:
@@ -71,11 +77,30 @@ def drop_unless_claimed(databases: ProjectDatabases, entry: DatabaseInfo) -> boo
     try:
         now = databases.named(entry.name)
         if now and now.mark == entry.mark:
+            if entry.kind == Kind.RUN:
+                collect_derived(databases, [entry.name])
             databases.drop(entry, quiet=True)
             return True
         return False
     finally:
         databases.admin.unlock(key)
+
+
+def collect_derived(databases: ProjectDatabases, run_names: Collection[str]) -> None:
+    """Databases that a suite made for itself, such as `{DB_NAME}_test`.
+
+    A run's name ends in random digits, so a name that contains it belongs to that run.
+    """
+    admin = databases.admin
+    for oid, name in admin.rows(_DERIVED, [list(run_names)]):
+        if admin.endpoint.private:
+            databases.drop(databases.adopt(oid, name), quiet=True)
+        else:
+            log.warning(
+                'the tests left the database "%s" behind. testdb did not create it, so on this '
+                "server it is yours to drop.",
+                name,
+            )
 
 
 def sweep(databases: ProjectDatabases, entries: list[DatabaseInfo]) -> None:

@@ -10,7 +10,7 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields
 from enum import StrEnum
 
-VERSION = 1
+VERSION = 2
 _PREFIX = "testdb:"
 _RESERVED = re.compile(r"(testdb_tmp_([0-9a-f]{12})_([0-9a-f]{16})_[0-9a-f]{8})_([0-9a-f]{8})")
 
@@ -38,11 +38,19 @@ class Mark:
     expires: float | None = None
     # What a template relies on outside itself: roles by oid, and for unlogged rows, no crash.
     relies_on: dict[str, str] = field(default_factory=dict)
+    # From version 2, on templates only: the project's own databases, as in `sources.own_databases`,
+    own_databases: dict[str, bool] | None = None
+    # and the lineage of the version 1 template that it was built in place of.
+    replaces: dict[str, str] = field(default_factory=dict)
 
 
 def encode(mark: Mark, name: str, oid: int, manifest: dict[str, str] | None = None) -> str:
     """The name and oid keep a mark from counting on someone's dumped or renamed copy."""
-    line = _PREFIX + json.dumps({"version": VERSION, "name": name, "oid": oid, **asdict(mark)})
+    content = {"version": VERSION, "name": name, "oid": oid, **asdict(mark)}
+    if mark.own_databases is None:  # so that an earlier testdb on the same server can read it
+        content["version"] = 1
+        del content["own_databases"], content["replaces"]
+    line = _PREFIX + json.dumps(content)
     if manifest is None:
         return line
     return f"{line}\n{base64.b64encode(zlib.compress(json.dumps(manifest).encode())).decode()}"
@@ -57,7 +65,7 @@ def decode(comment: str | None, name: str, oid: int) -> Mark | None:
         return None
     with suppress(ValueError, TypeError, KeyError):
         content = json.loads(comment.partition("\n")[0].removeprefix(_PREFIX))
-        if (content["version"], content["name"], content["oid"]) == (VERSION, name, oid):
+        if content["version"] in (1, VERSION) and (content["name"], content["oid"]) == (name, oid):
             content["kind"] = Kind(content["kind"])
             return Mark(**{f.name: content[f.name] for f in fields(Mark) if f.name in content})
     return None
@@ -76,4 +84,4 @@ def reserved_name(project: str, owner: str) -> str:
 
 
 def _checksum(stem: str) -> str:
-    return hashlib.sha256(f"testdb scratch {VERSION} {stem}".encode()).hexdigest()[:8]
+    return hashlib.sha256(f"testdb scratch 1 {stem}".encode()).hexdigest()[:8]

@@ -1,5 +1,6 @@
 """What a checkout's databases are called."""
 
+import re
 import secrets
 from dataclasses import dataclass
 
@@ -46,6 +47,10 @@ class Names:
     def generated(self, label: str = "") -> str:
         random = secrets.token_hex(4)
         return urls.with_suffix(self.stem, f"_{label}_{random}" if label else f"_{random}")
+
+    def looks_generated(self, name: str) -> bool:
+        """Whether it is, or contains, a name that `generated` gives."""
+        return re.search(rf"{re.escape(self.stem[:40])}.*_[0-9a-f]{{8}}", name) is not None
 
     def free(self, name: str) -> str:
         if holder := self.databases.named(urls.check_name(name)):

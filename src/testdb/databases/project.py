@@ -151,6 +151,12 @@ class ProjectDatabases:
             self.alone(entry, [_rename(entry.name, aside.name)], quiet=True)
         return aside if current else None
 
+    def adopt(self, oid: int, name: str) -> DatabaseInfo:
+        """Mark a database that this process's tests made, so that it can be dropped."""
+        mark = self.mark(Kind.RUN, owner=self.admin.owner)
+        self.admin.rows(_comment(name, oid, mark, None))
+        return DatabaseInfo(oid, name, mark)
+
     def _aside(self, entry: DatabaseInfo) -> DatabaseInfo:
         assert entry.mark, "only marked databases are ever renamed"
         name = marks.reserved_name(self.project, self.admin.owner)

@@ -11,6 +11,7 @@ from psycopg import sql
 from testdb import urls
 from testdb.databases.admin import AdminConnection, StatementError, lock_key
 from testdb.errors import ServerError
+from testdb.guard.statements import ROLE_MARK
 from testdb.progress import log
 from testdb.servers.base import Endpoint
 from testdb.servers.connecting import connect_for_maintenance
@@ -19,6 +20,21 @@ _MEMBERSHIP = "SELECT pg_has_role(oid, 'USAGE') FROM pg_roles WHERE rolname = %s
 _MADE_BY_BUILDS = """
     SELECT rolname FROM pg_roles
     WHERE oid >= 16384 AND rolname NOT IN (current_user, %s) AND rolname !~ '_retired_[0-9a-f]{8}$'
+"""
+_PROTECTED = """
+    SELECT rolname FROM pg_roles r
+    WHERE shobj_description(oid, 'pg_authid') IS DISTINCT FROM %s OR EXISTS (
+        SELECT FROM pg_shdepend
+        LEFT JOIN pg_database d ON d.oid = CASE dbid WHEN 0 THEN objid ELSE dbid END
+        WHERE refobjid = r.oid AND refclassid = 'pg_authid'::regclass
+          AND (dbid <> 0 OR classid IN ('pg_database'::regclass, 'pg_tablespace'::regclass))
+          AND coalesce(datname, '') !~ '^testdb_tmp_'
+          AND coalesce(shobj_description(d.oid, 'pg_database'), '') !~ '^testdb:'
+    )
+"""
+_UNCOMMENTED = """
+    SELECT rolname FROM pg_roles
+    WHERE rolname = ANY (%s) AND shobj_description(oid, 'pg_authid') IS NULL
 """
 
 
@@ -81,6 +97,20 @@ def made_by_builds(admin: AdminConnection, role: str | None) -> list[str]:
     if not admin.endpoint.private:
         return []
     return [name for (name,) in admin.rows(_MADE_BY_BUILDS, [role or ""])]
+
+
+def protected(admin: AdminConnection) -> list[str] | None:
+    """The roles that a build may not change. None on testdb's own server, where all are its own."""
+    if admin.endpoint.private:
+        return None
+    return [name for (name,) in admin.rows(_PROTECTED, [ROLE_MARK])]
+
+
+def mark_as_made(admin: AdminConnection, names: set[str]) -> None:
+    """So that later builds may alter and drop the roles that this one created."""
+    for (name,) in admin.rows(_UNCOMMENTED, [list(names)]):
+        with suppress(StatementError):
+            admin.rows(sql.SQL("COMMENT ON ROLE {} IS {}").format(sql.Identifier(name), ROLE_MARK))
 
 
 def retire(admin: AdminConnection, names: list[str]) -> None:

@@ -13,6 +13,7 @@ from testdb.progress import log, step
 from testdb.servers.connecting import connect_to
 from testdb.sources.build import Build
 from testdb.sources.fingerprint import Inputs, Manifest, fingerprint
+from testdb.sources.own_databases import Own
 from testdb.sources.plan import Plan
 
 _ROLES = "SELECT rolname, oid::text FROM pg_roles WHERE oid >= 16384"
@@ -38,7 +39,17 @@ class Template:
 
     def is_origin_of(self, copy: DatabaseInfo) -> bool:
         lineage = copy.mark and {"template": copy.mark.template, "build": copy.mark.build}
-        return lineage == self.lineage and not copy.half_dropped
+        assert self.entry.mark
+        return lineage in (self.lineage, self.entry.mark.replaces) and not copy.half_dropped
+
+    def has_name(self, name: str) -> bool:
+        assert self.entry.mark
+        return name in (self.entry.name, self.entry.mark.replaces.get("template"))
+
+    @property
+    def own_databases(self) -> Own:
+        assert self.entry.mark
+        return self.entry.mark.own_databases or {}
 
 
 def template_lock(name: str) -> int:
@@ -65,8 +76,18 @@ class Templates:
             return found or self._build("--force" if force else self.why_stale())
 
     def current(self) -> Template | None:
+        return self._matching(with_record=True)
+
+    def latest(self) -> Template | None:
+        entries = self._latest_first()
+        return Template(entries[0], self._databases.manifest(entries[0])) if entries else None
+
+    def _matching(self, with_record: bool) -> Template | None:
+        """Only one with a record of the project's own databases can guard its tests."""
         inputs = self.inputs()
         for entry in self._latest_first():
+            if not entry.mark or (entry.mark.own_databases is not None) != with_record:
+                continue
             manifest = self._databases.manifest(entry)
             if inputs.match(manifest) and self._still_stands(entry):
                 return Template(entry, manifest)
@@ -77,6 +98,8 @@ class Templates:
         entries = self._latest_first()
         if not entries:
             return ""
+        if self._matching(with_record=False):
+            return "an earlier testdb built it, with no record of the project's own databases"
         own = [e.mark for e in self._databases.all() if e.mark and e.kind == Kind.MAIN]
         used = {mark.template for mark in own if mark.checkout == self._databases.checkout}
         inputs = self.inputs()
@@ -118,21 +141,22 @@ class Templates:
                 scratch, (manifest, relies_on) = self._builder.build(
                     build, lambda: (build.run(inputs), self._dependencies(build))
                 )
-                elsewhere = build.own_urls()
+                own = build.found_own_databases()
+            earlier = self._matching(with_record=False)
             name = f"testdb_template_{fingerprint(self._databases.project, manifest)}"
             self._databases.admin.pin(template_lock(name))
             mark = self._databases.mark(
-                Kind.TEMPLATE, template=name, build=secrets.token_hex(4), relies_on=relies_on
+                Kind.TEMPLATE,
+                template=name,
+                build=secrets.token_hex(4),
+                relies_on=relies_on,
+                own_databases=own,
+                # Its schema is the same, so its copies stay current and keep their data.
+                replaces=earlier.lineage if earlier else {},
             )
             old = self._databases.named(name)
             entry = self._databases.publish(
                 scratch, name, mark, manifest, old if old and old.mark else None
-            )
-        if elsewhere:
-            log.warning(
-                "the project's own settings lead to %s. The build was redirected, but tests that "
-                "use those settings will not be. `testdb init` shows the variables to set.",
-                elsewhere[0],
             )
         return Template(entry, manifest, built=True)
 

@@ -27,6 +27,7 @@ class Clones:
             Kind.RUN, owner=databases.admin.owner, **(template.lineage if template else {})
         )
         self._held: dict[int, DatabaseInfo] = {}
+        self._names_used: set[str] = set()
 
     def clone(self, label: str = "") -> DatabaseInfo:
         return self._hold(self.copy(), self._names.generated(label))
@@ -52,6 +53,7 @@ class Clones:
         return self._hold(self.databases.blank(), self._names.generated("empty"))
 
     def _hold(self, scratch: DatabaseInfo, name: str) -> DatabaseInfo:
+        self._names_used.add(name)
         self._held[scratch.oid] = entry = self.databases.hand_over(scratch, name, self._mark)
         return entry
 
@@ -90,6 +92,8 @@ class Clones:
     def close(self) -> None:
         self.handles.close()
         with suppress(ServerError):  # with the server gone, the next command clears up
+            self.databases.admin.revive()
+            cleanup.collect_derived(self.databases, self._names_used)
             for entry in list(self._held.values()):
                 self.release(entry)
             if self._spares:

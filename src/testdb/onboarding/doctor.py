@@ -29,6 +29,7 @@ def examine(start: Path, server: str | None) -> list[Check]:
     probes: dict[str, Callable[[Workspace], Iterator[Check]]] = {
         "source": _source,
         "server": _server,
+        "guard": _guard,
     }
     with workspace:
         for subject, probe in probes.items():
@@ -87,3 +88,17 @@ def _server(workspace: Workspace) -> Iterator[Check]:
         f"not running; `up` starts a {choice.server.kind} one",
         details=(reason,) if reason else (),
     )
+
+
+def _guard(workspace: Workspace) -> Iterator[Check]:
+    try:
+        own = workspace.own_databases(workspace.last_template())
+    except TestdbError:  # which an earlier check has shown
+        return
+    if warning := own.warning_for_pytest():
+        yield Check("guard", warning, "warning")
+    elif own.urls and workspace.settings.guard != "off":
+        others = own.warning_for_shell()
+        yield Check(
+            "guard", f"keeps tests from {own.describe()}", details=(others,) if others else ()
+        )

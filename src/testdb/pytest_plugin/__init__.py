@@ -3,16 +3,13 @@
 pytest loads this in every project, so it does no more than find out whether testdb is wanted.
 """
 
-import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 
 import pytest
 
-from testdb.errors import TestdbError
-from testdb.project import Project
-from testdb.state import Checkout
+from testdb.pytest_plugin import projects
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
@@ -23,28 +20,30 @@ def pytest_addoption(parser: pytest.Parser) -> None:
     )
 
 
-def pytest_load_initial_conftests(early_config: pytest.Config) -> None:
-    """Runs after plugins that load .env files, and before the first conftest."""
+# Old-style, since this module loads in projects with any pluggy. Innermost of the wrappers.
+@pytest.hookimpl(hookwrapper=True, trylast=True)
+def pytest_load_initial_conftests(
+    early_config: pytest.Config, parser: pytest.Parser, args: list[str]
+) -> Generator[None, object, None]:
+    """Runs after the plugins that load .env files, and before all others and any conftest."""
     options = early_config.known_args_namespace
     if options.no_testdb or options.help or options.version:
+        yield
         return
-    here = early_config.invocation_params.dir
-    named = [here / argument.partition("::")[0] for argument in options.file_or_dir[:1]]
-    starts = [path if path.is_dir() else path.parent for path in named if os.path.exists(path)]
-    for start in (*starts, here):
-        try:
-            project = Project.find(start)
-            if project.config_file or Checkout(project.root).read().get("active"):
-                break
-        except (TestdbError, OSError):  # trouble in a project that never asked for testdb
-            continue
-    else:
+    project = projects.choose(early_config)
+    early_config.pluginmanager.register(projects.OneProject(project), "testdb-projects")
+    if not project:
+        yield
         return
-
     with _no_assertion_rewriting():
+        from testdb.pytest_plugin import load_order
         from testdb.pytest_plugin.hooks import activate
 
-    activate(early_config, project)
+    arguments = {"early_config": early_config, "parser": parser, "args": args}
+    with load_order.after_env_plugins(
+        early_config, arguments, lambda: activate(early_config, project)
+    ):
+        yield
 
 
 @contextmanager

@@ -7,44 +7,50 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from typing import Any
 
 import pytest
 
-from testdb import exports, settings
+from testdb import settings
 from testdb.errors import IsolationWarning, TestdbError
 from testdb.isolation import Worker
 from testdb.progress import log
 from testdb.project import Project
 from testdb.pytest_plugin import fixtures
 from testdb.pytest_plugin.fixtures import WORKER
+from testdb.pytest_plugin.variables import Variables
 from testdb.workspace import Workspace
 
 
-def activate(config: pytest.Config, project: Project) -> None:
+def activate(config: pytest.Config, project: Project) -> Callable[[], None]:
+    """Give this process its database. Returns the function that sets the variables."""
     resources = ExitStack()
     config.add_cleanup(resources.close)
     _interrupt_on_sigterm(resources)
-    hooks = Hooks(config)
-    log.addHandler(hooks.messages)
-    resources.callback(log.removeHandler, hooks.messages)
+    messages = _Messages(config)
+    log.addHandler(messages)
+    resources.callback(log.removeHandler, messages)
+    label = os.environ.get("PYTEST_XDIST_WORKER", "")
     try:
-        with hooks.messages.showing_progress():
+        with messages.showing_progress():
             workspace = resources.enter_context(Workspace(project, settings.load(project)))
-            label = os.environ.get("PYTEST_XDIST_WORKER", "")
-            worker = Worker(workspace.clones(), label, workspace.settings.restore == "copy")
+            clones = workspace.clones()
+            worker = Worker(clones, label, workspace.settings.restore == "copy")
             config.stash[WORKER] = resources.enter_context(closing(worker))
+            own = workspace.own_databases(clones.template)
+            guard = workspace.guard(own, worker.database, shell=False)
     except TestdbError as error:
         raise pytest.UsageError(f"testdb: {error}\n  --no-testdb runs pytest without it.") from None
-    patch = resources.enter_context(pytest.MonkeyPatch.context())
-    for name in exports.DETOURS:
-        patch.delenv(name, raising=False)
-    for name, value in exports.native(worker.database.env).items():
-        patch.setenv(name, value)
-    config.pluginmanager.register(hooks, "testdb-hooks")
+    variables = Variables(
+        worker.database, workspace.settings.env, own, guard, is_worker=bool(label)
+    )
+    resources.enter_context(variables.in_force())
+    config.pluginmanager.register(variables, "testdb-variables")
+    config.pluginmanager.register(Hooks(config), "testdb-hooks")
     config.pluginmanager.register(fixtures, "testdb-fixtures")
+    return variables.set_again
 
 
 def _interrupt_on_sigterm(resources: ExitStack) -> None:
@@ -90,13 +96,12 @@ class _Messages(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         if getattr(record, "phase", "done") == "done":
-            print(f"testdb: {record.getMessage()}", file=sys.stderr)
+            sys.stderr.write(f"testdb: {record.getMessage()}\n")
 
 
 class Hooks:
     def __init__(self, config: pytest.Config) -> None:
         self._config = config
-        self.messages = _Messages(config)
         self._kept: list[tuple[str, str]] = []
 
     @property
@@ -105,14 +110,6 @@ class Hooks:
 
     def pytest_report_header(self) -> str:
         return f"testdb: {self._worker.describe()}"
-
-    def pytest_collection_finish(self) -> None:
-        if os.environ.get("DATABASE_URL") != self._worker.database.env["DATABASE_URL"]:
-            message = (
-                "a conftest or the app changed DATABASE_URL after testdb had set it, perhaps with "
-                "load_dotenv(override=True). Code that reads it is not using the test database."
-            )
-            warnings.warn(IsolationWarning(message), stacklevel=1)
 
     @pytest.hookimpl(wrapper=True)
     def pytest_runtest_setup(self, item: pytest.Item) -> Generator[None, None, None]:

@@ -9,7 +9,7 @@ import sqlalchemy as sa
 from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
 
-from . import engines, migrations, models
+from . import connections, migrations, models
 from .protocol import Autogenerate, FindExcluded, Operation, SchemaObject, handles
 
 
@@ -30,7 +30,7 @@ def excluded(objects: list[SchemaObject]) -> list[int]:
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of types and indexes that SQLAlchemy cannot reflect
-        return engines.with_connection(work)
+        return connections.with_connection(work)
 
 
 class _Filters:
@@ -99,7 +99,7 @@ def compare(version_tables: list[str]) -> list[Operation]:
         migration = MigrationContext.configure(connection, opts=options)
         return list(compare_metadata(migration, models.metadatas))  # type: ignore[arg-type]
 
-    groups = engines.with_connection(work)
+    groups = connections.with_connection(work)
     found = [_describe(d) for group in groups for d in (group if type(group) is list else [group])]
     return [operation for operation in found if operation.table not in version_tables]
 

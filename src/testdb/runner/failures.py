@@ -7,12 +7,13 @@ import re
 import traceback
 from typing import Any
 
+from ..guard import policy
 from . import context, variables
 from .protocol import Advice, Failure
 
 
 def describe(error: BaseException) -> Advice | Failure:
-    if isinstance(error, context.AdviceError):
+    if isinstance(error, policy.AdviceError):
         return Advice(error.args[0], list(error.args[1:]))
     chain = _chain(error)
     frames = [frame for link in chain for frame in traceback.extract_tb(link.__traceback__)]
@@ -27,7 +28,7 @@ def describe(error: BaseException) -> Advice | Failure:
         message=_message(cause),
         sqlstate=next(filter(None, map(_sqlstate, [cause, *chain])), ""),
         statement=getattr(error, "statement", None) or "",
-        revision=context.running or "",
+        revision=policy.running or "",
         file=file,
         line=line,
         source=linecache.getline(file, line).strip(),

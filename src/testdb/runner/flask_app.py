@@ -5,7 +5,7 @@ from __future__ import annotations
 import importlib
 from typing import Any
 
-from . import context
+from ..guard import policy
 
 
 def enter(candidates: list[str], config: Any) -> Any:
@@ -22,7 +22,7 @@ def enter(candidates: list[str], config: Any) -> Any:
             if "ImportError was raised" in str(error) and cause:
                 raise cause from None
     else:
-        raise context.AdviceError(
+        raise policy.AdviceError(
             "found no Flask app, which env.py needs",
             'Name it as you would for `flask --app`: flask_app = "shop:create_app()"',
         )

@@ -6,17 +6,17 @@ import configparser
 import os
 from typing import Any
 
-from . import context, drivers, engines, programs, tracing, variables
-from .patching import after_import
+from ..guard import install as guard
+from ..guard import policy
+from ..guard.patching import after_import
+from . import commands, tracing, variables
 
 
 def install() -> None:
-    if context.VARIABLE not in os.environ or context.current is not None:
+    if policy.current:
         return
-    context.load()
-    drivers.install()
-    engines.install()
-    programs.install()
+    guard.inherit()
+    commands.install()
     after_import("alembic.config", _tolerate_percent_signs)
     _read_ini_files_as_saved()
     variables.install()

@@ -7,7 +7,8 @@ import inspect
 import os
 from typing import Any
 
-from . import context, engines, loading
+from ..guard import policy
+from . import connections, loading
 from .protocol import CallHook, handles
 
 
@@ -20,7 +21,7 @@ def call(reference: str, setting: str) -> None:
     if parameters and parameters[0].default is inspect.Parameter.empty:
         wishes = (str(parameters[0].annotation), parameters[0].name)
         wish = next(filter(None, map(_wish, wishes)), "connection")
-    context.running = reference
+    policy.running = reference
     if inspect.iscoroutinefunction(function):
         asyncio.run(_call_async(function, wish))
     elif not wish:
@@ -28,11 +29,11 @@ def call(reference: str, setting: str) -> None:
     elif wish == "url":
         function(os.environ["DATABASE_URL"])
     elif wish == "engine":
-        function(engines.engine())
+        function(connections.engine())
     elif wish == "session":
-        engines.with_connection(lambda connection: _in_session(function, connection))
+        connections.with_connection(lambda connection: _in_session(function, connection))
     else:
-        engines.with_connection(function)
+        connections.with_connection(function)
 
 
 def _wish(text: str) -> str | None:

@@ -10,6 +10,7 @@ import sys
 from types import ModuleType
 from typing import Any
 
+from ..guard import policy
 from . import context, digests
 
 _NOT_MODELS = ("__init__", "__main__", "conftest", "tests", "migrations", "alembic", "setup")
@@ -18,14 +19,14 @@ _NOT_MODELS = ("__init__", "__main__", "conftest", "tests", "migrations", "alemb
 def resolve(reference: str, setting: str) -> Any:
     name, _, attribute = reference.rpartition(":")
     if not name or not attribute:
-        raise context.AdviceError(
+        raise policy.AdviceError(
             f'"{reference}" in `{setting}` names no object', 'Write it as "module:name".'
         )
     module = _module(name)
     try:
         return functools.reduce(getattr, attribute.split("."), module)
     except AttributeError:
-        raise context.AdviceError(
+        raise policy.AdviceError(
             f'{name} has no "{attribute}"', f"Correct the `{setting}` setting."
         ) from None
 
@@ -33,9 +34,9 @@ def resolve(reference: str, setting: str) -> Any:
 def _module(name: str) -> ModuleType:
     if not name.endswith(".py"):
         return importlib.import_module(name)
-    path = os.path.normpath(os.path.join(context.current.root, name))
+    path = os.path.normpath(os.path.join(context.build().root, name))
     if not os.path.isfile(path):
-        raise context.AdviceError(f"{name} does not exist", "Paths start at the project's root.")
+        raise policy.AdviceError(f"{name} does not exist", "Paths start at the project's root.")
     # Under its real name if it has one: a second copy of a module declares its models twice.
     for folder in sorted(filter(None, sys.path), key=len, reverse=True):
         parts = path[len(folder) + 1 : -3].split(os.sep)

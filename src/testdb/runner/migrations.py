@@ -17,6 +17,7 @@ from alembic.runtime.environment import EnvironmentContext
 from alembic.runtime.migration import MigrationStep
 from alembic.script import ScriptDirectory
 
+from ..guard import policy
 from . import context, flask_app, protocol
 from .protocol import History, Migrated, Progress, handles
 from .serve import tell
@@ -43,10 +44,10 @@ class Environment:
             planned = list(plan(heads))
             for number, step in enumerate(planned, 1):
                 if script := getattr(step, "revision", None):
-                    context.running, last[:] = script.revision, [script.path]
+                    policy.running, last[:] = script.revision, [script.path]
                     tell(Progress(f"revision {script.revision} ({number} of {len(planned)})"))
                 yield step
-            context.running = None
+            policy.running = None
             heads = list(migration.get_current_heads())
             outcomes.append(Migrated(migration.version_table, heads))
 
@@ -59,7 +60,7 @@ class Environment:
             error.testdb_file = last[0] if last else None  # type: ignore[attr-defined]
             raise
         if not outcomes:
-            raise context.AdviceError(
+            raise policy.AdviceError(
                 "env.py ran no migrations",
                 "It ended without calling context.run_migrations().",
                 "If a variable decides that, set it in the `env` table.",
@@ -68,19 +69,36 @@ class Environment:
 
     def _configure(self, configure: Any, connection: Any = None, *rest: Any, **options: Any) -> Any:
         if connection is not None and connection.dialect.name != "postgresql":
-            raise context.AdviceError(
+            raise policy.AdviceError(
                 f"env.py would migrate a {connection.dialect.name} database, not the test database",
                 'Name the variable that it takes its URL from in the `env` table: NAME = "{url}"',
             )
+        self._check_single_history(options)
         self.options.append(options)
         return configure(connection, *rest, **options)
+
+    def _check_single_history(self, options: dict[str, Any]) -> None:
+        """Alembic's and Flask-Migrate's multidb templates give each database a token."""
+
+        def version_table(given: dict[str, Any]) -> list[Any]:
+            return [given.get("version_table"), given.get("version_table_schema")]
+
+        for earlier in self.options:
+            other = earlier.get("upgrade_token") != options.get("upgrade_token")
+            if other and version_table(earlier) == version_table(options):
+                raise policy.AdviceError(
+                    "this history is for several databases, and testdb builds one",
+                    "env.py runs the revisions once for each, with the same version table.",
+                    "Give each its own `version_table` in context.configure, and they are all",
+                    "built into the one test database. Or set `sql` or `command` to build one.",
+                )
 
     def _check_database(self, connection: Any) -> None:
         query = "SELECT current_database(), current_setting('search_path')"
         database, self.search_path = connection.exec_driver_sql(query).one()
         self.schema_map = connection.get_execution_options().get("schema_translate_map") or {}
-        if database != context.current.database:
-            raise context.refuse(f'to migrate the database "{database}"')
+        if database != context.build().database:
+            raise policy.refuse(f'to migrate the database "{database}"')
 
 
 environment: Environment

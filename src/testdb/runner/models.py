@@ -9,7 +9,8 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from . import context, engines, loading
+from ..guard import policy
+from . import connections, context, loading
 from .protocol import Caution, CreateAll, Declaration, LoadModels, Spelled, handles
 from .serve import tell
 
@@ -45,12 +46,12 @@ def load(references: list[str], imports: list[str]) -> list[Declaration]:
     metadatas[:] = list({id(metadata): metadata for metadata in found}.values())
     tables = [table for metadata in metadatas for table in metadata.tables.values()]
     if not found:
-        raise context.AdviceError(
+        raise policy.AdviceError(
             "found no models: env.py's target_metadata is None",
             'Set it there, or name them in the settings: metadata = "app.models:Base"',
         )
     if not tables:
-        raise context.AdviceError(
+        raise policy.AdviceError(
             f"{', '.join(references) or 'the target_metadata in env.py'} has no tables",
             "A model only joins the metadata when its module is imported, and none was.",
             'Name the modules or their package in the settings: imports = ["app.models"]',
@@ -64,7 +65,7 @@ def _metadata_of(thing: Any, origin: str) -> list[sa.MetaData]:
         return [metadata for item in thing for metadata in _metadata_of(item, origin)]
     metadata = thing if isinstance(thing, sa.MetaData) else getattr(thing, "metadata", None)
     if not isinstance(metadata, sa.MetaData):
-        raise context.AdviceError(
+        raise policy.AdviceError(
             f"{origin} holds no SQLAlchemy models",
             "Name a MetaData, a declarative base, SQLModel or a Flask-SQLAlchemy db.",
         )
@@ -121,7 +122,7 @@ def create_all() -> Spelled:
         spelled["schemas"].add(connection.exec_driver_sql("SELECT current_schema()").scalar())
         return dict(_shortened_names(connection.dialect))
 
-    shortened = engines.with_connection(build)
+    shortened = connections.with_connection(build)
     columns = [c for m in metadatas for table in m.tables.values() for c in table.columns]
     fetched = [[c.table.name, c.name] for c in columns if type(c.server_default) is sa.FetchedValue]
     names, schemas, extensions = (sorted(filter(None, each)) for each in spelled.values())

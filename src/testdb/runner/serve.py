@@ -15,7 +15,8 @@ import threading
 from contextlib import suppress
 from typing import Any, TextIO
 
-from . import context, engines, failures, harness, programs, protocol, tracing
+from ..guard import engines, install, policy
+from . import context, failures, harness, protocol, tracing
 from .protocol import Request, handles
 
 _answers: TextIO
@@ -48,7 +49,7 @@ def main() -> None:
         except BaseException as error:
             with tracing.paused():
                 answer = failures.describe(error)
-        context.running = None
+        policy.running = None
         for stream in (sys.stdout, sys.stderr):
             with suppress(Exception):
                 stream.flush()
@@ -63,7 +64,7 @@ def _listen(incoming: Any, requests: queue.SimpleQueue[Request[Any]]) -> None:
             requests.put(protocol.decode(line))
     # testdb is gone, perhaps killed. Nothing may go on migrating.
     with suppress(OSError), tracing.paused():
-        shutil.rmtree(os.path.dirname(context.current.trace))
+        shutil.rmtree(os.path.dirname(context.build().trace))
     if sys.platform != "win32":
         os.killpg(0, signal.SIGKILL)
     os._exit(1)
@@ -78,8 +79,7 @@ def _perform(request: Request[Any]) -> object:
 @handles(protocol.Aim)
 def aim(variables: dict[str, str], path_first: list[str], path_last: list[str]) -> None:
     os.environ.update(variables)
-    context.load()
-    os.environ.update(programs.inherit(os.environ))
+    install.inherit()
     sys.path[:] = dict.fromkeys([*path_first, *sys.path, *path_last])
 
 

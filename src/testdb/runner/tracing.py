@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 import importlib.machinery
 import os
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from ..guard import policy
+from ..guard.patching import after_import
 from . import context, digests
 
 _SYSTEM = ("/proc/", "/sys/", "/dev/", "/etc/", "/usr/", "/lib", "/run/", "/System/", "/Library/")
@@ -25,7 +28,8 @@ def install() -> None:
         if "." not in name and not name.startswith("_"):  # as `.pth` files load `_distutils_hack`
             _note_library(getattr(module, "__file__", None) or "")
     _compile_from_source()
-    _watch_stat()
+    _watch_looks()
+    after_import("importlib.metadata", _watch_entry_points)
     sys.meta_path.append(_MissingModules())
     sys.addaudithook(_audit)
 
@@ -43,25 +47,25 @@ def paused() -> Iterator[None]:
         _thread.paused = before
 
 
-def _inside(path: str) -> bool:
-    return (path + os.sep).startswith(os.path.join(context.current.root, ""))
+def is_inside(path: str) -> bool:
+    return (path + os.sep).startswith(os.path.join(context.build().root, ""))
 
 
 def _matters(path: str) -> bool:
     if not context.is_projects(path) or "__pycache__" in path:
         return False
-    if _inside(path) or path.endswith(".py"):
+    if is_inside(path) or path.endswith(".py"):
         return not path.startswith(os.path.join(sys.prefix, "bin", ""))
     # A project that itself lives in /usr/src or ~/.cache can have neighbours there.
     system = (*_SYSTEM, os.path.expanduser("~/."), sys.prefix, sys.base_prefix)
-    root = context.current.root
+    root = context.build().root
     return not any(path.startswith(s) and not root.startswith(s) for s in system)
 
 
 def _note_library(path: str) -> None:
     library = context.library_of(path)
-    if library and not path.startswith(context.RUNNER) and not library.endswith("-info"):
-        context.note("library", library)
+    if library and not path.startswith(context.TESTDB) and not library.endswith("-info"):
+        policy.note("library", library)
 
 
 def _record(kind: str, target: Any) -> None:
@@ -69,26 +73,26 @@ def _record(kind: str, target: Any) -> None:
         return
     with paused(), suppress(OSError, ValueError):
         path = os.path.abspath(os.fsdecode(target))
-        if (kind, path) in _seen or path.startswith(os.path.dirname(context.current.trace)):
+        if (kind, path) in _seen or path.startswith(os.path.dirname(context.build().trace)):
             return
         _seen.add((kind, path))
         if not _matters(path):
             if kind == "file":
                 _note_library(path)
         elif kind == "file":
-            context.note(kind, path, digests.of_file(path))
+            policy.note(kind, path, digests.of_file(path))
         elif kind == "folder":
-            context.note(kind, path, digests.names_in(path))
+            policy.note(kind, path, digests.names_in(path))
         elif kind == "exists":
-            if not os.path.exists(path) or _inside(path):
-                context.note(kind, path, os.path.exists(path))
+            if not os.path.exists(path) or is_inside(path):
+                policy.note(kind, path, os.path.exists(path))
         else:
-            context.note(kind, path)
+            policy.note(kind, path)
 
 
 def read_if_projects(path: str) -> None:
     with paused(), suppress(ValueError):
-        if not (os.path.isfile(path) and _inside(os.path.abspath(path))):
+        if not (os.path.isfile(path) and is_inside(os.path.abspath(path))):
             return
     _record("file", path)
 
@@ -119,11 +123,12 @@ class _MissingModules:
     def find_spec(self, name: str, path: Any = None, target: object = None) -> None:
         asking = (f for f in context.callers() if "importlib" not in f.f_code.co_filename)
         caller = next(asking, None)
-        if not caller or not context.is_projects(caller.f_code.co_filename):
+        # Libraries try many optional imports, but look inside a package only on its behalf.
+        if path is None and not (caller and context.is_projects(caller.f_code.co_filename)):
             return
         for folder in sys.path if path is None else path:
             stem = os.path.abspath(os.path.join(folder, name.rpartition(".")[2]))
-            if _inside(stem):
+            if is_inside(stem) and context.is_projects(stem):
                 _record("exists", stem)
                 _record("exists", f"{stem}.py")
 
@@ -141,25 +146,44 @@ def _compile_from_source() -> None:
     loader.get_code = get_code
 
 
-class _Stat:
-    """An object, not a function, because pathlib in Python 3.9 keeps it as a class attribute."""
+class _Look:
+    """An object, not a function, because pathlib and glob keep these as class attributes."""
 
-    def __init__(self) -> None:
-        self._original = os.stat
+    def __init__(self, original: Callable[..., Any]) -> None:
+        self._original = original
 
-    def __call__(self, path: Any, *arguments: Any, **keywords: Any) -> os.stat_result:
+    def __call__(self, path: Any, *arguments: Any, **keywords: Any) -> Any:
         if keywords.get("dir_fd") is None:
             _record("exists", path)
         return self._original(path, *arguments, **keywords)
 
 
-def _watch_stat() -> None:
-    """No audit event tells of `if os.path.exists(...)`."""
-    wrapper: Any = _Stat()
-    for able in (os.supports_fd, os.supports_dir_fd, os.supports_follow_symlinks):
-        if os.stat in able:
-            able.add(wrapper)
-    os.stat = wrapper
-    accessor = getattr(sys.modules.get("pathlib"), "_NormalAccessor", None)
-    if accessor:
-        accessor.stat = wrapper
+def _watch_looks() -> None:
+    """No audit event tells of `os.path.exists`, or of the last step of a `glob`."""
+    import glob
+    import pathlib
+
+    abilities = (os.supports_fd, os.supports_dir_fd, os.supports_follow_symlinks)
+    holders = [getattr(pathlib, "_NormalAccessor", None), getattr(glob, "_StringGlobber", None)]
+    for name in ("stat", "lstat", "access"):
+        original = getattr(os, name)
+        wrapper: Any = _Look(original)
+        for able in (*abilities, os.supports_effective_ids):
+            if original in able:
+                able.add(wrapper)
+        for holder in (os, *holders):
+            if getattr(holder, name, None) is original:
+                setattr(holder, name, wrapper)
+
+
+def _watch_entry_points(module: Any) -> None:
+    """A project that looks for plugins depends on which libraries are installed at all."""
+    original = module.entry_points
+
+    @functools.wraps(original)
+    def entry_points(*arguments: Any, **keywords: Any) -> Any:
+        if context.is_projects(next(context.callers()).f_code.co_filename):
+            policy.note("plugins", "installed")
+        return original(*arguments, **keywords)
+
+    module.entry_points = entry_points

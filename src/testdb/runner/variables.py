@@ -1,17 +1,27 @@
-"""Records which environment variables the project's own code reads."""
+"""Records which environment variables a build reads.
+
+A read by the project's own code is certain. A read by a library counts if the project's files
+mention the name. Once the environment has been copied, reads cannot be seen, so every name that
+those files mention counts. The fingerprint works out the last two.
+"""
 
 from __future__ import annotations
 
 import functools
 import os
 import sys
+from types import FrameType
 from typing import Any
 
+from ..guard import policy
+from ..guard.patching import after_import
 from . import context
-from .patching import after_import
 from .tracing import is_paused, paused
 
 _READS_VARIABLES = ("decouple", "environ", "environs", "starlette", "dynaconf", "envparse")
+_PLUMBING = ("os", "collections.abc", "_collections_abc", "posixpath")
+# These go through all variables, but what they take is known in other ways.
+_ACCOUNTED_FOR = ("_testdb", "dotenv", "pydantic", "pydantic_settings", "subprocess")
 
 unset_variables: list[str] = []  # that the project asked for, in order
 field_variables: dict[str, str] = {}  # the variable behind each field of a settings class
@@ -22,33 +32,53 @@ def install() -> None:
     get, iterate = environ.__getitem__, environ.__iter__
     copying: set[tuple[object, int]] = set()  # instructions that go through all of os.environ
 
-    def asker() -> Any:
-        plumbing = ("os", "collections.abc", "_collections_abc", "posixpath")
-        frames = (f for f in context.callers() if f.f_globals.get("__name__") not in plumbing)
-        return next(frames, None)
-
     def __iter__(self: Any) -> Any:
-        if frame := asker():
+        if frame := _asker():
             copying.add((frame.f_code, frame.f_lasti))
+            _note_copy(frame)
         return iterate(self)
 
     def __getitem__(self: Any, name: Any) -> Any:
-        frame = sys._getframe(1)
-        direct = not frame.f_code.co_filename.startswith(context.RUNNER)
-        direct &= frame.f_code.co_name != "__iter__" and not is_paused()
-        if direct and isinstance(name, str) and (frame := asker()):
-            package = frame.f_globals.get("__name__", "").partition(".")[0]
-            theirs = context.is_projects(frame.f_code.co_filename) or package in _READS_VARIABLES
-            if theirs and (frame.f_code, frame.f_lasti) not in copying:
-                with paused():
-                    context.note("variable", name)
-                    if name not in self:
-                        unset_variables.append(name)
+        direct = sys._getframe(1).f_code.co_name != "__iter__" and isinstance(name, (str, bytes))
+        frame = _asker() if direct else None
+        if frame and (frame.f_code, frame.f_lasti) not in copying:
+            with paused():
+                _note_read(frame, os.fsdecode(name), is_set=name in self)
         return get(self, name)
 
     environ.__iter__, environ.__getitem__ = __iter__, __getitem__
-    for module in ("pydantic_settings.main", "pydantic.env_settings"):
+    for module in ("pydantic_settings.main", "pydantic.env_settings", "pydantic.v1.env_settings"):
         after_import(module, _watch_settings_classes)
+
+
+def _asker() -> FrameType | None:
+    """The code that is reading the environment, unless its reads do not matter."""
+    frame: FrameType | None = sys._getframe(2)
+    while frame and frame.f_globals.get("__name__") in _PLUMBING:
+        frame = frame.f_back
+    return None if not frame or is_paused() or _package(frame) in _ACCOUNTED_FOR else frame
+
+
+def _package(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__", "")).partition(".")[0]
+
+
+def _note_read(frame: FrameType, name: str, is_set: bool) -> None:
+    if context.is_projects(frame.f_code.co_filename) or _package(frame) in _READS_VARIABLES:
+        policy.note("variable", name)
+        if not is_set:
+            unset_variables.append(name)
+    else:
+        policy.note("variable if mentioned", name)
+
+
+def _note_copy(frame: FrameType) -> None:
+    policy.note("copied environment", frame.f_code.co_filename)
+    # Flask's `from_prefixed_env` and its like take every variable that starts with something.
+    for name in ("prefix", "env_prefix", "env_"):
+        prefix = frame.f_locals.get(name) if name in frame.f_code.co_varnames else None
+        if prefix and isinstance(prefix, str):
+            policy.note("variables", prefix.upper())
 
 
 def _watch_settings_classes(module: Any) -> None:
@@ -59,22 +89,38 @@ def _watch_settings_classes(module: Any) -> None:
 
     @functools.wraps(original)
     def initialise(self: Any, /, *arguments: Any, **keywords: Any) -> None:
-        for name, variables in _variables_of(type(self)).items():
+        config = _config_of(type(self), keywords)
+        for name, variables in _variables_of(type(self), config).items():
             for variable in variables:
-                context.note("variable", variable)
+                policy.note("variable", variable)
+                if not config["case_sensitive"]:
+                    policy.note("variable", variable.lower())
+                if config["env_nested_delimiter"]:
+                    policy.note("variables", (variable + config["env_nested_delimiter"]).upper())
             field_variables[name.lower()] = variables[0]
         original(self, *arguments, **keywords)
 
     module.BaseSettings.__init__ = initialise
 
 
-def _variables_of(settings: Any) -> dict[str, list[str]]:
-    config = getattr(settings, "model_config", None) or vars(getattr(settings, "Config", object))
+def _config_of(settings: Any, keywords: dict[str, Any]) -> dict[str, Any]:
+    """pydantic 2 keeps it in a dictionary, and 1 in a class. A call can override either."""
+    config = {}
+    for name in ("env_prefix", "case_sensitive", "env_nested_delimiter"):
+        declared = getattr(settings, "model_config", {}).get(name)
+        declared = declared or getattr(getattr(settings, "__config__", None), name, None)
+        config[name] = keywords.get(f"_{name}") or declared or ""
+    return config
+
+
+def _variables_of(settings: Any, config: dict[str, Any]) -> dict[str, list[str]]:
     fields = getattr(settings, "model_fields", None)
     found = {}
     for name, field in (getattr(settings, "__fields__", {}) if fields is None else fields).items():
         alias = getattr(field, "validation_alias", None)
-        aliases = [a for a in getattr(alias, "choices", [alias]) if isinstance(a, str)]
-        names = aliases or [config.get("env_prefix", "") + name]
-        found[name] = names if config.get("case_sensitive") else [n.upper() for n in names]
+        choices = [getattr(a, "path", [a])[0] for a in getattr(alias, "choices", [alias])]
+        extra = getattr(getattr(field, "field_info", None), "extra", {})
+        names = [*(a for a in choices if isinstance(a, str)), *extra.get("env_names", ())]
+        names.append(config["env_prefix"] + name)
+        found[name] = names if config["case_sensitive"] else [n.upper() for n in names]
     return found

@@ -25,6 +25,13 @@ class AlembicConfig:
     def location(self) -> Path:
         return self.ini or self.toml or self.scripts or self.folder
 
+    def urls(self) -> list[str]:
+        """Every `sqlalchemy.url` in the ini file."""
+        text = files.read_text(self.ini, errors="replace") if self.ini else ""
+        written = re.findall(r"(?m)^sqlalchemy\.url\s*[=:]\s*(\S.*)", text)
+        here = str(self.location.parent)
+        return [url.strip().replace("%(here)s", here).replace("%%", "%") for url in written]
+
     def env_py(self) -> str:
         path = self.scripts and self.scripts / "env.py"
         return files.read_text(path, errors="replace") if path and path.is_file() else ""

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from testdb.sources.survey import Survey
 
 # Worth importing before the project's own code, wherever there are models.
-SQLALCHEMY_MODULES = ("sqlalchemy.orm", "sqlalchemy.dialects.postgresql", "_testdb_runner.models")
+SQLALCHEMY_MODULES = ("sqlalchemy.orm", "sqlalchemy.dialects.postgresql", "_testdb.runner.models")
 
 
 @dataclass(frozen=True)
@@ -63,6 +63,10 @@ class Source:
     def preload(self) -> tuple[str, ...]:
         """Modules for the runner to import while the server starts."""
         return SQLALCHEMY_MODULES if self.settings.metadata else ()
+
+    def urls(self) -> list[str]:
+        """Of the project's own databases, where its config files spell them out."""
+        return self.alembic.config.urls() if self.alembic else []
 
     def check(self) -> None:
         """Raise if it is sure to fail, without running anything."""

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
@@ -11,19 +11,21 @@ import psycopg
 from psycopg import sql
 
 from testdb import progress
-from testdb.runner import statements
+from testdb.guard import statements
 from testdb.runner.protocol import CallHook, Failure, Request
 from testdb.servers.base import Endpoint
 from testdb.servers.connecting import Connection, connect_to
-from testdb.sources import failures, sqlfiles
+from testdb.sources import failures, own_databases, sqlfiles
 from testdb.sources.failures import BuildError
 from testdb.sources.fingerprint import Inputs, Manifest, matches
 from testdb.sources.plan import Plan
-from testdb.sources.process import Runner
+from testdb.sources.process import Roles, Runner
 from testdb.sources.watchdog import Watchdog
 from testdb.urls import Address
 
 _HAND_OVER = (Path(__file__).parent / "hand_over.sql").read_text()
+_DOTENV = re.compile(r"\.env(\..+)?|.+\.env|\.flaskenv")
+
 A = TypeVar("A")
 
 
@@ -34,7 +36,7 @@ class Target:
     admin: Endpoint
     user: Endpoint
     database: str
-    roles: list[str] = field(default_factory=list)  # that earlier builds made
+    roles: Roles
 
     @property
     def address(self) -> Address:
@@ -49,6 +51,7 @@ class Build:
         self.version_tables: set[str] = set()
         self.driver = driver
         self._runner = runner
+        self._created_roles: set[str] = set()
         self._aimed = self._loaded = False
 
     def aim(self, target: Target) -> None:
@@ -78,16 +81,26 @@ class Build:
         for pattern in settings.watch:
             if not matches(self.plan.root, pattern):
                 progress.log.warning('"%s" in `watch` matches no file', pattern)
-        return {**inputs.facts, **inputs.of_patterns(patterns)}
+        # The shell overrides a constant of the `env` table, and any program may read it.
+        constants = [f"variable:{name}" for name, text in inputs.fixed.items() if text is not None]
+        return {**inputs.facts, **inputs.of_patterns(patterns), **inputs.of_keys(constants)}
 
     def traced_inputs(self, inputs: Inputs) -> Manifest:
-        manifest = inputs.of_trace(self._runner.trace()) if self._runner else {}
+        manifest = inputs.of_trace(self._runner.guard.trace()) if self._runner else {}
         return manifest | inputs.of_patterns(self.plan.source.inputs_after())
 
-    def own_urls(self) -> list[str]:
-        """Where the project's engines would have connected."""
-        trace = self._runner.trace() if self._runner else []
-        return [entry[1] for entry in trace if entry[0] == "elsewhere"]
+    def found_own_databases(self) -> own_databases.Own:
+        """Where the project's code would have connected, and what its settings name."""
+        guard = self._runner.guard if self._runner else None
+        seen, read = (guard.noted("own"), guard.noted("file")) if guard else ([], [])
+        dotenvs = [path for path in map(Path, read) if _DOTENV.fullmatch(path.name)]
+        named = own_databases.named(self.plan, dotenvs)
+        found = own_databases.merged(self.plan, dict.fromkeys(seen, True), named)
+        return own_databases.portable(self.plan, found)
+
+    def created_roles(self) -> set[str]:
+        """Each that a CREATE ROLE named, whether or not it ran."""
+        return self._created_roles.union(self._runner.guard.noted("role") if self._runner else ())
 
     def prepare(self) -> None:
         """`extensions` and `before`, as the server's own user."""
@@ -150,7 +163,9 @@ class Build:
 
     def run_sql(self, paths: list[Path], endpoint: Endpoint) -> None:
         def confine(text: str) -> str:
-            return statements.confine(text, self.target.database, self.target.roles)
+            self._created_roles.update(statements.roles_created(text))
+            roles = self.target.roles
+            return statements.confine(text, self.target.database, roles.reused, roles.protected)
 
         for number, path in enumerate(paths, 1):
             progress.update(f"{path.name} ({number} of {len(paths)})")

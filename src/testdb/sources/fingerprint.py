@@ -13,6 +13,7 @@ from typing import Any
 
 from testdb import files
 from testdb.runner import digests
+from testdb.sources import mentions
 from testdb.sources.interpreter import Interpreter
 
 Manifest = dict[str, str]
@@ -21,9 +22,20 @@ EVERYTHING = "**"
 # They differ between shells and runs, and say nothing of the schema.
 _VOLATILE = re.compile(
     r"_|(OLD)?PWD|SHLVL|PATH|HOME|TERM|COLUMNS|LINES|VIRTUAL_ENV|(_?TESTDB|PYTEST)_.*|PYTHON.*"
-    r"|(TEST_)?DATABASE_URL|PG[A-Z]+"
+    r"|(TEST_)?DATABASE_URL|PG[A-Z]+|RANDOM|SECONDS|LINENO|BASH_\w+"
 )
-_KINDS = ("setting", "server", "file", "folder", "match", "exists", "variable", "library")
+_KINDS = (
+    "setting",
+    "server",
+    "file",
+    "folder",
+    "match",
+    "exists",
+    "variable",
+    "variables",
+    "library",
+    "plugins",
+)
 
 
 @dataclass
@@ -57,6 +69,15 @@ class Inputs:
             value = os.environ.get(name, self.fixed.get(name))
             # Short, since others on the server can read it and it may stand for a secret.
             return digests.ABSENT if value is None else digests.of_text(value)[:6]
+        if kind == "variables":
+            starting = (v for v in {*os.environ, *self.fixed} if v.upper().startswith(name))
+            chosen = (v for v in starting if not _VOLATILE.fullmatch(v))
+            values = {v: self.value(f"variable:{v}") for v in chosen}
+            return digests.of_names(f"{v}={d}" for v, d in values.items() if d != digests.ABSENT)[
+                :6
+            ]
+        if kind == "plugins":
+            return digests.of_names(self.interpreter.installed())
         return digests.ABSENT
 
     def match(self, manifest: Manifest) -> bool:
@@ -83,6 +104,10 @@ class Inputs:
             if manifest.get(key) in (digests.ABSENT, "False"):
                 return f"{name} is new"
             return f"{name} changed" if os.path.exists(self.root / name) else f"{name} is gone"
+        if kind == "variables":
+            return f"a variable that starts with {name} changed"
+        if kind == "plugins":
+            return "the project looks for plugins, and the installed libraries changed"
         if kind == "library":
             return f"{name} went from {manifest[key]} to {self.value(key)}"
         return f"the {kind}'s {name} changed" if kind == "server" else f"the {kind} {name} changed"
@@ -99,6 +124,9 @@ class Inputs:
         for pattern in patterns:
             keys.append(f"match:{pattern}")
             keys += [f"file:{self.relative(path)}" for path in matches(self.root, pattern)]
+        return self.of_keys(keys)
+
+    def of_keys(self, keys: Iterable[str]) -> Manifest:
         return {key: self.value(key) for key in keys}
 
     def of_trace(self, trace: list[list[Any]]) -> Manifest:
@@ -107,7 +135,7 @@ class Inputs:
         read = {entry[1] for entry in trace if entry[0] in ("file", "folder")}
         manifest: Manifest = {}
         for kind, name, *rest in trace:
-            if kind == "variable" and not _VOLATILE.fullmatch(name):
+            if kind in ("variables", "plugins"):
                 manifest[f"{kind}:{name}"] = self.value(f"{kind}:{name}")
             elif kind == "folder":
                 own = {os.path.basename(p) for p in written if os.path.dirname(p) == name}
@@ -118,6 +146,10 @@ class Inputs:
                 kind == "file" or (kind == "exists" and name not in read)
             ):
                 manifest.setdefault(f"{kind}:{self.relative(name)}", str(rest[0]))
+        for name in mentions.variables_read(trace):
+            key = f"variables:{name[:-1]}" if name.endswith("*") else f"variable:{name}"
+            if not _VOLATILE.fullmatch(name):
+                manifest[key] = self.value(key)
         modules = {entry[1] for entry in trace if entry[0] == "library"}
         for library in self.interpreter.providers(modules) - {"testdb_cli"}:
             manifest[f"library:{library}"] = self.value(f"library:{library}")
@@ -136,4 +168,6 @@ def matches(root: Path, pattern: str) -> list[Path]:
 
 
 def fingerprint(project: str, manifest: Manifest) -> str:
-    return digests.of_names([project, *(f"{key}={value}" for key, value in manifest.items())])
+    return digests.of_names(
+        [project, "format 2", *(f"{key}={value}" for key, value in manifest.items())]
+    )

@@ -75,6 +75,9 @@ class Interpreter:
                     found.setdefault(_normal(entry.partition("-")[0]), Path(site, entry))
         return found
 
+    def installed(self) -> list[str]:
+        return [info.stem for info in self._distributions.values()]
+
     def has(self, distribution: str) -> bool:
         names = (distribution, f"{distribution}_binary")
         return any(_normal(name) in self._distributions for name in names)

@@ -1,32 +1,44 @@
 """The child process in which the project's code runs."""
 
-import json
 import os
 import queue
-import shlex
-import shutil
 import signal
 import subprocess
 import sys
-import tempfile
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 from testdb import exports, progress
 from testdb.errors import redact
-from testdb.runner import context, programs, protocol
+from testdb.guard import policy, programs, shims
+from testdb.runner import context, protocol
 from testdb.runner.protocol import Failure
-from testdb.sources import failures
+from testdb.sources import failures, own_databases
 from testdb.sources.failures import BuildError
+from testdb.sources.guarding import GuardFolder
 from testdb.sources.plan import Plan
 from testdb.urls import Address
 
-_BOOT = Path(context.RUNNER, "boot", "sitecustomize.py")
+_BOOT = Path(context.BOOT, "sitecustomize.py")
+_DATA_FILE = "Use the migration's own connection. If it is a data file, name it in `leave_alone`."
+_USE_THE_VARIABLES = (
+    "Make that step use PGHOST, PGPORT and PGDATABASE, or TESTDB_URL, or fill in",
+    'the variable that it reads through the `env` table: NAME = "{url}".',
+)
+
 A = TypeVar("A")
+
+
+@dataclass(frozen=True)
+class Roles:
+    """What a build may do with the roles that the server has."""
+
+    reused: list[str] = field(default_factory=list)  # that earlier builds made on a private server
+    protected: list[str] | None = None  # someone else's; None on a private server
 
 
 class Runner:
@@ -35,21 +47,22 @@ class Runner:
     def __init__(self, plan: Plan, driver: str) -> None:
         self._plan = plan
         self._password = self.last_progress = ""
-        self._folder = Path(tempfile.mkdtemp(prefix="testdb-"))
-        self._output = self._folder / "output"
-        self._read_up_to = self._traced_up_to = 0
-        self._trace: list[list[Any]] = []
+        self.guard = GuardFolder(plan)
+        self._output = self.guard.path / "output"
+        self._read_up_to = 0
         self._messages: queue.SimpleQueue[protocol.Message | None] = queue.SimpleQueue()
-        self._write_shims()
         preload = list(plan.source.preload)
         if preload:
             preload.append(plan.interpreter.default_driver if driver == "plain" else driver)
-        environment = {k: v for k, v in os.environ.items() if not _is_libpq(k)}
-        environment[context.VARIABLE] = self._context(Address(), [])
-        if (plan.interpreter.program.parent.parent / "pyvenv.cfg").exists():
-            environment["PATH"] = os.pathsep.join(
-                [str(plan.interpreter.program.parent), *os.get_exec_path()]
-            )
+        environment = {k: v for k, v in os.environ.items() if not _is_inherited(k)}
+        python, path = plan.interpreter.program, os.get_exec_path()
+        if (python.parent.parent / "pyvenv.cfg").exists():
+            path.insert(0, str(python.parent))
+        environment["PATH"] = os.pathsep.join(path)
+        self.guard.add_shims(environment["PATH"], shims.python_programs(str(python)))
+        own = own_databases.merged(plan, own_databases.named(plan))
+        self._policy = self.guard.policy(policy.BUILD, Address(), own, _DATA_FILE)
+        environment[policy.VARIABLE] = self._policy.as_json()
         with self._output.open("wb") as output:
             self._process = subprocess.Popen(
                 [str(plan.interpreter.program), "-u", str(_BOOT), "serve", *preload],
@@ -62,20 +75,6 @@ class Runner:
             )
         threading.Thread(target=self._receive, daemon=True).start()
 
-    def _write_shims(self) -> None:
-        (self._folder / "bin").mkdir()
-        for client in filter(shutil.which, programs.CLIENTS):
-            command = shlex.join([sys.executable, "-I", "-S", str(_BOOT), "programs", client])
-            shim = self._folder / "bin" / client
-            shim.write_bytes(os.fsencode(f'#!/bin/sh\nexec {command} "$@"\n'))
-            shim.chmod(0o700)
-
-    def _context(self, target: Address, roles: list[str]) -> str:
-        places = {"root": self._plan.root, "trace": self._folder / "trace"}
-        places["shims"] = self._folder / "bin"
-        facts = {**vars(target), "options": dict(target.options), "roles": roles}
-        return json.dumps({**facts, **places}, default=str)
-
     def _receive(self) -> None:
         assert self._process.stdout
         with self._process.stdout as lines:
@@ -84,11 +83,14 @@ class Runner:
                     self._messages.put(protocol.decode(line))
         self._messages.put(None)
 
-    def aim(self, target: Address, driver: str, roles: list[str]) -> None:
+    def aim(self, target: Address, driver: str, roles: Roles) -> None:
         """From now on, every connection that the project opens goes to `target`."""
         self._password = target.password
         variables = exports.variables(target, driver, self._plan.settings.env, os.environ)
-        variables[context.VARIABLE] = self._context(target, roles)
+        own = [*self._policy.own, *self.guard.noted("own")]
+        rules = self.guard.policy(policy.BUILD, target, own, _DATA_FILE)
+        rules = rules._replace(reused_roles=roles.reused, protected_roles=roles.protected)
+        variables[policy.VARIABLE] = rules.as_json()
         first, last = self._plan.import_path()
         self.ask(protocol.Aim(exports.native(variables), first, last), lambda: None)
 
@@ -121,13 +123,10 @@ class Runner:
         traceback = answer.traceback if isinstance(answer, Failure) else ""
         for text in filter(None, (output, traceback)):
             progress.log.debug("%s", redact(text.rstrip(), self._password))
-        if refusals := [entry[1] for entry in self.trace() if entry[0] == "refused"]:
-            raise BuildError(
-                f"refused {refusals[0]}",
-                "A build may only change the test database.",
-                "Make that step use PGHOST, PGPORT and PGDATABASE, or TESTDB_URL, or fill in",
-                'the variable that it reads through the `env` table: NAME = "{url}".',
-            )
+        for kind, what, *advice in self.guard.trace():
+            if kind == "refused":
+                reason = "A build may only change the test database."
+                raise BuildError(f"refused {what}", reason, *(advice or _USE_THE_VARIABLES))
         if isinstance(answer, protocol.Advice):
             raise BuildError(answer.summary, *answer.details)
         if isinstance(answer, Failure):
@@ -151,15 +150,6 @@ class Runner:
         self._read_up_to += len(text)
         return text.decode(errors="replace")
 
-    def trace(self) -> list[list[Any]]:
-        """All that the build's processes have noted so far."""
-        with suppress(FileNotFoundError), (self._folder / "trace").open("rb") as trace:
-            trace.seek(self._traced_up_to)
-            whole = trace.read().rpartition(b"\n")[0]
-            self._traced_up_to += len(whole) + bool(whole)
-            self._trace += map(json.loads, whole.splitlines())
-        return self._trace
-
     def close(self) -> None:
         with suppress(OSError):
             if sys.platform == "win32":
@@ -170,9 +160,9 @@ class Runner:
             assert self._process.stdin
             self._process.stdin.close()
         self._process.wait()
-        shutil.rmtree(self._folder, ignore_errors=True)
+        self.guard.close()
 
 
-def _is_libpq(variable: str) -> bool:
-    """The user's PG* variables describe some other server."""
-    return variable.startswith("PG") and variable.isalpha()
+def _is_inherited(variable: str) -> bool:
+    """The user's PG* variables describe some other server, and a parent's guard some other run."""
+    return (variable.startswith("PG") and variable.isalpha()) or variable == programs.BOOT_VARIABLE

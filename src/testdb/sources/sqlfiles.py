@@ -10,8 +10,8 @@ from psycopg.pq import TransactionStatus
 
 from testdb import files
 from testdb.errors import SettingsError
+from testdb.guard.statements import OutOfBoundsError
 from testdb.runner.protocol import Failure
-from testdb.runner.statements import OutOfBoundsError
 from testdb.servers.connecting import Connection
 from testdb.sources.fingerprint import matches
 from testdb.sources.sqlsplit import SplitError, Statement, split
@@ -86,7 +86,8 @@ def run(connection: Connection, path: Path, confine: Callable[[str], str]) -> No
     except SplitError as error:
         raise SqlError(Failure(message=str(error), file=str(path), line=error.line)) from None
     except OutOfBoundsError as error:
-        failure = Failure(message=f"Refused {error}.", file=str(path), line=statement.line)
+        message = "\n".join([f"Refused {error}.", *error.args[1:]])
+        failure = Failure(message=message, file=str(path), line=statement.line)
         raise SqlError(failure) from None
     except psycopg.Error as error:
         offset = int(error.diag.statement_position or 1) - 1

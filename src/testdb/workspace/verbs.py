@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from testdb import settings, shortcut
 from testdb.databases import cleanup
+from testdb.databases.builder import Builder
 from testdb.databases.handles import Database
 from testdb.databases.marks import Kind
 from testdb.databases.opening import HandleFactory
@@ -26,6 +27,7 @@ from testdb.workspace import main_database, shutdown
 from testdb.workspace.access import ServerAccess
 from testdb.workspace.builds import Builds
 from testdb.workspace.connected import ConnectedServer
+from testdb.workspace.guard import Guard, OwnDatabases
 
 if TYPE_CHECKING:
     from testdb.drift_check.check import Options
@@ -82,10 +84,16 @@ class Workspace:
         """What the variables are made from. Never resets a database that is current."""
         if name is not None:
             database = self.existing(name)
-            return shortcut.Answer(database.address, self.builds.driver, self.settings.env)
+            warning = ""
+            with suppress(SettingsError):  # a project with no source has no settings to go astray
+                warning = self.own_databases(self.last_template()).warning_for_shell()
+            return shortcut.Answer(database.address, self.builds.driver, self.settings.env, warning)
         key = shortcut.settings_key(self.project.root, server_flag)
         up = self.up(keep=True)
-        answer = shortcut.Answer(up.database.address, self.builds.driver, self.settings.env)
+        warning = self.own_databases(up.template).warning_for_shell()
+        answer = shortcut.Answer(
+            up.database.address, self.builds.driver, self.settings.env, warning
+        )
         self._leave_shortcut(self.server.start(), key, answer, up)
         return answer
 
@@ -228,6 +236,25 @@ class Workspace:
         clones = Clones(server.databases, server.names, self._handles(server), current)
         return self._resources.enter_context(closing(clones))
 
+    def last_template(self) -> Template | None:
+        """The current one, or else the latest. Starts and builds nothing."""
+        server = self.server.if_running()
+        if not server:
+            return None
+        builder = Builder(server.databases, server.admin.endpoint)
+        templates = Templates(builder, self.builds.plan(), self.builds.new)
+        return templates.current() or templates.latest()
+
+    def own_databases(self, template: Template | None) -> OwnDatabases:
+        return OwnDatabases(self.builds.plan(), template)
+
+    def guard(self, own: OwnDatabases, database: Database, shell: bool) -> Guard | None:
+        """What keeps a test run in `database`, unless the setting turns it off."""
+        if self.settings.guard == "off":
+            return None
+        guard = Guard(self.builds.plan(), self.server.start(), own, database.address, shell)
+        return self._resources.enter_context(closing(guard))
+
     def _templates(self, server: ConnectedServer) -> Templates:
         return Templates(server.builder, self.builds.plan(), self.builds.new)
 
@@ -250,7 +277,7 @@ class Workspace:
         assert entry.mark
         with suppress(SettingsError):
             current = self._templates(server).current()
-            if entry.mark.template and (not current or current.entry.name != entry.mark.template):
+            if entry.mark.template and not (current and current.has_name(entry.mark.template)):
                 log.warning('the schema has changed since the snapshot "%s" was saved', snapshot)
         return entry, {"template": entry.mark.template, "snapshot": snapshot}
 

@@ -1,24 +1,43 @@
-"""The way in. As a script it is the runner; on PYTHONPATH it guards the project's subprocesses."""
+"""The way in. As a script it is the runner; on PYTHONPATH it guards a Python subprocess.
 
-import importlib
-import importlib.machinery
-import importlib.util
+Every Python 3 that a guarded program starts reads this file, so it keeps to old syntax.
+"""
+
 import os
 import sys
-from types import ModuleType
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
 
 _HERE = os.path.dirname(os.path.abspath(__file__))
 
 
-def _load(module: str) -> ModuleType:
-    if "_testdb_runner" not in sys.modules:
-        spec = importlib.machinery.ModuleSpec("_testdb_runner", None, is_package=True)
-        spec.submodule_search_locations = [os.path.dirname(_HERE)]
+def _load(module: str) -> "dict[str, Any]":
+    """One of testdb's modules by path, under a name that an installed testdb does not have."""
+    import importlib.machinery
+    import importlib.util
+
+    if "_testdb" not in sys.modules:
+        spec = importlib.machinery.ModuleSpec("_testdb", None, is_package=True)
+        spec.submodule_search_locations = [os.path.dirname(os.path.dirname(_HERE))]
         sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    return importlib.import_module(f"_testdb_runner.{module}")
+    return vars(importlib.import_module("_testdb." + module))
+
+
+def _guard() -> None:
+    policy = _load("guard.policy")
+    rules = policy["Policy"].inherited()
+    if rules and rules.mode == policy["BUILD"]:
+        _load("runner.harness")["install"]()
+    else:
+        _load("guard.install")["inherit"]()
 
 
 def _run_the_one_we_hide() -> None:
+    import importlib.machinery
+    import importlib.util
+
     spec = importlib.machinery.PathFinder.find_spec("sitecustomize", sys.path)
     if spec and spec.loader:
         spec.loader.exec_module(importlib.util.module_from_spec(spec))
@@ -26,7 +45,8 @@ def _run_the_one_we_hide() -> None:
 
 sys.path[:] = [entry for entry in sys.path if os.path.realpath(entry) != os.path.realpath(_HERE)]
 if __name__ == "__main__":
-    _load(sys.argv[1]).main()
+    _load("runner." + sys.argv[1])["main"]()
 else:
-    _load("harness").install()
+    if sys.hexversion >= 0x03090000:
+        _guard()
     _run_the_one_we_hide()

@@ -1,0 +1,112 @@
+"""psql and its like. They cannot be redirected, so they are refused when they aim elsewhere."""
+
+from __future__ import annotations
+
+import os
+import re
+import sys
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+
+from . import cursors, places, policy
+from .policy import BUILD
+
+# Each client's short options that take a value, and whether a bare argument is the database.
+CLIENTS = {
+    "psql": ("cdfFhLopPRTUv", True),
+    "pgbench": ("bcDfFhIjLMpPRstTU", True),
+    "vacuumdb": ("dhjnNpPtU", True),
+    "reindexdb": ("dhijpStU", True),
+    "clusterdb": ("dhptU", True),
+    "pg_restore": ("dfFhIjLnNpPStTU", False),
+    "createdb": ("DEhlOpSTU", True),
+    "dropdb": ("hpU", True),
+}
+_LONG = {"--host": "h", "--port": "p", "--dbname": "d", "--username": "U", "--file": "f"}
+_LONG |= {"--command": "c", "--set": "v", "--variable": "v", "--output": "o", "--pset": "P"}
+
+
+def check(words: Sequence[str], environment: Mapping[str, str], folder: str = "") -> None:
+    program, rules = os.path.basename(words[0]).removesuffix(".exe"), policy.current
+    if not rules or program not in CLIENTS or {"--version", "-V", "--help"} & set(words):
+        return
+    options = _options(program, words[1:])
+    parameters = _parameters(dict(options))
+    aimed = places.of_libpq(parameters, environment)
+    if rules.mode != BUILD:
+        named = places.of_libpq(parameters, rules.shell) if "dbname" in parameters else []
+        if program != "createdb" and (own := rules.owned(aimed + named)):
+            raise policy.refuse_own(f"to run {program} on", own)
+        return
+    creates = program == "pg_restore" and {"-C", "--create"} & set(words)
+    if creates or program in ("createdb", "dropdb"):
+        raise policy.refuse(f"to run {program} on a whole database")
+    for place in aimed:
+        if not place.is_same(rules.target):
+            where = f'"{place.database}" at {place.host}:{place.port}'
+            raise policy.refuse(f"to run {program} on {where}")
+    if program == "psql" and rules.protected_roles is not None:
+        for option, value in options:
+            if option in "cf":
+                _check_script(value if option == "c" else _read(os.path.join(folder, value)))
+
+
+def _read(path: str) -> str:
+    with suppress(OSError):
+        if os.path.isfile(path):  # reading a pipe would take its text from psql
+            with open(path, errors="replace") as file:
+                return re.sub(r"(?ims)^COPY\b[^\n]*\bFROM stdin;$.*?^\\\.$", "", file.read())
+    return ""
+
+
+def _check_script(script: str) -> None:
+    """On a shared server. psql reads the text itself, so it cannot be pointed anywhere else."""
+    if re.search(r"(?m)^\s*\\c(onnect)?\s+(?!-\s|:)", script):
+        raise policy.refuse("a psql script that connects to another database")
+    script = re.sub(r"(?m)^\s*\\.*", ";", script)
+    assert policy.current
+    plain = re.compile(rf'"({re.escape(policy.current.database)})"')
+    if plain.sub(r"\1", cursors.confined(script)) != plain.sub(r"\1", script):
+        raise policy.refuse(
+            "a psql script that changes another database or a role's settings",
+            "Name the file in the `sql` setting, and testdb points it at the test database.",
+        )
+
+
+def _options(program: str, arguments: Sequence[str]) -> list[tuple[str, str]]:
+    with_value, bare_is_database = CLIENTS[program]
+    options: list[tuple[str, str]] = []
+    words = iter(arguments)
+    for word in words:
+        name, equals, value = word.partition("=")
+        long = [short for full, short in _LONG.items() if len(name) > 3 and full.startswith(name)]
+        if long:
+            options.append((long[0], value if equals else next(words, "")))
+        elif found := re.match(rf"-(?!-)[^{with_value}]*([{with_value}])(.*)", word, re.DOTALL):
+            options.append((found[1], found[2] or next(words, "")))
+        elif not word.startswith("-") and bare_is_database and "d" not in dict(options):
+            options.append(("d", word))
+    return options
+
+
+def _parameters(options: dict[str, str]) -> dict[str, str]:
+    parameters = {"host": options.get("h", ""), "port": options.get("p", "")}
+    database = options.get("d", "")
+    if "://" in database:
+        return {**parameters, **places.split_url(database)}
+    if "=" in database:
+        pairs = re.findall(r"(\w+)\s*=\s*('[^']*'|\S*)", database)
+        return {**parameters, **{name: value.strip("'") for name, value in pairs}}
+    return {**parameters, "dbname": database} if database else parameters
+
+
+def run(words: list[str]) -> None:
+    """What a client's shim does: check, then become the real program."""
+    try:
+        check(words, os.environ)
+    except policy.RefusedError as error:
+        sys.exit(str(error))
+    try:
+        os.execvp(words[0], words)
+    except OSError:
+        sys.exit(f"{words[0]}: command not found")

@@ -1,0 +1,158 @@
+"""Gives SQLAlchemy engines the test database's URL, and a driver that is installed."""
+
+from __future__ import annotations
+
+import functools
+import importlib.util
+import sys
+import weakref
+from typing import Any
+
+from . import cursors, places, policy, statements
+from .drivers import without_address
+from .patching import after_import
+from .places import Place
+from .policy import BUILD, REFUSE, Policy
+
+SYNC = ("psycopg2", "psycopg", "pg8000")
+ASYNC = ("asyncpg", "psycopg")
+_POSTGRESQL = ("postgresql", "postgres")
+_PLACEHOLDERS = ("driver", "unset")  # the first is in every new alembic.ini
+_engines: weakref.WeakSet[Any] = weakref.WeakSet()
+
+
+def install() -> None:
+    after_import("sqlalchemy.engine.create", _wrap_create_engine)
+
+
+def usable(drivers: tuple[str, ...]) -> list[str]:
+    import sqlalchemy
+
+    old = sqlalchemy.__version__.startswith("1.")
+    return [d for d in drivers if importlib.util.find_spec(d) and not (old and d == "psycopg")]
+
+
+def forget_connections() -> None:
+    """Empty a build's pools: their event loop or their database may be gone."""
+    for engine in list(_engines):
+        engine.pool = engine.pool.recreate()
+
+
+def _wrap_create_engine(module: Any) -> None:
+    original = module.create_engine
+
+    @functools.wraps(original)
+    def create_engine(url: Any, **options: Any) -> Any:
+        from sqlalchemy import event
+
+        rules = policy.current
+        if not rules or (rules.mode != BUILD and not rules.own):
+            return original(url, **options)
+        given = _parsed(url)
+        readings = _readings(given, options.get("connect_args") or {})
+        own = rules.owned(readings)
+        caller = sys._getframe(1).f_globals.get("__name__", "")
+        is_async = bool(options.get("_is_async")) or caller.startswith("sqlalchemy.ext.asyncio")
+        if rules.mode == BUILD and not _is_data_file(rules, given, readings):
+            if readings:
+                policy.learn(readings[0])
+            engine = original(_redirected(rules, given, options, is_async), **options)
+            event.listen(engine, "before_cursor_execute", _confine, retval=True)
+            _engines.add(engine)
+        elif own and rules.mode != REFUSE:
+            engine = original(_redirected(rules, given, options, is_async), **options)
+        else:
+            engine = original(url, **options)
+            if own:
+                event.listen(engine, "do_connect", functools.partial(_refuse, own))
+        if rules.mode != BUILD:
+            _protect_neighbours(rules, engine)
+        return engine
+
+    module.create_engine = create_engine
+
+
+def _parsed(url: Any) -> Any:
+    from sqlalchemy.engine.url import make_url
+    from sqlalchemy.exc import ArgumentError
+
+    try:
+        return make_url(url) or make_url("unset://")
+    except (ArgumentError, ValueError):  # None, "" or "${DATABASE_URL}"
+        return make_url("unset://")
+
+
+def _readings(url: Any, connect_args: dict[str, Any]) -> list[Place]:
+    backend = url.drivername.partition("+")[0]
+    if backend == places.SQLITE:
+        return [] if url.query.get("mode") == "memory" else policy.sqlite_readings(url.database)
+    if backend in _PLACEHOLDERS or not url.database:
+        return []
+    if backend not in _POSTGRESQL:
+        return [Place(backend, url.host or "localhost", str(url.port or ""), url.database)]
+    parts = {"host": url.host, "port": url.port, "dbname": url.database}
+    return policy.readings({**parts, **url.query, **connect_args})
+
+
+def _is_data_file(rules: Policy, url: Any, readings: list[Place]) -> bool:
+    """A SQLite database that a migration reads, as opposed to one that settings fall back to."""
+    if not url.drivername.startswith(places.SQLITE):
+        return False
+    return rules.leaves_alone(readings) or bool(policy.running and not rules.owned(readings))
+
+
+def _redirected(target: Policy, given: Any, options: dict[str, Any], is_async: bool) -> Any:
+    """The target's URL. What only made sense for the other database is taken out of `options`."""
+    from sqlalchemy.engine import URL
+
+    backend, _, wanted = given.drivername.partition("+")
+    query = without_address(dict(given.query))
+    if backend not in _POSTGRESQL:
+        query, wanted = {}, ""
+        for option in ("connect_args", "creator", "async_creator", "module"):
+            options.pop(option, None)
+    elif target.mode != BUILD:  # in a build the driver sees to these
+        options["connect_args"] = without_address(options.get("connect_args") or {})
+    driver = _driver(wanted or given.set(drivername="postgresql").get_driver_name(), is_async)
+    host = None if target.host.startswith("/") else target.host
+    login = (target.user, target.password, host, target.port, target.database)
+    return URL.create(f"postgresql+{driver}", *login, query)
+
+
+def _driver(wanted: str, is_async: bool) -> str:
+    installed = usable(ASYNC if is_async else SYNC)
+    if not installed:
+        purpose, package = (" for asyncio", "asyncpg") if is_async else ("", "psycopg2-binary")
+        raise policy.AdviceError(
+            f"the project's Python has no PostgreSQL driver{purpose}",
+            f"Install one there: pip install {package}",
+            "Or name the project's interpreter with the `python` setting.",
+        )
+    return wanted if wanted in installed else installed[0]
+
+
+def _confine(
+    connection: Any, cursor: Any, statement: str, parameters: Any, *_: Any
+) -> tuple[str, Any]:
+    return cursors.confined(statement), parameters
+
+
+def _refuse(own: Place, *_: Any) -> None:
+    if policy.current:
+        raise policy.refuse_own("a connection to", own)
+
+
+def _protect_neighbours(rules: Policy, engine: Any) -> None:
+    """A database is dropped from outside it, as sqlalchemy-utils' `drop_database` does."""
+    from sqlalchemy import event
+
+    def check(connection: Any, cursor: Any, statement: str, *_: Any) -> None:
+        for name in statements.databases_changed(statement):
+            named = _readings(engine.url.set(database=name), {})
+            if own := rules.owned(named):
+                raise policy.refuse_own("to drop or alter", own)
+
+    server = _readings(engine.url, {})
+    near = any(places.parse(own).is_same_server(place) for own in rules.own for place in server)
+    if near and server[0].scheme == places.POSTGRESQL:
+        event.listen(engine, "before_cursor_execute", check)

@@ -1,0 +1,98 @@
+"""Subprocesses: Python ones inherit the guard, and psql and its like are checked."""
+
+from __future__ import annotations
+
+import functools
+import os
+import re
+import sys
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any
+
+from . import clients, policy
+from .patching import after_import
+from .policy import Policy
+
+# Read by testdb-guard.pth, which guards an interpreter even after a script has reset PYTHONPATH.
+BOOT_VARIABLE = "_TESTDB_BOOT"
+
+# Each is told of every command: its words or its script, its environment and its folder.
+observers: list[Callable[[list[str] | str, Mapping[str, str], str], None]] = []
+
+
+def install() -> None:
+    after_import("subprocess", _wrap_popen)
+
+
+def _wrap_popen(module: Any) -> None:
+    original = module.Popen.__init__
+
+    @functools.wraps(original)
+    def initialise(*arguments: Any, **keywords: Any) -> None:
+        import inspect
+
+        rules = policy.current
+        if not rules or not rules.shims:  # there is nothing to keep a subprocess away from
+            original(*arguments, **keywords)
+            return
+        call = inspect.signature(original).bind(*arguments, **keywords).arguments
+        given = os.environ if call.get("env") is None else call["env"]
+        environment = {os.fsdecode(name): os.fsdecode(value) for name, value in given.items()}
+        call["env"] = {**environment, **carrying(rules, environment)}
+        if not isinstance(call["args"], (str, bytes, os.PathLike)):
+            call["args"] = list(call["args"])
+        inspect_command(call["args"], call["env"], call.get("cwd"))
+        original(**call)
+
+    module.Popen.__init__ = initialise
+
+
+def carrying(rules: Policy, environment: Mapping[str, str]) -> dict[str, str]:
+    """The variables that carry the guard along, whatever the project has left out."""
+    result = {
+        policy.VARIABLE: environment.get(policy.VARIABLE) or rules.as_json(),
+        BOOT_VARIABLE: rules.boot,
+    }
+    for name, first in (("PYTHONPATH", rules.boot), ("PATH", rules.shims)):
+        if first:
+            rest = environment.get(name, os.defpath if name == "PATH" else "").split(os.pathsep)
+            result[name] = os.pathsep.join([first, *(e for e in rest if e and e != first)])
+    return result
+
+
+def inspect_command(command: Any, environment: Mapping[str, str], folder: Any) -> None:
+    """Check the clients that no shim on PATH will see."""
+    if isinstance(command, (str, bytes, os.PathLike)):
+        whole: list[str] | str = os.fsdecode(command)
+    else:
+        whole = [os.fsdecode(word) for word in command]
+        if "-c" in whole[1:2] and os.path.basename(whole[0]).endswith("sh"):
+            whole = " ".join(whole[2:3])
+    folder = os.fsdecode(folder or "")
+    for observe in observers:
+        observe(whole, environment, folder)
+    for words in split(whole, environment) if isinstance(whole, str) else [whole]:
+        assigned = dict(w.split("=", 1) for w in words if re.match(r"PG[A-Z]+=", w))
+        words = [word for word in words if not re.match(r"PG[A-Z]+=|env$", word)]
+        if words and (os.sep in words[0] or sys.platform == "win32"):
+            clients.check(words, {**environment, **assigned}, folder)
+
+
+def split(script: str, variables: Mapping[str, str]) -> list[list[str]]:
+    """The simple commands of a shell script, as far as they can be told without running it."""
+    import shlex
+
+    script = re.sub(r"\$\{?(\w+)\}?", lambda m: variables.get(m[1], m[0]), script)
+    commands: list[list[str]] = []
+    for line in script.replace("\\\n", " ").splitlines():
+        lexer = shlex.shlex(line, posix=True, punctuation_chars=True)
+        lexer.whitespace_split = True
+        commands.append([])
+        with suppress(ValueError):
+            for word in lexer:
+                if word.strip("();<>|&"):
+                    commands[-1].append(word)
+                else:
+                    commands.append([])
+    return [words for words in commands if words]

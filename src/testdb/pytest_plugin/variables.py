@@ -1,0 +1,80 @@
+"""What leads a run to its database: the variables, and the guard for code that ignores them."""
+
+import os
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+import pytest
+
+from testdb import exports
+from testdb.databases.handles import Database
+from testdb.errors import IsolationWarning
+from testdb.guard import install, policy
+from testdb.workspace.guard import Guard, OwnDatabases
+
+
+class Variables:
+    def __init__(
+        self,
+        database: Database,
+        table: Mapping[str, str],
+        own: OwnDatabases,
+        guard: Guard | None,
+        is_worker: bool,
+    ) -> None:
+        self._values = exports.native(database.env)
+        self._address = {name: self._values[name] for name in exports.address_variables(table)}
+        self._own, self._guard, self._is_worker = own, guard, is_worker
+        self._reported: set[str] = set()
+
+    @contextmanager
+    def in_force(self) -> Iterator[None]:
+        parent, before = policy.Policy.inherited(), policy.current
+        if self._guard and parent and self._is_worker:
+            self._guard.join(parent)
+        guarding = self._guard.variables() if self._guard else {}
+        with pytest.MonkeyPatch.context() as patch:
+            for name in (*exports.DETOURS, policy.VARIABLE):
+                patch.delenv(name, raising=False)
+            for name, value in (self._values | guarding).items():
+                patch.setenv(name, value)
+            install.enforce(self._guard.policy if self._guard else None)
+            try:
+                yield
+            finally:
+                install.enforce(before)
+
+    def set_again(self) -> None:
+        os.environ.update(self._address)
+
+    def pytest_report_header(self) -> list[str]:
+        line = self._guard.describe() if self._guard else self._own.warning_for_pytest()
+        return [f"testdb: {line}"] if line else []
+
+    def pytest_collection_finish(self) -> None:
+        try:
+            self._warn_of_changes()
+        except IsolationWarning as error:  # warnings are errors here
+            raise pytest.UsageError(f"testdb: {error}") from None
+
+    @pytest.hookimpl(tryfirst=True)
+    def pytest_terminal_summary(self, terminalreporter: "pytest.TerminalReporter") -> None:
+        lines = [*self._changes(), *(self._guard.report() if self._guard else [])]
+        for line in lines:
+            terminalreporter.line(f"testdb: {line}", yellow=True)
+
+    def _warn_of_changes(self) -> None:
+        for message in self._changes():
+            warnings.warn(IsolationWarning(message), stacklevel=1)
+
+    def _changes(self) -> list[str]:
+        changed = [name for name, value in self._address.items() if os.environ.get(name) != value]
+        new = [name for name in changed if name not in self._reported]
+        self._reported.update(new)
+        if not new:
+            return []
+        return [
+            f"a conftest or the app changed {', '.join(new)} after testdb had set it, perhaps with "
+            "load_dotenv(override=True). Code that reads it may not be using the test database."
+        ]

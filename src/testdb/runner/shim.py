@@ -1,0 +1,17 @@
+"""What stands on PATH in place of psql and its like."""
+
+from __future__ import annotations
+
+import sys
+
+from ..guard import clients, policy
+from . import tracing
+
+
+def main() -> None:
+    policy.current = policy.Policy.inherited()
+    words = sys.argv[2:]
+    if policy.current and policy.current.mode == policy.BUILD:
+        for word in words[1:]:
+            tracing.read_if_projects(word.split("=")[-1])
+    clients.run(words)

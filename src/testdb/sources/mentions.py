@@ -1,0 +1,43 @@
+"""Which variables a build depends on, where its reads could not all be seen."""
+
+import os
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any
+
+_LARGEST = 1 << 20  # bytes; a larger file is data
+_NAME = re.compile(r"(?<!\w)[A-Z][A-Z0-9_]+(?!\w)")
+_QUOTED = re.compile(r"""["']([a-z][a-z0-9_]+)["']""")
+_EXPANDED = re.compile(r"\$\{(\w+)")
+
+
+def variables_read(trace: list[list[Any]]) -> set[str]:
+    """Their names. One that ends in `*` stands for all that start that way."""
+
+    def noted(kind: str) -> set[str]:
+        return {entry[1] for entry in trace if entry[0] == kind}
+
+    read = noted("file")
+    names = noted("variable") | _found(
+        _EXPANDED, (p for p in read if ".env" in os.path.basename(p))
+    )
+    mentioned = _found(_NAME, read)
+    copiers = noted("copied environment")
+    if not copiers:
+        return names | (noted("variable if mentioned") & mentioned)
+    # The code that made the copy may look its keys up in lower case.
+    lower = _found(_QUOTED, copiers & read)
+    mentioned |= lower | {name.upper() for name in lower}
+    return names | {f"{name.upper()}*" if name.endswith("_") else name for name in mentioned}
+
+
+def _found(pattern: re.Pattern[str], paths: Iterable[str]) -> set[str]:
+    found: set[str] = set()
+    for path in paths:
+        with suppress(OSError):
+            if os.path.isfile(path) and os.path.getsize(path) <= _LARGEST:
+                with open(path, encoding="utf-8", errors="replace") as file:
+                    text = file.read()
+                found.update([] if "\0" in text else pattern.findall(text))
+    return found

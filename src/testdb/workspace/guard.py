@@ -1,0 +1,146 @@
+"""The guard as tests meet it: what it redirects, what it cannot, and what else they reached."""
+
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import suppress
+
+from testdb.databases.templates import Template
+from testdb.errors import ServerError
+from testdb.guard import places, programs, shims
+from testdb.guard.places import Place
+from testdb.guard.policy import Policy
+from testdb.sources import own_databases
+from testdb.sources.failures import placeholder_for
+from testdb.sources.guarding import GuardFolder
+from testdb.sources.plan import Plan
+from testdb.urls import Address
+from testdb.workspace.connected import ConnectedServer
+
+_MAINTENANCE = ("postgres", "template1")
+
+
+class OwnDatabases:
+    """Those that the template remembers, and those that the settings name now."""
+
+    def __init__(self, plan: Plan, template: Template | None) -> None:
+        self._plan, self._manifest = plan, template.manifest if template else {}
+        remembered = template.own_databases if template else {}
+        listed = [own_databases.of_url(url, plan.root) for url in plan.settings.redirect]
+        chosen = {str(place): True for each in listed for place in each}
+        self._found = own_databases.merged(plan, remembered, own_databases.named(plan), chosen)
+        self.urls = list(self._found)
+
+    def describe(self, only_known: bool = False) -> str:
+        found = own_databases.portable(self._plan, self._found)
+        return ", ".join(url for url, leads in found.items() if leads or not only_known)
+
+    def advice(self) -> str:
+        """The lines that make the project's settings lead to the test database."""
+        plan = self._plan
+        read = [key.partition(":")[2] for key in self._manifest if key.startswith("variable:")]
+        names = [name for name in read if name.isupper()]
+        names += [name for held, _ in own_databases.in_dotenvs(plan) for name in held]
+        lines = [
+            f'{name} = "{placeholder_for(name) or "{url}"}"'
+            for name in dict.fromkeys(names)
+            if (placeholder_for(name) or name not in read)
+            and not own_databases.is_set_by_testdb(plan, name)
+        ]
+        if lines:
+            return f"Add to the `env` table: {', '.join(lines)}"
+        return 'Have the code read DATABASE_URL, or name its variable in `env`: NAME = "{url}"'
+
+    def warning(self, unguarded: str) -> str:
+        """What to say where some programs are not guarded. Nothing if none would go astray."""
+        if not (known := self.describe(only_known=True)):
+            return ""
+        if self._plan.settings.guard == "off":
+            unguarded = "the guard is off"
+        return f"the project's own settings lead to {known}, and {unguarded}. {self.advice()}"
+
+    def warning_for_pytest(self) -> str:
+        if self._plan.settings.guard != "off" and self._plan.interpreter.has("testdb-cli"):
+            return ""
+        return self.warning("only Python programs under `testdb run` are kept away from there")
+
+    def warning_for_shell(self) -> str:
+        guarded = "pytest and " if self._plan.interpreter.has("testdb-cli") else ""
+        return self.warning(
+            f"only {guarded}Python programs under `testdb run` are kept away from there"
+        )
+
+    def warning_for_command(self, command: list[str]) -> str:
+        is_guarded = shims.is_python(shutil.which(command[0]) or command[0])
+        if is_guarded and not shims.isolating_flag(command) and self._plan.settings.guard != "off":
+            return ""
+        return self.warning("only Python programs without -I, -E or -S are kept away from there")
+
+
+class Guard:
+    """Guards one test run, whose connections to the project's own databases go to `target`."""
+
+    def __init__(
+        self, plan: Plan, server: ConnectedServer, own: OwnDatabases, target: Address, shell: bool
+    ) -> None:
+        """With `shell`, the run begins with a command that may be a script."""
+        self._plan, self._server, self.own = plan, server, own
+        self._folder = GuardFolder(plan)
+        if own.urls:
+            python = shims.python_programs(str(plan.interpreter.program)) if shell else []
+            self._folder.add_shims(os.environ.get("PATH", os.defpath), python)
+        advice = own.advice() if own.urls else ""
+        self.policy = self._folder.policy(plan.settings.guard, target, own.urls, advice)
+
+    def join(self, parent: Policy) -> None:
+        """Be one worker of the parent's run: report to it, and keep out of its database."""
+        own = [*self.policy.own, str(parent.target)]
+        self.policy = self.policy._replace(trace=parent.trace, own=own)
+
+    def variables(self) -> dict[str, str]:
+        """What puts a Python subprocess under the guard."""
+        inherited = {
+            name: os.environ[name] for name in ("PATH", "PYTHONPATH") if name in os.environ
+        }
+        return programs.carrying(self.policy, inherited)
+
+    def describe(self) -> str:
+        if not self.own.urls:
+            return ""
+        if self.policy.mode == "refuse":
+            return f"refusing connections to {self.own.describe()}"
+        return f"redirecting {self.own.describe()} to the test database"
+
+    def report(self) -> list[str]:
+        """Each database outside testdb's care that the tests connected to, and what to do."""
+        named: list[Place] = []
+        for place in map(places.parse, self._folder.noted("connected")):
+            if not any(map(place.is_same, named)) and not self._is_accounted_for(place):
+                named.append(place)
+        return [
+            f"the tests connected to {place}, which is not testdb's. "
+            f"To redirect it, add to {next(self._lines_for(place))}"
+            for place in named
+        ]
+
+    def _is_accounted_for(self, place: Place) -> bool:
+        if self.policy.leaves_alone([place]):
+            return True
+        if not place.is_same_server(self.policy.target):
+            return False
+        if place.database in _MAINTENANCE or self._server.names.looks_generated(place.database):
+            return True
+        with suppress(ServerError):
+            found = self._server.databases.named(place.database)
+            return bool(found and found.mark)
+        return False
+
+    def _lines_for(self, place: Place) -> Iterator[str]:
+        for names, held in own_databases.in_variables(self._plan, os.environ, any_name=True):
+            is_free = not own_databases.is_set_by_testdb(self._plan, names[0])
+            if held.is_same(place) and len(names) == 1 and is_free:
+                yield f'the `env` table: {names[0]} = "{placeholder_for(names[0]) or "{url}"}"'
+        yield f'the settings: redirect = ["{place}"]'
+
+    def close(self) -> None:
+        self._folder.close()

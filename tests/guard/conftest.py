@@ -1,0 +1,29 @@
+import uuid
+
+import pytest
+
+
+@pytest.fixture(params=["the same server", "another server"])
+def decoy(request, server, other_server):
+    """The URL of a development database that nothing may connect to."""
+    home, name = server if "same" in request.param else other_server, f"dev_{uuid.uuid4().hex}"
+    home.run("CREATE DATABASE {}", name)
+    yield home.url(name)
+    assert f"database={name}" not in home.log()
+    assert (
+        home.run(
+            "SELECT FROM pg_db_role_setting JOIN pg_database d ON d.oid = setdatabase WHERE datname ~ '^dev_'"
+        )
+        == []
+    )
+    home.run("DROP DATABASE {}", name)
+
+
+@pytest.fixture
+def development(other_server):
+    """The same, for tests where the server makes no difference."""
+    name = f"dev_{uuid.uuid4().hex}"
+    other_server.run("CREATE DATABASE {}", name)
+    yield other_server.url(name)
+    assert f"database={name}" not in other_server.log()
+    other_server.run("DROP DATABASE {}", name)

@@ -1,0 +1,269 @@
+"""Tests, under pytest and `testdb run`, beside a development database that none may reach."""
+
+import re
+import sqlite3
+from contextlib import closing
+
+import pytest
+
+from testdb import urls
+from tests.guard.routes import ROUTES
+from tests.guard.test_builds import without_testdb
+from tests.support.servers import query, value
+
+TIDY = """
+    import conf
+    def test_it():
+        with conf.engine.begin() as connection:
+            connection.exec_driver_sql("DELETE FROM orders")
+"""
+
+
+def sharing_settings(project, url):
+    """env.py and the app read a variable that testdb does not set."""
+    project.write(
+        "conf.py",
+        f"import os, sqlalchemy as sa\nengine = sa.create_engine(os.environ.get('SHOP_DB_URL', {url!r}))",
+    )
+    project.write("test_it.py", TIDY)
+    return project.with_alembic(connect="from conf import engine").configure()
+
+
+@pytest.mark.core
+@pytest.mark.parametrize(
+    "runner",
+    [["pytest"], ["pytest", "-n", "1"], ["testdb", "run", "python", "test_it.py"]],
+    ids=str,
+)
+def test_every_route_leads_to_the_workers_database(hosted, decoy, runner):
+    sharing_settings(hosted, decoy).write("routes.py", ROUTES)
+    hosted.write(
+        "test_it.py",
+        f"""
+        import psycopg
+        from routes import travel
+        def test_it():
+            travel({decoy.replace("127.0.0.1", "localhost")!r}, lambda name: f'CREATE TABLE "{{name}}" ()')
+            with psycopg.connect() as connection:
+                assert connection.execute("SELECT FROM pg_stat_user_tables").rowcount == 20 + 2
+        if __name__ == "__main__": test_it()
+        """,
+    )
+    result = hosted.execute(*runner)
+    address = urls.parse(decoy)
+    said = result.out + result.err
+    assert f"redirecting postgresql://{address.place}/{address.database} to the test" in said
+    assert "not testdb's" not in said
+
+
+def test_the_record_holds_no_password(hosted, server, development):
+    sharing_settings(hosted, development).up()
+    marks = value(server.url(), "SELECT string_agg(description, '') FROM pg_shdescription")
+    assert urls.parse(development).database in marks
+    assert urls.parse(development).password not in marks
+
+
+@pytest.mark.parametrize("where", ["shell", "shell in parts", ".env", "alembic.ini", "redirect"])
+def test_what_is_only_written_down_counts_too(hosted, development, where):
+    address, variables = urls.parse(development), {}
+    if where == "alembic.ini":
+        ini = (hosted.with_alembic().configure().root / "alembic.ini").read_text()
+        hosted.write("alembic.ini", f"{ini}sqlalchemy.url = {development}")
+    else:
+        hosted.with_sql(**{"redirect": development} if where == "redirect" else {})
+    if where == ".env":
+        hosted.write(".env", f"STORE={development}")
+    elif where == "shell":
+        variables = {"DATABASE_URL": development}
+    elif where == "shell in parts":
+        variables = {
+            "DB_HOST": "localhost",
+            "DB_PORT": str(address.port),
+            "DB_NAME": address.database,
+        }
+    hosted.write(
+        "test_it.py",
+        f"import psycopg\ndef test_it(): psycopg.connect({development!r}).execute('TABLE orders')",
+    )
+    hosted.pytest(env=variables)
+
+
+def test_the_development_sqlite_file_is_redirected_and_others_are_left_alone(hosted):
+    with closing(sqlite3.connect(hosted.root / "dev.db")) as file:
+        file.executescript("CREATE TABLE orders (id); INSERT INTO orders VALUES (7)")
+    before = (hosted.root / "dev.db").read_bytes()
+    sharing_settings(hosted, "sqlite:///dev.db").write(
+        "tests/test_more.py",
+        """
+        import sqlite3, pytest, sqlalchemy as sa
+        def test_others(tmp_path, monkeypatch, request):
+            own = request.config.rootpath / "dev.db"
+            for url in ("sqlite:///dev.db", f"sqlite:///{own}", f"sqlite:///file:{own}?uri=true"):
+                assert sa.create_engine(url).name == "postgresql"
+            with pytest.raises(RuntimeError, match="the project's own database"):
+                sqlite3.connect(own)
+            monkeypatch.chdir(tmp_path)
+            for url in ("sqlite://", "sqlite:///:memory:", "sqlite:///dev.db"):
+                assert sa.create_engine(url).connect().scalar(sa.text("SELECT sqlite_version()"))
+        """,
+    )
+    assert "redirecting sqlite:///dev.db to" in hosted.pytest("..", cwd="tests").out
+    assert (hosted.root / "dev.db").read_bytes() == before
+
+
+def test_other_databases_are_reached_and_named_once_with_a_line_that_works(hosted, server):
+    reports, archive = server.create("reports"), server.create("archive")
+    hosted.with_sql().write(
+        "test_it.py",
+        f"""
+        import os, subprocess, sys, psycopg, pytest
+        @pytest.mark.parametrize("n", range(4))
+        def test_it(n, testdb_clone):
+            testdb_clone.connect().close(), psycopg.connect(dbname="postgres").close()
+            psycopg.connect(os.environ["REPORTS"].replace("127.0.0.1", ["localhost", "127.0.0.1"][n % 2])).close()
+            subprocess.run([sys.executable, "-c", "import psycopg2; psycopg2.connect({archive!r})"], check=True)
+        """,
+    )
+    out = hosted.pytest("-n", "2", env={"REPORTS": reports}).out
+    named = re.findall(r"connected to \S+/(\w+), .* add to .*?: (.*)", out)
+    assert sorted(named) == [
+        ("archive", f'redirect = ["postgresql://{server.address.place}/archive"]'),
+        ("reports", 'REPORTS = "{url}"'),
+    ]
+    lines = dict(named)
+    hosted.write(
+        "testdb.toml", f"sql = 'schema.sql'\n{lines['archive']}\n[env]\n{lines['reports']}"
+    )
+    sessions = server.log().count("database=archive")
+    assert "connected to" not in hosted.pytest(env={"REPORTS": reports}).out
+    assert server.log().count("database=archive") == sessions
+
+
+def test_refuse_fails_the_connection_with_a_line_that_works(hosted, development):
+    sharing_settings(hosted, development).configure(guard="refuse")
+    out = hosted.pytest(status=1).out
+    assert "refusing connections to" in out
+    assert 'Add to the `env` table: SHOP_DB_URL = "{url}"' in out
+    hosted.configure(guard="refuse", env={"SHOP_DB_URL": "{url}"}).pytest()
+
+
+def test_off_and_leave_alone_let_it_through(hosted, server):
+    url = server.create("development")
+    query(url, "CREATE TABLE orders AS SELECT 1")
+    sharing_settings(hosted, url).configure(guard="off")
+    assert "the guard is off" in hosted.pytest().out
+    assert query(url, "TABLE orders") == []
+    query(url, "INSERT INTO orders VALUES (1)")
+    assert "development" not in hosted.configure(leave_alone=url).pytest().out
+    assert query(url, "TABLE orders") == []
+
+
+def test_clients_and_drop_database_are_kept_from_it_too(hosted, development):
+    address = urls.parse(development)
+    sharing_settings(hosted, development).write(
+        "test_it.py",
+        f"""
+        import subprocess, pytest, sqlalchemy as sa
+        def test_it():
+            for command in ("psql {development} -c ''", "dropdb -p {address.port} {address.database}"):
+                assert b"own database" in subprocess.run(command, shell=True, capture_output=True).stderr
+            subprocess.run(["psql", "-Xc", "TABLE orders"], check=True)
+            server = sa.create_engine({address.at("postgres").url()!r}, isolation_level="AUTOCOMMIT")
+            with pytest.raises(RuntimeError, match="own database"):
+                server.connect().exec_driver_sql("DROP DATABASE {address.database}")
+        """,
+    )
+    hosted.pytest()
+
+
+def test_the_own_database_may_be_the_one_that_testdb_works_from(hosted, server):
+    hosted.with_sql().write(
+        "test_it.py",
+        f"""
+        import psycopg, pytest
+        @pytest.mark.parametrize("n", range(2))
+        def test_it(testdb, testdb_clone, n):
+            with psycopg.connect({server.url()!r}) as connection:
+                connection.execute("DROP TABLE orders")
+        """,
+    )
+    hosted.testdb("run", "pytest", env={"DATABASE_URL": server.url()})
+
+
+def test_every_command_says_every_time_what_cannot_be_guarded(bare, development):
+    without_testdb(sharing_settings(bare, development))
+    warning = rf"own settings lead to \S+/{urls.parse(development).database}, .*SHOP_DB_URL"
+    for command in (
+        ["up"],
+        ["up"],
+        ["env"],
+        ["env"],
+        ["run", "true"],
+        ["run", "python", "-Ic", ""],
+    ):
+        assert re.search(f"warning: .*{warning}", bare.testdb("-q", *command).err), command
+    assert re.search(f"warning +guard .*{warning}", bare.testdb("doctor").out)
+    script = "PYTHONPATH=. .venv/bin/python -c 'import test_it; test_it.test_it()'"
+    path = {"PATH": f"{bare.root}/.venv/bin:{bare.variables()['PATH']}"}
+    bare.testdb("run", "sh", "-c", script.replace(".venv/bin/", ""), env=path)
+    assert "warning" not in bare.testdb("run", "python", "-c", "").err
+    assert "own settings" not in bare.configure(env={"SHOP_DB_URL": "{url}"}).testdb("env").err
+
+
+def test_the_guard_imports_no_driver(hosted, development):
+    code = (
+        "import sys; assert not {'psycopg', 'psycopg2', 'sqlalchemy', 'sqlite3'} & set(sys.modules)"
+    )
+    hosted.with_sql().testdb("run", "python", "-c", code, env={"DATABASE_URL": development})
+
+
+def test_an_app_that_a_plugin_imported_before_testdb_is_guarded_all_the_same(hosted, development):
+    hosted.with_sql().write(
+        "early.py",
+        """
+        import os, sqlalchemy as sa
+        from psycopg2 import connect
+        URL = os.environ["DATABASE_URL"]
+        engine = sa.create_engine(URL)
+        """,
+    )
+    hosted.write(
+        "test_it.py",
+        """
+        import early
+        def test_it(testdb):
+            assert early.connect(early.URL).info.dbname == testdb.name
+            with early.engine.connect() as connection:
+                assert connection.exec_driver_sql("SELECT current_database()").scalar() == testdb.name
+        """,
+    )
+    variables = {"DATABASE_URL": development, "PYTHONPATH": "."}
+    hosted.pytest("-p", "early", "-n", "1", env=variables)
+
+
+DERIVES = """
+    import os, psycopg, signal
+    def test_it():
+        with psycopg.connect(dbname="postgres", autocommit=True) as server:
+            server.execute(f"CREATE DATABASE {os.environ['PGDATABASE']}_mine")
+        psycopg.connect(dbname=os.environ["PGDATABASE"] + "_mine").close()
+        if os.environ.get("DIE"): os.kill(os.getpid(), signal.SIGKILL)
+"""
+
+
+def test_a_database_named_after_the_runs_is_collected_on_testdbs_own_server(bare):
+    bare.with_sql().write("test_it.py", DERIVES)
+    url = bare.up()
+    query(url, "CREATE DATABASE shop_test_mine")
+    bare.pytest(env={"DIE": "1"}, status=-9)
+    assert "_mine" not in bare.pytest().out
+    assert query(url, "SELECT datname FROM pg_database WHERE datname ~ 'mine'") == [
+        ("shop_test_mine",)
+    ]
+
+
+def test_on_a_given_server_it_is_only_named(hosted, server):
+    hosted.with_sql().write("test_it.py", DERIVES)
+    said = hosted.pytest().err
+    (left,) = (name for name in server.databases() if name.endswith("_mine"))
+    assert f'"{left}"' in said

@@ -1,0 +1,61 @@
+"""What the first release stored, written here by that very commit."""
+
+import io
+import subprocess
+import sys
+import tarfile
+
+import pytest
+
+from tests.support import REPOSITORY, need
+from tests.support.servers import query, value
+
+RELEASED = "6f762d0"
+
+
+@pytest.fixture(scope="session")
+def released(tmp_path_factory):
+    """Runs that release's command in a project."""
+    folder = tmp_path_factory.mktemp("released")
+    command = [need("git"), "-C", REPOSITORY, "archive", RELEASED, "src"]
+    archive = subprocess.run(command, capture_output=True, check=True).stdout
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+    start = f"import sys; sys.path.insert(0, {str(folder / 'src')!r}); from testdb.cli import main; main()"
+    return lambda project, *words, **options: project.execute(
+        sys.executable, "-c", start, *words, **options
+    )
+
+
+def test_its_server_databases_and_snapshots_open_whole_and_its_template_is_built_anew(
+    project, released
+):
+    assert released(project, "--version").line == "testdb 0.1.0"
+    url = released(project, "env", "-f", "url").line
+    query(url, "INSERT INTO orders (note) VALUES ('kept')")
+    released(project, "template", "save", "full")
+    clone = released(project, "clone", "scratch").line
+
+    result = project.testdb("env", "-f", "url")
+    assert "no record of the project's own databases" in result.err
+    assert (result.line, value(url, "SELECT note FROM orders")) == (url, "kept")
+    restored = project.testdb("reset", "scratch", "--template", "full")
+    assert "warning" not in restored.err
+    assert value(clone, "SELECT note FROM orders") == "kept"
+    assert "built" not in project.testdb("up").err
+    assert query(url, "TABLE orders") == []
+
+
+def test_both_releases_share_a_server(hosted, released):
+    hosted.with_sql().testdb("clone", "ours")
+    released(hosted, "clone", "theirs")
+    released(hosted, "drop", "ours")
+    assert hosted.names() == {"theirs"}
+
+
+def test_its_baseline_and_saved_schema_still_hold(hosted, released):
+    hosted.with_alembic().revision("r2", "ALTER TABLE orders ADD extra int")
+    released(hosted, "drift", "--accept")
+    released(hosted, "drift", "--save", "schema.json")
+    assert "No new drift (1 accepted)" in hosted.testdb("drift").out
+    assert "No drift" in hosted.testdb("drift", "--against", "schema.json").out
