@@ -11,7 +11,7 @@ import psycopg
 import sqlalchemy as sa
 
 from benchmarks.subjects import WORK, Results, Subject, in_turns, timed
-from testdb.isolation.restore.restorer import Restorer
+from testdb.isolation import IsolatedDatabase
 from testdb.urls import Address
 from testdb.workspace import Workspace
 
@@ -35,7 +35,7 @@ def each(count: int, cycle: Callable[[], object]) -> Callable[[], float]:
 @dataclass
 class Rig:
     address: Address
-    restorer: Restorer
+    restorer: IsolatedDatabase
     admin: psycopg.Connection[Any]
     template: str
 
@@ -74,7 +74,7 @@ def rig(subject: Subject, server: str | None = None) -> Iterator[Rig]:
         entry = clones.clone()
         address, template = clones.handles.open(entry).address, workspace.template().entry.name
         with (
-            closing(Restorer(clones, entry)) as restorer,
+            closing(IsolatedDatabase(clones, entry)) as restorer,
             psycopg.connect(address.at("postgres").url(), autocommit=True) as admin,
         ):
             restorer.watch()

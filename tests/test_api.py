@@ -23,3 +23,17 @@ def test_clones_empty_databases_and_drift_without_pytest(project, server):
         assert tables(database.url) == set()
     assert testdb.drift(**where).ok
     assert [name[:15] for name in server.databases()] == ["testdb_template"]
+
+
+def test_a_clone_can_be_restored_and_hold_data(hosted, server):
+    with testdb.clone(hosted.with_sql().root, server=server.url()) as database:
+        connection = database.connect(autocommit=True)
+        connection.execute("INSERT INTO orders DEFAULT VALUES")
+        with database.hold():
+            connection.execute("INSERT INTO orders DEFAULT VALUES")
+            database.restore()
+            assert connection.execute("SELECT id FROM orders").fetchall() == [(1,)]
+        assert connection.execute(
+            "SELECT nextval('orders_id_seq'), count(*) FROM orders"
+        ).fetchone() == (1, 0)
+    assert len(server.databases()) == 1

@@ -8,6 +8,7 @@ from pathlib import Path
 from testdb.databases.handles import Database, EmptyDatabase
 from testdb.drift_check.check import Options
 from testdb.drift_check.reports import Report
+from testdb.isolation import IsolatedDatabase, ManualBaseline
 from testdb.workspace import Workspace
 
 Folder = str | os.PathLike[str] | None
@@ -22,8 +23,13 @@ def clone(project: Folder = None, *, server: str | None = None) -> Iterator[Data
     """A copy of the template, dropped afterwards. The project is found from the current folder."""
     with _open(project, server) as workspace:
         clones = workspace.clones()
-        with closing(clones.handles.open(clones.clone())) as database:
-            yield database
+        entry = clones.clone()
+        always_copy = workspace.settings.restore == "copy"
+        with (
+            closing(IsolatedDatabase(clones, entry, always_copy)) as isolated,
+            closing(clones.handles.open(entry)) as database,
+        ):
+            yield database.attach(ManualBaseline(isolated))
 
 
 @contextmanager

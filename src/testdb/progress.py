@@ -1,10 +1,11 @@
 """How the core says what it is doing: records on the `testdb` logger."""
 
 import logging
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+
+from testdb import clock
 
 log = logging.getLogger("testdb")
 log.addHandler(logging.NullHandler())
@@ -20,7 +21,7 @@ class Step:
 @contextmanager
 def step(doing: str, outcome: str = "") -> Iterator[Step]:
     """Report work as it starts (`phase` "start") and, with its time, as it ends ("done")."""
-    started = time.monotonic()
+    started = clock.now()
     current = Step(outcome or doing)
     log.info("%s", doing, extra={"phase": "start"})
     try:
@@ -47,5 +48,5 @@ def printable(text: str) -> str:
 
 
 def _took(started: float) -> str:
-    seconds = time.monotonic() - started
+    seconds = clock.now() - started
     return f"{seconds * 1000:.0f} ms" if seconds < 1 else f"{seconds:.1f} s"

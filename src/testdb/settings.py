@@ -131,8 +131,10 @@ class Settings(BaseSettings):
     name: Name | None = None
     role: Name | None = None
     role_password: Annotated[str | None, Field(repr=False)] = None
+    switch_role: Name | None = None
     driver: Annotated[str, AfterValidator(urls.check_driver)] | None = None
     restore: Annotated[Literal["auto", "copy"], Choice] = "auto"
+    sessions: Annotated[Literal["rollback", "commit"], Choice] = "rollback"
     guard: Annotated[Literal["redirect", "refuse", "off"], Choice] = "redirect"
     redirect: Annotated[Texts, AfterValidator(_places), Field(repr=False)] = ()
     leave_alone: Annotated[Texts, AfterValidator(_places), Field(repr=False)] = ()

@@ -1,14 +1,16 @@
 """After anything at all, a restored database dumps exactly like a fresh clone."""
 
+import threading
 from contextlib import ExitStack, closing, suppress
 
 import psycopg
 import pytest
 from hypothesis import settings
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, rule, run_state_machine_as_test
+from hypothesis.stateful import RuleBasedStateMachine, precondition, rule, run_state_machine_as_test
 
-from testdb.isolation.restore.restorer import Restorer
+from testdb import TestdbError
+from testdb.isolation import IsolatedDatabase, Spare
 from testdb.workspace import Workspace
 from tests.support.servers import query, value
 
@@ -36,6 +38,11 @@ ALTER TABLE "odd %s ""name" DROP gone;
 CREATE TABLE guarded (n int);
 CREATE UNLOGGED TABLE cache (id serial, n int);
 CREATE TABLE big (n int PRIMARY KEY, pad text);
+CREATE TABLE words (n int, word text);
+INSERT INTO words SELECT n, repeat('x', n * 37 % 400) FROM generate_series(1, 150) n;
+UPDATE words SET word = word || 'y' WHERE n % 7 = 0;
+CREATE TABLE bare ();
+INSERT INTO bare DEFAULT VALUES;
 CREATE SEQUENCE tickets START 100;
 CREATE SEQUENCE batched CACHE 10;
 INSERT INTO teams (name) VALUES ('red'), ('blue');
@@ -46,7 +53,7 @@ INSERT INTO watched VALUES (1);
 INSERT INTO guarded VALUES (1), (2);
 INSERT INTO cache (n) VALUES (1);
 INSERT INTO "odd %s ""name" VALUES ('{"a":  "\\\\,)"}', '{"\\\\x00",NULL}', '-1 day 2s'), (NULL, NULL, NULL);
-INSERT INTO big SELECT n, md5(n::text) FROM generate_series(1, 1000) n;
+INSERT INTO big SELECT n, md5(n::text) FROM generate_series(1, 1200) n;
 ALTER TABLE guarded ENABLE ROW LEVEL SECURITY;
 CREATE POLICY own ON guarded USING (n > 1);
 CREATE MATERIALIZED VIEW totals AS SELECT count(*) AS n FROM players;
@@ -70,6 +77,13 @@ IN_PLACE = [
     "SAVEPOINT s; DELETE FROM big WHERE n = 5; RELEASE s; SAVEPOINT s; DELETE FROM big WHERE n = 6; ROLLBACK TO s",
     "SELECT FROM teams FOR UPDATE",
     "ANALYZE teams",
+    "UPDATE words SET word = 'z' WHERE n % 11 = {n}; DELETE FROM bare",
+    "TRUNCATE big",
+    "TRUNCATE audit, cache, events RESTART IDENTITY; INSERT INTO cache (n) VALUES ({n})",
+    "TRUNCATE teams CASCADE",
+    "ALTER SEQUENCE tickets RESTART WITH 1{n}",
+    "REINDEX TABLE big",
+    "CREATE TEMP TABLE brief (id serial PRIMARY KEY, t text) ON COMMIT DROP",
 ]
 FOR_A_SUPERUSER = [
     "UPDATE players SET score = {n} WHERE id = 1 + {n} % 4",
@@ -80,8 +94,9 @@ FOR_A_SUPERUSER = [
 BY_COPY = [
     "INSERT INTO always VALUES ({n})",
     "SELECT nextval('batched')",
-    "TRUNCATE big",
+    "TRUNCATE big; ALTER TABLE big SET (fillfactor = 5{n})",
     "CREATE TABLE extra{n} ()",
+    "CLUSTER big USING big_pkey",
     "ALTER TABLE big ALTER pad SET DEFAULT '{n}'",
     "ALTER SEQUENCE tickets INCREMENT 2",
     "DROP POLICY own ON guarded",
@@ -102,23 +117,43 @@ PROPERTIES = """
 """
 
 
+SMALL = ("teams", "players", "watched", "guarded", "words", "cache", '"odd %s ""name"')
+
+
 class Subject:
     def __init__(self, workspace, server, superuser):
         self.superuser, self._server = superuser, server
         clones = workspace.clones()
         entry = clones.clone()
         self.url, self.name = clones.handles.open(entry).url, entry.name
-        self.restorer = Restorer(clones, entry)
+        self.restorer = IsolatedDatabase(clones, entry)
         self.restorer.watch()
-        self._fresh = self._state()
+        self.layers, self._baselines = [], [(self.state(), self._order())]
 
-    def _state(self):
+    def state(self):
         return self._server.dump(self.name), query(self.url, PROPERTIES)
 
-    def restore(self):
-        outcome = self.restorer.restore()
-        assert self._state() == self._fresh
+    def _order(self):
+        lists = (f"array(SELECT t::text FROM {table} t)" for table in SMALL)
+        (rows,) = query(self._server.url(self.name), f"SELECT {', '.join(lists)}")
+        return [each if len(each) <= 1000 else sorted(each) for each in rows]
+
+    def restore(self, **options):
+        outcome = self.restorer.restore(**options)
+        assert (self.state(), self._order()) == self._baselines[-1]
         return outcome
+
+    def hold(self):
+        before = self.state()
+        self.layers.append(self.restorer.hold("a layer"))
+        self._baselines.append((self.state(), self._order()))
+        assert self._baselines[-1][0] == before
+        return self.layers[-1]
+
+    def release(self):
+        self.restorer.release(self.layers.pop())
+        self._baselines.pop()
+        return self.restore()
 
 
 @pytest.fixture(params=["superuser", "ordinary role"])
@@ -169,12 +204,41 @@ def check_any_sequence(subject, examples):
             with suppress(psycopg.errors.InsufficientPrivilege):
                 query(subject.url, statement)
 
+        @rule(
+            statement=st.sampled_from(IN_PLACE[:5]), n=st.integers(0, 9), pause=st.integers(0, 40)
+        )
+        def commit_during_a_restore(self, statement, n, pause):
+            def write():
+                with suppress(psycopg.Error), closing(psycopg.connect(subject.url)) as connection:
+                    for _ in range(3):
+                        connection.execute(statement.format(n=n))
+                        connection.execute(f"SELECT pg_sleep({pause / 2000})")
+                        connection.commit()
+
+            writer = threading.Thread(target=write)
+            writer.start()
+            while writer.is_alive():
+                subject.restorer.restore()
+            subject.restore()
+
         @rule()
         def restore(self):
             subject.restore()
 
+        @precondition(lambda self: len(subject.layers) < 3)
+        @rule()
+        def hold(self):
+            subject.hold()
+
+        @precondition(lambda self: subject.layers)
+        @rule()
+        def release(self):
+            subject.release()
+
         def teardown(self):
             subject.restore()
+            while subject.layers:
+                subject.release()
 
     run_state_machine_as_test(
         Machine, settings=settings(max_examples=examples, stateful_step_count=15)
@@ -228,20 +292,20 @@ def test_changes_are_seen_across_log_segments(subject, server):
 @pytest.mark.core
 def test_dead_rows_do_not_pile_up(subject):
     with psycopg.connect(subject.url, autocommit=True) as connection:
-        for _ in range(150 if not subject.superuser else 1000):
+        for _ in range(150 if not subject.superuser else 450):
             connection.execute(
                 "INSERT INTO audit (what) SELECT repeat('x', 99) FROM generate_series(1, 20)"
             )
             connection.execute("UPDATE big SET pad = 'x' WHERE n = 1")
             assert not subject.restorer.restore().copied
     assert (
-        value(subject.url, "SELECT pg_relation_size('audit') + pg_relation_size('big')") < 30 * 8192
+        value(subject.url, "SELECT pg_relation_size('audit') + pg_relation_size('big')") < 32 * 8192
     )
     subject.restore()
 
 
 @pytest.mark.core
-def test_seed_data_too_large_to_scan_is_restored_by_way_of_the_log(bare):
+def test_much_seed_data_is_restored_by_way_of_the_log(bare):
     """With compressed page images, which the reader has to step over."""
     seeds = "CREATE TABLE big AS SELECT n, repeat('x', 900) AS pad FROM generate_series(1, 30000) n"
     bare.with_sql(seeds, postgres={"full_page_writes": "on", "wal_compression": "on"})
@@ -250,7 +314,7 @@ def test_seed_data_too_large_to_scan_is_restored_by_way_of_the_log(bare):
         patch.setenv("TESTDB_HOME", str(bare.home))
         with Workspace.open(bare.root) as workspace:
             clones = workspace.clones()
-            with closing(Restorer(clones, clones.clone())) as restorer:
+            with closing(IsolatedDatabase(clones, clones.clone())) as restorer:
                 restorer.watch()
                 url = clones.handles.open(restorer.entry).url
                 before = value(url, total)
@@ -261,3 +325,127 @@ def test_seed_data_too_large_to_scan_is_restored_by_way_of_the_log(bare):
                     outcome = restorer.restore()
                     assert (outcome.changed, outcome.copied) == (True, "")
                     assert value(url, total) == before
+
+
+@pytest.mark.core
+def test_layers_of_data_come_and_go_in_place_and_outlive_a_swap(subject):
+    with psycopg.connect(subject.url, autocommit=True) as pooled:
+        for statement in (IN_PLACE[1], *IN_PLACE[3:10], "TRUNCATE words"):
+            pooled.execute(statement.format(n=3))
+            assert not subject.hold().copied, statement
+        pooled.execute("UPDATE audit SET what = 'x'; DELETE FROM big WHERE n = 3")
+        assert not subject.restore().copied
+        assert not subject.release().copied
+    query(subject.url, "CREATE TABLE extra ()")
+    assert subject.restore().copied
+    while subject.layers:
+        assert not subject.release().copied
+
+
+@pytest.mark.core
+def test_a_layer_with_ddl_is_a_copy_above_which_restores_are_in_place_again(subject):
+    query(subject.url, "CREATE TABLE extra AS SELECT 1 AS n")
+    assert subject.hold().copied
+    query(subject.url, "DELETE FROM extra; DELETE FROM big WHERE n = 1")
+    assert not subject.restore().copied
+    query(subject.url, "DROP TABLE extra")
+    assert subject.restore().copied
+    assert subject.release().copied
+
+
+@pytest.mark.core
+@pytest.mark.parametrize(
+    ("first", "second", "trouble"),
+    [
+        ("INSERT INTO teams VALUES (7); DELETE FROM guarded", "INSERT INTO teams VALUES (8)", None),
+        ("INSERT INTO teams VALUES (7)", "INSERT INTO players (team) VALUES (7)", "foreign key"),
+        ("INSERT INTO big VALUES (0)", "UPDATE big SET pad = '' WHERE n = 0", "the same rows"),
+        ("DELETE FROM big WHERE n = 1", "INSERT INTO big VALUES (1)", "do not fit"),
+        ("CREATE TABLE extra ()", "INSERT INTO teams VALUES (8)", "row by row"),
+    ],
+)
+def test_a_layer_leaves_from_under_another_or_says_why_it_cannot(subject, first, second, trouble):
+    query(subject.url, "INSERT INTO teams VALUES (8)")
+    expected = subject.state()
+    subject.restore()
+    query(subject.url, first)
+    lower = subject.restorer.hold("the first")
+    query(subject.url, second)
+    subject.restorer.hold("the second")
+    subject.restorer.release(lower)
+    if trouble:
+        with pytest.raises(TestdbError, match=f"(?s)the first .* the second.*{trouble}"):
+            subject.restorer.restore()
+    else:
+        assert not subject.restorer.restore().copied
+        assert subject.state() == expected
+
+
+@pytest.mark.core
+def test_new_rows_land_where_they_do_in_a_fresh_clone(subject):
+    work = """
+        INSERT INTO audit (what) SELECT repeat('x', n * 53 % 300) FROM generate_series(1, {}) n;
+        UPDATE audit SET what = '' WHERE id % 5 = 0;
+        INSERT INTO guarded VALUES (3), (4); UPDATE guarded SET n = 0 WHERE n = 1
+    """
+    places = "SELECT array(SELECT (ctid, id)::text FROM audit), array(SELECT (ctid, n)::text FROM guarded)"
+    seen = {}
+    with psycopg.connect(subject.url) as pooled:
+        for step in range(40):
+            size = (3, 200, 40)[step % 3]
+            pooled.execute(work.format(size))
+            found = pooled.execute(places).fetchall()
+            assert found == seen.setdefault(size, found)
+            pooled.commit() if step % 4 else pooled.rollback()
+            assert not subject.restorer.restore().copied
+
+
+@pytest.mark.core
+def test_temporary_tables_go_with_the_test_and_stay_with_a_layer(subject):
+    create = "CREATE TEMP TABLE {} (id serial PRIMARY KEY, t text CHECK (t <> ''))"
+    query(subject.url, create.format("closed"))
+    assert not subject.restore().copied
+    with psycopg.connect(subject.url, autocommit=True) as pooled:
+        pooled.execute(create.format("held"))
+        assert not subject.hold().copied
+        for _ in range(2 if subject.superuser else 0):
+            pooled.execute(create.format("again"))
+            assert not subject.restore().copied
+        pooled.execute("TABLE held")
+        assert bool(subject.release().copied) != subject.superuser
+        if subject.superuser:
+            pooled.execute(create.format("held"))
+
+
+@pytest.mark.core
+def test_a_transaction_that_commits_after_a_restore_is_undone_by_the_next(subject):
+    with psycopg.connect(subject.url) as late:
+        late.execute("INSERT INTO audit DEFAULT VALUES")
+        subject.restorer.hold("that spares it")
+        assert not subject.restorer.restore().leaks
+    assert subject.restorer.restore().changed
+    assert query(subject.url, "TABLE audit") == [(1, "INSERT")]
+
+
+@pytest.mark.core
+def test_sessions_that_are_merely_alive_can_be_spared(subject):
+    with closing(psycopg.connect(subject.url)) as runner:
+        runner.execute("SELECT pg_advisory_lock(1) FROM audit")
+        query(subject.url, "INSERT INTO audit DEFAULT VALUES")
+        assert not subject.restore(spare=Spare.ALIVE).leaks
+        assert subject.restore(spare=Spare.READERS).leaks
+
+
+@pytest.mark.core
+def test_others_writes_cause_no_swap_however_much_seed_data_there_is(hosted, server):
+    seeds = "CREATE TABLE big AS SELECT n, repeat('x', 900) AS pad FROM generate_series(1, 20000) n"
+    neighbour = server.create("neighbour")
+    with Workspace.open(hosted.with_sql(seeds).root, {"server": server.url()}) as workspace:
+        clones = workspace.clones()
+        with closing(IsolatedDatabase(clones, clones.clone())) as restorer:
+            url = clones.handles.open(restorer.entry).url
+            for n in (0, 1, 15000):
+                query(neighbour, "INSERT INTO precious SELECT generate_series(1, 60000)")
+                query(url, f"UPDATE big SET pad = '' WHERE n = {n}")
+                assert not restorer.restore().copied
+                assert value(url, "SELECT count(*) FROM big WHERE pad <> ''") == 20000

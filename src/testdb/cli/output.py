@@ -5,12 +5,12 @@ import logging
 import os
 import re
 import sys
-import time
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
 from typing import TYPE_CHECKING, TextIO
 
+from testdb import clock
 from testdb.errors import TestdbError, redact
 from testdb.progress import log, printable
 
@@ -63,9 +63,9 @@ class _Reporter(logging.Handler):
         elif sys.stderr.isatty():
             self._spin(text)
         elif not detail:
-            self._last_line = time.monotonic()
-        elif time.monotonic() - self._last_line > _UPDATE_EVERY:
-            self._last_line = time.monotonic()
+            self._last_line = clock.now()
+        elif clock.now() - self._last_line > _UPDATE_EVERY:
+            self._last_line = clock.now()
             say(text)
 
     def _spin(self, text: str) -> None:

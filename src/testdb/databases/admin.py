@@ -2,7 +2,6 @@
 
 import hashlib
 import secrets
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import psycopg
 from psycopg import sql
 
+from testdb import clock
 from testdb.errors import ServerError, redact
 from testdb.progress import log
 from testdb.servers.base import Endpoint
@@ -150,9 +150,9 @@ class AdminConnection:
     @contextmanager
     def lock(self, key: int, doing: str, timeout: float = 0) -> Iterator[None]:
         """Wait for whoever else is `doing` this, and say who that is."""
-        started, report_at = time.monotonic(), 0.5
+        started, report_at = clock.now(), 0.5
         while not self.value("SELECT pg_try_advisory_lock(%s)", [key]):
-            waited = time.monotonic() - started
+            waited = clock.now() - started
             if waited > report_at or 0 < timeout < waited:
                 holder = self.holders().get(key) or "another process"
                 if 0 < timeout < waited:
@@ -162,7 +162,7 @@ class AdminConnection:
                     )
                 log.info("waiting for %s, which is %s", holder, doing)
                 report_at += 15
-            time.sleep(min(0.01 + waited / 20, 0.2))
+            clock.sleep(min(0.01 + waited / 20, 0.2))
         try:
             yield
         finally:

@@ -1,13 +1,13 @@
 """Getting everyone out of a database, so that it can be copied, renamed or dropped."""
 
 import threading
-import time
 from collections.abc import Callable
 from contextlib import suppress
 
 import psycopg
 from psycopg import sql
 
+from testdb import clock
 from testdb.databases.admin import AdminConnection, StatementError
 from testdb.errors import ServerError
 from testdb.progress import log, plural
@@ -60,9 +60,9 @@ def alone(
 
 def _disconnect(admin: AdminConnection, oid: int) -> None:
     """Waits here, in short steps, since the server itself would wait in steps of 100 ms."""
-    deadline = time.monotonic() + 0.25
-    while admin.rows(_TERMINATE, [oid]) and time.monotonic() < deadline:
-        time.sleep(0.001)
+    deadline = clock.now() + 0.25
+    while admin.rows(_TERMINATE, [oid]) and clock.now() < deadline:
+        clock.sleep(0.001)
 
 
 def _while_guarding(admin: AdminConnection, oid: int, action: Callable[[], object]) -> None:

@@ -1,16 +1,17 @@
 """A database as tests see it."""
 
 import os
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, suppress
 from importlib.util import find_spec
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol, Self
 from weakref import WeakSet
 
 import psycopg
 from psycopg.pq import TransactionStatus
 
 from testdb import exports, urls
+from testdb.errors import TestdbError
 from testdb.runner.protocol import Downgrade, Upgrade
 from testdb.urls import Address
 
@@ -21,8 +22,18 @@ if TYPE_CHECKING:
 _SYNC_DRIVERS = ("psycopg2", "pg8000")
 
 
+class Baseline(Protocol):
+    """Whatever keeps a database at its baseline."""
+
+    def restore(self) -> None: ...
+
+    def hold(self) -> AbstractContextManager[None]: ...
+
+
 class Database:
     """One test database. Connections and engines made here are closed along with it."""
+
+    _baseline: Baseline | None = None
 
     def __init__(self, address: Address, driver: str, table: Mapping[str, str]) -> None:
         self.address = address
@@ -86,6 +97,38 @@ class Database:
         from sqlalchemy import make_url
 
         return make_url(self.url_for(driver)).set(database=self.name)
+
+    def restore(self) -> None:
+        """Back to the baseline now. Connections stay open, and those made here are rolled back."""
+        self._roll_back()
+        self._kept_by().restore()
+
+    @contextmanager
+    def hold(self) -> Iterator[None]:
+        """What has been committed so far is part of the baseline until the block ends."""
+        with self._kept_by().hold():
+            try:
+                yield
+            finally:
+                self._roll_back()
+
+    def attach(self, baseline: Baseline) -> Self:
+        """Give it `restore` and `hold`. This is for testdb's own use."""
+        self._baseline = baseline
+        return self
+
+    def _kept_by(self) -> Baseline:
+        if not self._baseline:
+            raise TestdbError(
+                f'the database "{self.name}" has no baseline to return to',
+                "Only a copy of the template has one. Ask for a new empty database instead.",
+            )
+        return self._baseline
+
+    def _roll_back(self) -> None:
+        for connection in self._connections:
+            with suppress(psycopg.Error):
+                connection.rollback()
 
     def close(self, only_idle: bool = False) -> None:
         """Close what `connect` and `engine` opened."""

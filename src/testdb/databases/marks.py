@@ -40,6 +40,8 @@ class Mark:
     relies_on: dict[str, str] = field(default_factory=dict)
     # From version 2, on templates only: the project's own databases, as in `sources.own_databases`,
     own_databases: dict[str, bool] | None = None
+    # the tables whose row-level security does not apply to tests,
+    bypassed_policies: list[str] = field(default_factory=list)
     # and the lineage of the version 1 template that it was built in place of.
     replaces: dict[str, str] = field(default_factory=dict)
 
@@ -49,7 +51,7 @@ def encode(mark: Mark, name: str, oid: int, manifest: dict[str, str] | None = No
     content = {"version": VERSION, "name": name, "oid": oid, **asdict(mark)}
     if mark.own_databases is None:  # so that an earlier testdb on the same server can read it
         content["version"] = 1
-        del content["own_databases"], content["replaces"]
+        del content["own_databases"], content["bypassed_policies"], content["replaces"]
     line = _PREFIX + json.dumps(content)
     if manifest is None:
         return line

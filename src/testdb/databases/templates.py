@@ -5,9 +5,12 @@ from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
 
-from testdb.databases.admin import lock_key
+import psycopg
+
+from testdb.databases import policies, tidying
+from testdb.databases.admin import explain_statement, lock_key
 from testdb.databases.builder import Builder
-from testdb.databases.marks import Kind
+from testdb.databases.marks import Kind, Mark
 from testdb.databases.project import DatabaseInfo
 from testdb.progress import log, step
 from testdb.servers.connecting import connect_to
@@ -45,6 +48,11 @@ class Template:
     def has_name(self, name: str) -> bool:
         assert self.entry.mark
         return name in (self.entry.name, self.entry.mark.replaces.get("template"))
+
+    @property
+    def policy_warning(self) -> str:
+        assert self.entry.mark
+        return policies.warning(self.entry.mark.bypassed_policies)
 
     @property
     def own_databases(self) -> Own:
@@ -138,33 +146,42 @@ class Templates:
         source, inputs = self._plan.source.describe(), self.inputs()
         with step(f"building the template with {source}", f"built the template with {source}"):
             with closing(self._new_build()) as build:
-                scratch, (manifest, relies_on) = self._builder.build(
-                    build, lambda: (build.run(inputs), self._dependencies(build))
-                )
+                scratch, manifest = self._builder.build(build, lambda: build.run(inputs))
                 own = build.found_own_databases()
-            earlier = self._matching(with_record=False)
             name = f"testdb_template_{fingerprint(self._databases.project, manifest)}"
+            with self._databases.dropping_on_failure(scratch):
+                mark = self._finish(scratch, name, own)
             self._databases.admin.pin(template_lock(name))
-            mark = self._databases.mark(
-                Kind.TEMPLATE,
-                template=name,
-                build=secrets.token_hex(4),
-                relies_on=relies_on,
-                own_databases=own,
-                # Its schema is the same, so its copies stay current and keep their data.
-                replaces=earlier.lineage if earlier else {},
-            )
             old = self._databases.named(name)
             entry = self._databases.publish(
                 scratch, name, mark, manifest, old if old and old.mark else None
             )
-        return Template(entry, manifest, built=True)
+        template = Template(entry, manifest, built=True)
+        if template.policy_warning:
+            log.warning("%s", template.policy_warning)
+        return template
 
-    def _dependencies(self, build: Build) -> dict[str, str]:
-        admin, entry = self._databases.admin, self._databases.named(build.target.database)
-        assert entry
-        found = admin.rows(_ROLES_IN, [entry.oid])
-        with connect_to(admin.endpoint, entry.name) as connection:
-            if connection.execute(_UNLOGGED_ROWS).rowcount:  # which a crash empties
-                found += admin.rows(_STARTED)
-        return dict(found)
+    def _finish(self, scratch: DatabaseInfo, name: str, own: Own) -> Mark:
+        """Make a built database ready for copying, and sum it up."""
+        admin, switch_to = self._databases.admin, self._plan.settings.switch_role
+        try:
+            with connect_to(admin.endpoint, scratch.name) as connection:
+                tidying.tidy(connection)
+                has_unlogged_rows = connection.execute(_UNLOGGED_ROWS).rowcount
+            bypassed = policies.arrange(admin, self._builder.user, scratch.name, switch_to)
+        except psycopg.Error as error:
+            raise explain_statement(error, admin.endpoint) from error
+        relies_on = admin.rows(_ROLES_IN, [scratch.oid])
+        if has_unlogged_rows:  # which a crash empties
+            relies_on += admin.rows(_STARTED)
+        earlier = self._matching(with_record=False)
+        return self._databases.mark(
+            Kind.TEMPLATE,
+            template=name,
+            build=secrets.token_hex(4),
+            relies_on=dict(relies_on),
+            own_databases=own,
+            bypassed_policies=bypassed,
+            # Its schema is the same, so its copies stay current and keep their data.
+            replaces=earlier.lineage if earlier else {},
+        )

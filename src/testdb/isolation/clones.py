@@ -1,15 +1,20 @@
 """Databases that live as long as this process, or less: those of a test run."""
 
 from contextlib import suppress
+from functools import partial
 
-from testdb.databases import cleanup
+import psycopg
+
+from testdb.databases import cleanup, tidying
 from testdb.databases.marks import Kind
 from testdb.databases.names import Names
 from testdb.databases.opening import HandleFactory
 from testdb.databases.project import DatabaseInfo, ProjectDatabases
 from testdb.databases.templates import Template
 from testdb.errors import ServerError
+from testdb.isolation.restore.origin import Origin
 from testdb.isolation.spares import SpareClones
+from testdb.servers.connecting import connect_to
 
 
 class Clones:
@@ -28,6 +33,7 @@ class Clones:
         )
         self._held: dict[int, DatabaseInfo] = {}
         self._names_used: set[str] = set()
+        self._origins: dict[int, Origin] = {}  # by the oid of what was copied
 
     def clone(self, label: str = "") -> DatabaseInfo:
         return self._hold(self.copy(), self._names.generated(label))
@@ -54,15 +60,44 @@ class Clones:
 
     def _hold(self, scratch: DatabaseInfo, name: str) -> DatabaseInfo:
         self._names_used.add(name)
+        if scratch.origin and scratch.origin not in self._origins:
+            self._origins[scratch.origin] = Origin(self.databases, scratch.origin, self.copy)
         self._held[scratch.oid] = entry = self.databases.hand_over(scratch, name, self._mark)
         return entry
 
     def renew(
-        self, entry: DatabaseInfo, keep: bool = False
+        self, entry: DatabaseInfo, keep: bool, source: DatabaseInfo | None
     ) -> tuple[DatabaseInfo, DatabaseInfo | None]:
-        """Put a fresh clone under the same name. Returns it, and the old one if that is kept."""
+        """Put a fresh copy of the template, or of `source`, under the same name.
+
+        Returns it, and the old one if that is kept.
+        """
         kept = self.release(entry, keep)
+        if source:
+            return self._hold(self.databases.copy(source), entry.name), kept
         return self.clone_ahead(entry.name), kept
+
+    def set_aside(self, entry: DatabaseInfo) -> tuple[DatabaseInfo, DatabaseInfo]:
+        """Keep a database as it is now, for copying. Returns it, and the copy that has its name."""
+        admin = self.databases.admin
+        admin.revive()
+        aside = self.databases.retire(entry)
+        if not aside:
+            raise ServerError(f'the database "{entry.name}" is gone', "Its tests must not drop it.")
+        self._held[aside.oid] = aside
+        with suppress(psycopg.Error), connect_to(admin.endpoint, aside.name) as connection:
+            tidying.tidy(connection)
+        self._origins[aside.oid] = Origin(
+            self.databases, aside.oid, partial(self.databases.copy, aside)
+        )
+        return aside, self._hold(self.databases.copy(aside), entry.name)
+
+    def drop_set_aside(self, aside: DatabaseInfo) -> None:
+        self._origins.pop(aside.oid).close()
+        self.release(aside)
+
+    def origin_of(self, entry: DatabaseInfo) -> Origin:
+        return self._origins[entry.origin]
 
     def release(
         self, entry: DatabaseInfo, keep: bool = False, room: int = 0
@@ -94,6 +129,8 @@ class Clones:
         with suppress(ServerError):  # with the server gone, the next command clears up
             self.databases.admin.revive()
             cleanup.collect_derived(self.databases, self._names_used)
+            for origin in self._origins.values():
+                origin.close()
             for entry in list(self._held.values()):
                 self.release(entry)
             if self._spares:

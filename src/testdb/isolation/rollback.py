@@ -1,83 +1,144 @@
-"""The rollback tier: an engine whose one connection never really commits."""
+"""The rollback tier: an engine whose connections share one transaction that never commits."""
 
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from sqlalchemy import Engine, StaticPool
+from sqlalchemy import Connection, Engine, StaticPool, event
 
-from testdb.databases.handles import Database
+from testdb.isolation.savepoints import Savepoints
+from testdb.isolation.tiers import CommitTier
 
 POOL: dict[str, Any] = {"poolclass": StaticPool, "pool_reset_on_return": None}
-_RELEASE_EVERY = 50  # each open savepoint takes a lock
+_QUERY = re.compile(r"(?is)(\s|\(|--[^\n]*\n|/\*.*?\*/)*(SELECT|SHOW|TABLE|VALUES|WITH)\b")
+_WRITES = re.compile(r"(?i)\b(INSERT|DELETE|MERGE|INTO|(?<!FOR )(?<!KEY )UPDATE)\b")
+_ENDS = re.compile(r"(?i)\s*(COMMIT|END|ROLLBACK|ABORT)(\s+(WORK|TRANSACTION))?[\s;]*")
+# A transaction that has begun cannot take these, and some drivers would end it to apply them.
+_CHARACTERISTICS = (
+    "set_isolation_level",
+    "reset_isolation_level",
+    "set_readonly",
+    "set_deferrable",
+)
 
 
-class Rollback:
-    """While it has users, commit sets a savepoint and rollback returns to the latest.
+class RollbackTier(CommitTier):
+    """It works in the dialect, below Session and Connection, so it holds for both alike.
 
-    This is done in the dialect, below Session and Connection, so it holds for both alike.
+    Each checkout is a transaction of its own, as far as savepoints can make it one.
     """
 
     def __init__(self, engine: Engine) -> None:
-        self.engine = engine
-        self._users = self._savepoints = 0
+        super().__init__(engine)
+        self.pid = 0  # of its server session, while it has one
+        self._raw: Any = None
+        self._savepoints = Savepoints(self._run, self._roll_back_all)
+        self._autocommitting: set[object] = set()
+        self._nested: dict[tuple[object, str], int] = {}
         dialect: Any = engine.dialect
-        self._real_rollback = dialect.do_rollback
+        dialect.do_begin = self._savepoints.enter
         dialect.do_commit, dialect.do_rollback = self._commit, self._rollback
-
-    @classmethod
-    def to(cls, database: Database) -> "Rollback":
-        return cls(database.engine(**POOL))
-
-    def join(self) -> None:
-        """A fixture is about to use the transaction."""
-        self._users += 1
+        dialect.do_savepoint, dialect.do_release_savepoint = self._begin_nested, self._end_nested
+        dialect.do_rollback_to_savepoint = self._roll_back_nested
+        for name in _CHARACTERISTICS:
+            setattr(dialect, name, lambda *_: None)
+        event.listen(engine, "connect", self._on_connect)
+        event.listen(engine, "before_cursor_execute", self._before_statement)
 
     def leave(self, close: Callable[[], object]) -> None:
-        """The last fixture to leave takes the transaction with it."""
-        self._users -= 1
-        with suppress(Exception):  # a test may have broken it
-            close()
-        if self._users:
-            return
-        self._savepoints = 0
-        try:
-            pooled = self.engine.raw_connection()
-            self._real_rollback(pooled)
-            pooled.close()
-        except Exception:
-            self.close()
+        lost = self._savepoints.lost_work
+        super().leave(close)
+        self._savepoints.lost_work = lost  # all is discarded now anyway
+
+    def take_lost_work(self) -> bool:
+        lost, self._savepoints.lost_work = self._savepoints.lost_work, False
+        return lost
+
+    def restore(self) -> None:
+        if self._discarders:
+            lost = self._savepoints.lost_work
+            super().restore()
+            self._savepoints.restore()
+            self._savepoints.lost_work = lost
+
+    def hold(self) -> None:
+        self._savepoints.hold()
+
+    def release(self) -> None:
+        self._savepoints.release()
 
     def close(self) -> None:
         with suppress(Exception):
-            self.engine.dispose()
+            self._roll_back_all()  # and so it is over before the restore looks
+        super().close()
+        self.pid, self._raw = 0, None
+        self._savepoints.forget()
+        self._autocommitting.clear()
+        self._nested.clear()
 
-    def _commit(self, connection: Any) -> None:
-        if not self._users:  # a session that outlived its test
-            self._real_rollback(connection)
+    def _on_connect(self, raw: Any, record: Any) -> None:
+        cursor = raw.cursor()
+        cursor.execute("SELECT pg_backend_pid()")
+        self.pid, self._raw = cursor.fetchone()[0], raw
+        cursor.close()
+        raw.rollback()
+        self._savepoints.forget()
+
+    def _before_statement(
+        self, connection: Connection, cursor: Any, statement: str, *_: Any
+    ) -> None:
+        owner = connection.connection
+        if _ENDS.fullmatch(statement):
+            self._savepoints.forget()
             return
-        if not self._run(connection, [f"SAVEPOINT testdb_{self._savepoints + 1}"]):
-            self._rollback(connection)  # as COMMIT does in a transaction that has failed
+        if connection.get_execution_options().get("isolation_level") == "AUTOCOMMIT":
+            self._autocommitting.add(owner)
+            self._savepoints.commit(owner)  # the statement before this one
+        elif self._autocommitting:
+            self._finish_autocommits()
+        reads = _QUERY.match(statement) and not _WRITES.search(statement)
+        self._savepoints.enter(owner, writes=not reads)
+
+    def _finish_autocommits(self) -> None:
+        while self._autocommitting:
+            self._savepoints.commit(self._autocommitting.pop())
+
+    def _commit(self, owner: Any) -> None:
+        if self._discarders:
+            self._savepoints.commit(owner)
+        else:  # a session that outlived its test
+            self._savepoints.roll_back(owner)
+
+    def _rollback(self, owner: Any) -> None:
+        if not self._raw:  # SQLAlchemy is getting to know the server
+            owner.rollback()
             return
-        self._savepoints += 1
-        if self._savepoints > _RELEASE_EVERY:
-            if self._run(connection, ["RELEASE testdb_1", "SAVEPOINT testdb_1"]):
-                self._savepoints = 1
-            else:
-                self._rollback(connection)
+        self._finish_autocommits()
+        self._savepoints.roll_back(owner)
 
-    def _rollback(self, connection: Any) -> None:
-        saved = self._users and self._savepoints
-        if not saved or not self._run(connection, [f"ROLLBACK TO testdb_{self._savepoints}"]):
-            self._savepoints = 0
-            self._real_rollback(connection)
+    def _begin_nested(self, connection: Connection, name: str) -> None:
+        owner = connection.connection
+        self._nested[owner, name] = self._savepoints.begin_nested(owner)
 
-    def _run(self, connection: Any, statements: list[str]) -> bool:
-        """False if the transaction has failed, or a raw COMMIT has taken the savepoints."""
+    def _end_nested(self, connection: Connection, name: str) -> None:
+        owner = connection.connection
+        self._savepoints.end_nested(owner, self._nested.pop((owner, name)))
+
+    def _roll_back_nested(self, connection: Connection, name: str) -> None:
+        owner = connection.connection
+        self._savepoints.roll_back(owner, self._nested.pop((owner, name)))
+
+    def _roll_back_all(self) -> None:
+        if self._raw:
+            self._raw.rollback()
+
+    def _run(self, statement: str) -> bool:
+        if not self._raw:
+            return False
         try:
-            cursor = connection.cursor()
-            for statement in statements:
-                cursor.execute(statement)
+            cursor = self._raw.cursor()
+            cursor.execute(statement)
             cursor.close()
         except self.engine.dialect.loaded_dbapi.Error:
             return False

@@ -1,116 +1,191 @@
-"""One test process's own database, and the others that its tests borrow."""
+"""One test process's own database, through its tests and the fixtures that outlive them."""
 
-from contextlib import ExitStack, closing
-from functools import cached_property
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 
 from testdb.databases.handles import Database, EmptyDatabase
 from testdb.databases.marks import Kind
 from testdb.databases.project import DatabaseInfo
 from testdb.isolation import app_pools
 from testdb.isolation.clones import Clones
-from testdb.isolation.restore.restorer import Outcome, Restorer
+from testdb.isolation.database import ALWAYS_COPY, KEEPING, IsolatedDatabase, Outcome
+from testdb.isolation.deadlocks import DeadlockWatch
+from testdb.isolation.engines import Tiers
+from testdb.isolation.manual import ManualBaseline
+from testdb.isolation.restore.leaks import Spare
+from testdb.isolation.scopes import Scope
 
-if TYPE_CHECKING:
-    from testdb.isolation.rollback import Rollback
-    from testdb.isolation.rollback_async import AsyncRollback
+_ESCAPED = (
+    "escaped its transaction with a raw COMMIT or a connection of its own, and the database was "
+    'restored. In tests that really commit, use the `testdb` fixture or sessions = "commit".'
+)
+_LOST_WORK = (
+    "rolled back one session or connection after another had written, which undid the work of "
+    'both, since they share a transaction. Give them one each with sessions = "commit".'
+)
+
+
+@dataclass
+class Events:
+    """What happened since the front end last asked."""
+
+    complaints: list[str] = field(default_factory=list)
+    kept: list[str] = field(default_factory=list)
+    swaps: list[str] = field(default_factory=list)  # each one's reason
 
 
 class Worker:
     def __init__(self, clones: Clones, label: str, always_copy: bool) -> None:
         self._clones = clones
-        self._resources = resources = ExitStack()
         entry = clones.clone(label)
-        self.database = clones.handles.open(entry)
-        self._restorer = resources.enter_context(
-            closing(Restorer(self._clones, entry, always_copy))
+        self._isolated = IsolatedDatabase(clones, entry, always_copy)
+        self._isolated.watch()
+        self.tiers = Tiers(clones.handles.open(entry))
+        baseline = ManualBaseline(self._isolated, self.tiers.all, self._note_swap)
+        self.database = clones.handles.open(entry).attach(baseline)  # closed after each test
+        self.lasting = clones.handles.open(entry).attach(baseline)  # closed with the worker
+        endpoint = clones.databases.admin.endpoint
+        self.deadlocks = DeadlockWatch(
+            endpoint, entry.name, self.tiers.sessions, lambda: self._isolated.spared
         )
-        resources.callback(self.database.close)
-        self._restorer.watch()
+        self.layering = False  # off in a suite that manages the database itself
+        self.may_commit = self.failed = False
         self._pristine = False  # importing the app may already write to it
-        self._in_use = self.may_commit = self.failed = False
-        self._borrowed: list[tuple[DatabaseInfo, Database]] = []
-        self._kept: list[str] = []
+        self._test: Scope | None = None
+        self._writers: list[Scope] = []  # fixtures that are being set up, the innermost last
+        self._scopes: list[Scope] = []
+        self._borrowed: list[tuple[Database, IsolatedDatabase]] = []
+        self._events = Events()
 
     def describe(self) -> str:
-        admin, mark = self._clones.databases.admin, self._restorer.entry.mark
+        admin, mark = self._clones.databases.admin, self._isolated.entry.mark
         server = f"PostgreSQL {admin.version // 10000} ({admin.endpoint.kind})"
         return f"{server} at {self.database.address.place}, template {mark and mark.template}"
 
+    def between_tests(self) -> None:
+        """Even a test that is not isolated no longer sees the data of a fixture that has ended."""
+        self.failed = False
+        if self._isolated.has_released_data:
+            self._restore()
+
     def begin(self) -> None:
         """A test is about to use this worker's database."""
+        if self._test:
+            return
         app_pools.guard()
-        if not self._in_use and not self._pristine:
-            self._restore()
-        self._in_use = True
+        self.deadlocks.start()
+        self._test = Scope("the test")
+        if not self._pristine and self._restore().changed and self._scopes and not self.layering:
+            names = ", ".join(scope.name for scope in self._scopes)
+            self._events.complaints.append(
+                f"asked for its database only as it ran, so whatever {names} had committed is "
+                "gone. Name the testdb fixture as an argument, or in `usefixtures`."
+            )
+        self.layering = True
 
-    def end(self) -> list[str]:
-        """A test is over, with all its fixtures. Returns what it should be told."""
+    def end(self) -> None:
+        """A test is over, with its own fixtures."""
         while self._borrowed:
-            entry, database = self._borrowed.pop()
+            database, isolated = self._borrowed.pop()
             database.close()
-            self._note_kept(self._clones.release(entry, keep=self.failed))
-        used, may_commit = self._in_use, self.may_commit
+            isolated.close()
+            self._note_kept(self._clones.release(isolated.entry, keep=self.failed))
+        test, may_commit = self._test, self.may_commit
         # Tests that use none of our fixtures manage the database themselves.
-        self._pristine = self._in_use = self.may_commit = False
-        if not used:
-            return []
+        self._test, self._pristine, self.may_commit = None, False, False
+        if not test:
+            return
+        for layer in test.layers:
+            self._isolated.release(layer)
         self.database.close(only_idle=True)
         outcome = self._restore(keep=self.failed)
         self.database.close()
-        complaints = [f"left {leak}, which testdb ended" for leak in outcome.leaks]
+        self._events.complaints += [f"left {leak}, which testdb ended" for leak in outcome.leaks]
         if outcome.changed and not may_commit:
-            complaints.append(
-                "escaped its transaction with a raw COMMIT or a connection of its own, and the "
-                "database was restored. Use the `testdb` fixture in tests that really commit, "
-                "and the `after` setting for data that all tests share."
-            )
-        return complaints
+            self._events.complaints.append(_ESCAPED)
+        if [tier for tier in self.tiers.rolling_back if tier.take_lost_work()]:
+            self._events.complaints.append(_LOST_WORK)
 
-    def _restore(self, keep: bool = False) -> Outcome:
-        outcome = self._restorer.restore(keep)
-        if outcome.copied or outcome.leaks:
-            app_pools.renew_connections()
-        self._note_kept(outcome.kept)
-        self._pristine = True
-        return outcome
+    @contextmanager
+    def setting_up(self, scope: Scope) -> Iterator[None]:
+        """What is committed within the block is a layer until `tear_down`."""
+        if self.layering:
+            app_pools.guard()
+            # It may be asked for in the middle of a test, or of another such fixture.
+            if interrupted := self._writers[-1] if self._writers else self._test:
+                self._hold(interrupted)
+            elif not self._pristine:
+                self._restore()
+        self._pristine = False
+        self._scopes.append(scope)
+        self._writers.append(scope)
+        try:
+            yield
+        finally:
+            self._writers.pop()
+        if self.layering:
+            self._hold(scope)
+            self._pristine = not self._isolated.has_released_data
+
+    def tear_down(self, scope: Scope) -> None:
+        """The fixture has ended, and so has its own clean-up."""
+        if scope not in self._scopes:
+            return
+        self._scopes.remove(scope)
+        self._pristine = False
+        for layer in scope.layers:
+            self._isolated.release(layer)
+        if self._scopes and not self._test:  # whose clean-up may be next
+            self._isolated.release_if_easy(Spare.READERS)
 
     def clone(self) -> Database:
-        entry = self._clones.clone_ahead()
-        self._borrowed.append((entry, self._clones.handles.open(entry)))
-        return self._borrowed[-1][1]
+        isolated = IsolatedDatabase(self._clones, self._clones.clone_ahead())
+        database = self._clones.handles.open(isolated.entry).attach(ManualBaseline(isolated))
+        self._borrowed.append((database, isolated))
+        return database
 
     def empty(self) -> EmptyDatabase:
         entry = self._clones.empty()
         database = self._clones.handles.open_empty(entry)
-        self._borrowed.append((entry, database))
+        self._borrowed.append((database, IsolatedDatabase(self._clones, entry)))
         return database
 
-    @cached_property
-    def rollback(self) -> "Rollback":
-        from testdb.isolation.rollback import Rollback
-
-        return self._resources.enter_context(closing(Rollback.to(self._own_handle())))
-
-    @cached_property
-    def async_rollback(self) -> "AsyncRollback":
-        from testdb.isolation.rollback_async import AsyncRollback
-
-        return self._resources.enter_context(closing(AsyncRollback(self._own_handle())))
-
-    def _own_handle(self) -> Database:
-        """One whose engines are not closed after each test."""
-        return self._clones.handles.open(self._restorer.entry)
-
-    def _note_kept(self, entry: DatabaseInfo | None) -> None:
-        self._kept += [entry.name] if entry else []
-
-    def take_kept(self) -> list[str]:
-        kept, self._kept = self._kept, []
-        return kept
+    def take_events(self) -> Events:
+        events, self._events = self._events, Events()
+        return events
 
     def kept_names(self) -> set[str]:
         return {entry.name for entry in self._clones.databases.all() if entry.kind == Kind.KEPT}
 
     def close(self) -> None:
-        self._resources.close()
+        self.deadlocks.close()
+        self.tiers.close()
+        self.lasting.close()
+        self.database.close()
+        self._isolated.close()
+
+    def _hold(self, scope: Scope) -> None:
+        scope.layers.append(layer := self._isolated.hold(scope.name))
+        if layer.copied:
+            self._note_swap(f"{layer.copied}, in {scope.name}")
+
+    def _restore(self, keep: bool = False) -> Outcome:
+        for scope in self._scopes:
+            scope.let_go(self.database.name)
+        outcome = self._isolated.restore(Spare.READERS if self._scopes else Spare.NONE, keep)
+        if outcome.copied:
+            self._note_swap(outcome.copied)
+        self._note_kept(outcome.kept)
+        self._pristine = True
+        return outcome
+
+    def _note_swap(self, reason: str) -> None:
+        for scope in self._scopes:
+            scope.let_go(self.database.name, cut=True)
+        if reason not in (ALWAYS_COPY, KEEPING):
+            self._events.swaps.append(reason)
+
+    def _note_kept(self, entry: DatabaseInfo | None) -> None:
+        if entry:
+            self._events.kept.append(entry.name)

@@ -75,6 +75,8 @@ def _server(workspace: Workspace) -> Iterator[Check]:
         yield Check("server", "PostgreSQL {version} ({kind}) at {host}:{port}".format(**found))
         template = status.template(workspace, server)
         yield Check("template", template["name"] or f"to be built: {template['reason']}")
+        if template["current"] and (last := workspace.last_template()) and last.policy_warning:
+            yield Check("policies", last.policy_warning, "warning")
         return
     choice = workspace.server.chooser.choose()
     reason, settings = choice.reason, workspace.settings

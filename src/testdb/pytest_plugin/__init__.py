@@ -20,6 +20,12 @@ def pytest_addoption(parser: pytest.Parser) -> None:
     )
 
 
+def pytest_configure(config: pytest.Config) -> None:
+    config.addinivalue_line(
+        "markers", 'testdb(sessions="commit"): the session and connection fixtures really commit'
+    )
+
+
 # Old-style, since this module loads in projects with any pluggy. Innermost of the wrappers.
 @pytest.hookimpl(hookwrapper=True, trylast=True)
 def pytest_load_initial_conftests(
@@ -37,7 +43,7 @@ def pytest_load_initial_conftests(
         return
     with _no_assertion_rewriting():
         from testdb.pytest_plugin import load_order
-        from testdb.pytest_plugin.hooks import activate
+        from testdb.pytest_plugin.activation import activate
 
     arguments = {"early_config": early_config, "parser": parser, "args": args}
     with load_order.after_env_plugins(

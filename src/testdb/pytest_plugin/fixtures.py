@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pytest
 
 from testdb.databases.handles import Database, EmptyDatabase
-from testdb.isolation import Worker
+from testdb.isolation import Tiers, Worker
 
 if TYPE_CHECKING:
     from sqlalchemy import Connection
@@ -16,11 +16,15 @@ if TYPE_CHECKING:
 
 
 WORKER = pytest.StashKey[Worker]()
-# Those that use the worker's own database.
-SHARING = {
-    *("testdb", "testdb_session", "testdb_connection"),
-    *("testdb_async_session", "testdb_async_connection"),
+COMMITS = pytest.StashKey[bool]()  # the `sessions` setting
+SESSIONS = {
+    "testdb_session",
+    "testdb_connection",
+    "testdb_async_session",
+    "testdb_async_connection",
 }
+# Those that use the worker's own database.
+SHARING = {"testdb", "testdb_database", *SESSIONS}
 
 
 @dataclass(frozen=True)
@@ -39,9 +43,16 @@ class Factory:
 @pytest.fixture
 def testdb(pytestconfig: pytest.Config) -> Database:
     """The database at DATABASE_URL. Commit anything: it is restored after the test."""
-    worker = _begin(pytestconfig)
+    worker = pytestconfig.stash[WORKER]
+    worker.begin()
     worker.may_commit = True
     return worker.database
+
+
+@pytest.fixture(scope="session")
+def testdb_database(pytestconfig: pytest.Config) -> Database:
+    """The same database as `testdb`, for fixtures of any scope. What they commit lasts as long."""
+    return pytestconfig.stash[WORKER].lasting
 
 
 @pytest.fixture
@@ -75,56 +86,72 @@ def testdb_async_session_options() -> dict[str, Any]:
 
 
 @pytest.fixture
-def testdb_connection(pytestconfig: pytest.Config) -> Iterator["Connection"]:
-    """A SQLAlchemy Connection whose work is rolled back after the test, commits included."""
-    tier = _begin(pytestconfig).rollback
+def testdb_connection(request: pytest.FixtureRequest) -> Iterator["Connection"]:
+    """A SQLAlchemy Connection whose work is undone after the test, commits included."""
+    tiers, commit = _begin(request)
+    tier = tiers.sync(commit)
     connection = tier.engine.connect()
-    tier.join()
+    tier.join(connection.rollback)
     yield connection
     tier.leave(connection.close)
 
 
 @pytest.fixture
 def testdb_session(
-    pytestconfig: pytest.Config, testdb_session_options: dict[str, Any]
+    request: pytest.FixtureRequest, testdb_session_options: dict[str, Any]
 ) -> Iterator["Session"]:
-    """A Session whose work is rolled back after the test, commits included."""
+    """A Session whose work is undone after the test, commits included."""
     from sqlalchemy.orm import Session
 
-    tier = _begin(pytestconfig).rollback
+    tiers, commit = _begin(request)
+    tier = tiers.sync(commit)
     options = {**testdb_session_options, "bind": tier.engine}
     session = options.pop("class_", Session)(**options)
-    tier.join()
+    tier.join(session.close)
     yield session
     tier.leave(session.close)
 
 
 @pytest.fixture
-def testdb_async_connection(pytestconfig: pytest.Config) -> Iterator["AsyncConnection"]:
+def testdb_async_connection(request: pytest.FixtureRequest) -> Iterator["AsyncConnection"]:
     """Like `testdb_connection`, for asyncio."""
-    tier = _begin(pytestconfig).async_rollback
+    tiers, commit = _begin(request)
+    tier = tiers.asynchronous(commit)
     connection = tier.run(tier.engine.connect())
-    tier.join()
+    tier.join(connection.rollback)
     yield connection
     tier.leave(connection.close)
 
 
 @pytest.fixture
 def testdb_async_session(
-    pytestconfig: pytest.Config, testdb_async_session_options: dict[str, Any]
+    request: pytest.FixtureRequest, testdb_async_session_options: dict[str, Any]
 ) -> Iterator["AsyncSession"]:
     """Like `testdb_session`, for asyncio. By default its objects do not expire on commit."""
     from sqlalchemy.ext.asyncio import AsyncSession
 
-    tier = _begin(pytestconfig).async_rollback
+    tiers, commit = _begin(request)
+    tier = tiers.asynchronous(commit)
     options = {"expire_on_commit": False, **testdb_async_session_options, "bind": tier.engine}
     session = options.pop("class_", AsyncSession)(**options)
-    tier.join()
+    tier.join(session.close)
     yield session
     tier.leave(session.close)
 
 
-def _begin(config: pytest.Config) -> Worker:
-    worker = config.stash[WORKER]
+def _begin(request: pytest.FixtureRequest) -> tuple[Tiers, bool]:
+    """The tiers, and whether this test's sessions really commit."""
+    commit = request.config.stash[COMMITS]
+    if marker := request.node.get_closest_marker("testdb"):
+        if marker.args or marker.kwargs not in (
+            {},
+            {"sessions": "commit"},
+            {"sessions": "rollback"},
+        ):
+            message = 'the testdb marker takes sessions="commit" or sessions="rollback"'
+            pytest.fail(f"testdb: {message}", pytrace=False)
+        commit = marker.kwargs["sessions"] == "commit" if marker.kwargs else commit
+    worker = request.config.stash[WORKER]
     worker.begin()
-    return worker
+    worker.may_commit |= commit
+    return worker.tiers, commit

@@ -1,156 +1,120 @@
-"""What the plugin does around a run and around each test, once it is active."""
+"""Tells the worker when tests begin and end, and fixtures that outlive them."""
 
-import logging
-import os
-import shlex
-import signal
-import sys
-import threading
 import warnings
-from collections.abc import Callable, Generator, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Generator, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import pytest
 
-from testdb import settings
 from testdb.errors import IsolationWarning, TestdbError
-from testdb.isolation import Worker
-from testdb.progress import log
-from testdb.project import Project
-from testdb.pytest_plugin import fixtures
-from testdb.pytest_plugin.fixtures import WORKER
-from testdb.pytest_plugin.variables import Variables
-from testdb.workspace import Workspace
+from testdb.isolation import Scope, Worker
+from testdb.pytest_plugin.fixtures import SESSIONS, SHARING
 
-
-def activate(config: pytest.Config, project: Project) -> Callable[[], None]:
-    """Give this process its database. Returns the function that sets the variables."""
-    resources = ExitStack()
-    config.add_cleanup(resources.close)
-    _interrupt_on_sigterm(resources)
-    messages = _Messages(config)
-    log.addHandler(messages)
-    resources.callback(log.removeHandler, messages)
-    label = os.environ.get("PYTEST_XDIST_WORKER", "")
-    try:
-        with messages.showing_progress():
-            workspace = resources.enter_context(Workspace(project, settings.load(project)))
-            clones = workspace.clones()
-            worker = Worker(clones, label, workspace.settings.restore == "copy")
-            config.stash[WORKER] = resources.enter_context(closing(worker))
-            own = workspace.own_databases(clones.template)
-            guard = workspace.guard(own, worker.database, shell=False)
-    except TestdbError as error:
-        raise pytest.UsageError(f"testdb: {error}\n  --no-testdb runs pytest without it.") from None
-    variables = Variables(
-        worker.database, workspace.settings.env, own, guard, is_worker=bool(label)
-    )
-    resources.enter_context(variables.in_force())
-    config.pluginmanager.register(variables, "testdb-variables")
-    config.pluginmanager.register(Hooks(config), "testdb-hooks")
-    config.pluginmanager.register(fixtures, "testdb-fixtures")
-    return variables.set_again
-
-
-def _interrupt_on_sigterm(resources: ExitStack) -> None:
-    """So that a cancelled CI job cleans up, as Ctrl-C does."""
-    own = os.getpid()
-
-    def handle(number: int, frame: object) -> None:
-        signal.signal(number, signal.SIG_DFL)
-        if os.getpid() == own:
-            raise KeyboardInterrupt
-        signal.raise_signal(number)  # a process that a test forked
-
-    is_main = threading.current_thread() is threading.main_thread()
-    if is_main and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
-        resources.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, handle))
-
-
-@contextmanager
-def _ending_the_run_on_failure(item: pytest.Item) -> Iterator[None]:
-    """If the database cannot be restored, no later test would start from the template."""
-    try:
-        yield
-    except TestdbError as error:
-        item.session.shouldfail = f"testdb: {error.summary}"
-        raise pytest.fail.Exception(f"testdb: {error}", pytrace=False) from None
-
-
-class _Messages(logging.Handler):
-    """The core's warnings, and its progress while the run is being set up."""
-
-    def __init__(self, config: pytest.Config) -> None:
-        super().__init__(logging.WARNING)
-        self._capture: Any = config.pluginmanager.get_plugin("capturemanager")
-
-    def showing_progress(self) -> ExitStack:
-        stack = ExitStack()
-        if self._capture:
-            stack.enter_context(self._capture.global_and_fixture_disabled())
-        for leveled in (self, log):
-            stack.callback(leveled.setLevel, leveled.level)
-            leveled.setLevel(logging.INFO)
-        return stack
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if getattr(record, "phase", "done") == "done":
-            sys.stderr.write(f"testdb: {record.getMessage()}\n")
+# Their fixtures never touch a database, apart from those that call setUpClass and its like.
+_BYSTANDERS = ("_pytest.", "pytest_asyncio.", "anyio.", "xdist.", "testdb.")
+_XUNIT = ("_xunit_", "_unittest_", "xunit_", "unittest_")
 
 
 class Hooks:
-    def __init__(self, config: pytest.Config) -> None:
-        self._config = config
-        self._kept: list[tuple[str, str]] = []
+    def __init__(self, worker: Worker) -> None:
+        self._worker = worker
+        self._isolated = False  # whether the current test is
+        self._tearing_down: pytest.Item | None = None  # a test that the worker has yet to end
+        self._report: dict[str, list[str]] = {}
 
-    @property
-    def _worker(self) -> Worker:
-        return self._config.stash[WORKER]
-
-    def pytest_report_header(self) -> str:
-        return f"testdb: {self._worker.describe()}"
+    def pytest_collection_finish(self, session: pytest.Session) -> None:
+        self._worker.layering = any(_is_isolated(i) or _may_ask_later(i) for i in session.items)
 
     @pytest.hookimpl(wrapper=True)
     def pytest_runtest_setup(self, item: pytest.Item) -> Generator[None, None, None]:
-        """Before any fixture, since an autouse one may already write to the database."""
-        self._worker.failed = False
-        if fixtures.SHARING.intersection(getattr(item, "fixturenames", ())):
-            with _ending_the_run_on_failure(item):
-                self._worker.begin()
-        return (yield)
+        self._isolated = _is_isolated(item)
+        with _ending_the_run_on_failure(item.session):
+            self._worker.between_tests()
+        yield
+        self._begin(item)
+
+    @pytest.hookimpl(wrapper=True, tryfirst=True)
+    def pytest_fixture_setup(
+        self, fixturedef: Any, request: pytest.FixtureRequest
+    ) -> Generator[None, object, object]:
+        if request.scope == "function":
+            self._begin(request.node)  # before any of them, since an autouse one may write
+            return (yield)
+        name, module = fixturedef.argname, getattr(fixturedef.func, "__module__", None) or ""
+        if module.startswith(_BYSTANDERS) and not name.startswith(_XUNIT):
+            return (yield)
+        scope = Scope(f"the {request.scope} fixture `{name}`")
+        # Finalizers run last first, so the fixture's own clean-up comes between these two.
+        request.addfinalizer(lambda: self._worker.tear_down(scope))
+        with _ending_the_run_on_failure(request.session), self._worker.setting_up(scope):
+            scope.value = yield
+        request.addfinalizer(self._end)
+        return scope.value
 
     @pytest.hookimpl(wrapper=True)
     def pytest_runtest_teardown(self, item: pytest.Item) -> Generator[None, None, None]:
-        """After every fixture, since theirs may still need the test's data."""
+        self._tearing_down = item
         try:
             yield
         finally:
-            with _ending_the_run_on_failure(item):
-                complaints = self._worker.end()
-            item.user_properties += [("testdb_kept", name) for name in self._worker.take_kept()]
-        for complaint in complaints:
+            self._end()
+            events = self._worker.take_events()
+            item.user_properties += [("testdb_kept", name) for name in events.kept]
+            self._report = {"testdb_swaps": events.swaps} if events.swaps else {}
+        for complaint in events.complaints:
             path, line, _ = item.location
             warning = IsolationWarning(f"{item.nodeid} {complaint}")
             warnings.warn_explicit(warning, IsolationWarning, path, (line or 0) + 1)
 
     @pytest.hookimpl(wrapper=True)
-    def pytest_runtest_makereport(self) -> Generator[None, pytest.TestReport, pytest.TestReport]:
+    def pytest_runtest_makereport(
+        self, item: pytest.Item
+    ) -> Generator[None, pytest.TestReport, pytest.TestReport]:
         report = yield
-        self._worker.failed |= report.failed and self._config.getoption("testdb_keep")
+        if failure := self._worker.deadlocks.take_failure():  # even if the app swallowed the error
+            report.longrepr = f"testdb: {failure}\n\n{report.longreprtext}".rstrip()
+            report.outcome = "failed"
+        self._worker.failed |= report.failed and item.config.getoption("testdb_keep")
+        vars(report).update(self._report)  # xdist sends these on to the controller
+        self._report = {}
         return report
 
-    def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
-        """With xdist this runs in the controller, which is where the summary is printed."""
-        kept = [str(value) for name, value in report.user_properties if name == "testdb_kept"]
-        self._kept += [(report.nodeid, name) for name in kept if report.when == "teardown"]
+    def _begin(self, item: pytest.Item) -> None:
+        if self._isolated:
+            self._isolated = False
+            with _ending_the_run_on_failure(item.session):
+                self._worker.begin()
+            self._worker.may_commit |= SESSIONS.isdisjoint(getattr(item, "fixturenames", ()))
 
-    def pytest_terminal_summary(self, terminalreporter: "pytest.TerminalReporter") -> None:
-        if self._kept:
-            terminalreporter.section("testdb kept the data of failed tests")
-            left = self._worker.kept_names()
-            for test, name in self._kept:
-                if name in left:
-                    terminalreporter.line(f"{test}\n  testdb psql {shlex.quote(name)}")
-            if dropped := sum(name not in left for _, name in self._kept):
-                terminalreporter.line(f"{dropped} earlier ones were dropped to make room.")
+    def _end(self) -> None:
+        """After the test's own fixtures, which may still need its data, and before wider ones."""
+        item, self._tearing_down = self._tearing_down, None
+        if item:
+            with _ending_the_run_on_failure(item.session):
+                self._worker.end()
+
+
+def _is_isolated(item: pytest.Item) -> bool:
+    names = getattr(item, "fixturenames", ())
+    return not SHARING.isdisjoint(names) or item.get_closest_marker("testdb") is not None
+
+
+def _may_ask_later(item: pytest.Item) -> bool:
+    """Whether it, or a fixture of its, names one of ours for `request.getfixturevalue`."""
+    definitions = getattr(getattr(item, "_fixtureinfo", None), "name2fixturedefs", {})
+    functions = [getattr(item, "function", None), *(d[-1].func for d in definitions.values() if d)]
+    values = [*getattr(getattr(item, "callspec", None), "params", {}).values()]
+    for function in functions:
+        values += getattr(getattr(function, "__code__", None), "co_consts", ())
+    return any(type(value) is str and value in SHARING for value in values)
+
+
+@contextmanager
+def _ending_the_run_on_failure(session: pytest.Session) -> Iterator[None]:
+    """If the database cannot be restored, no later test would start from its baseline."""
+    try:
+        yield
+    except TestdbError as error:
+        session.shouldfail = f"testdb: {error.summary}"
+        raise pytest.fail.Exception(f"testdb: {error}", pytrace=False) from None

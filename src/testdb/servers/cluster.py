@@ -9,13 +9,12 @@ import socket
 import subprocess
 import sys
 import threading
-import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
-from testdb import files
+from testdb import clock, files
 from testdb.errors import ServerError
 from testdb.servers.account import Account
 from testdb.servers.base import SUPERUSER
@@ -103,7 +102,7 @@ class Cluster:
         self, programs: Path, account: Account, configuration: Mapping[str, str], port: int
     ) -> None:
         """Start postgres, on `port` if that is free, and wait until it takes connections."""
-        deadline = time.monotonic() + 15
+        deadline = clock.now() + 15
         while not self.port():
             self._clear_remains()
             port = _free_port(port)
@@ -111,9 +110,9 @@ class Cluster:
             if output is None:
                 return
             passing = ("already in use", "still in use", "lock file")
-            if time.monotonic() > deadline or not any(text in output for text in passing):
+            if clock.now() > deadline or not any(text in output for text in passing):
                 raise self._failure("PostgreSQL did not start", output)
-            time.sleep(0.1)
+            clock.sleep(0.1)
 
     def _launch(
         self, programs: Path, account: Account, configuration: Mapping[str, str], port: int
@@ -239,9 +238,9 @@ def _free_port(wanted: int) -> int:
 
 
 def _wait(condition: Callable[[], object], seconds: float) -> bool:
-    deadline = time.monotonic() + seconds
+    deadline = clock.now() + seconds
     while not condition():
-        if time.monotonic() > deadline:
+        if clock.now() > deadline:
             return False
-        time.sleep(0.005)
+        clock.sleep(0.005)
     return True

@@ -3,11 +3,11 @@
 import os
 import re
 import socket
-import time
 from typing import Any
 
 import psycopg
 
+from testdb import clock
 from testdb.errors import ServerError, redact
 from testdb.progress import log
 from testdb.servers.base import Endpoint
@@ -48,7 +48,7 @@ def connect_for_maintenance(endpoint: Endpoint, wait: float) -> Connection:
     """Connect to `postgres` if possible: advisory locks only meet within one database."""
     address = endpoint.address
     databases = list(dict.fromkeys(["postgres", address.database or address.user]))
-    started, told = time.monotonic(), False
+    started, told = clock.now(), False
     while True:
         try:
             return connect_to(endpoint, databases[0])
@@ -60,12 +60,12 @@ def connect_for_maintenance(endpoint: Endpoint, wait: float) -> Connection:
             starting = bool(wait and _STARTING.search(str(error)))
             passing = isinstance(failure, UnreachableError) or _is_full(str(error))
             limit = max(wait, _PATIENCE_ONCE_STARTING) if starting else wait if passing else 0
-            if time.monotonic() - started >= limit:
+            if clock.now() - started >= limit:
                 raise failure from None
-        if not told and time.monotonic() - started > 1:
+        if not told and clock.now() - started > 1:
             log.info("waiting up to %.0f s for the server at %s", limit, address.place)
             told = True
-        time.sleep(0.1)
+        clock.sleep(0.1)
 
 
 def _is_full(message: str) -> bool:

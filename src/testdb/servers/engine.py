@@ -5,13 +5,13 @@ import json
 import os
 import re
 import sys
-import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 from urllib.parse import urlsplit
 
+from testdb import clock
 from testdb.errors import ServerError, redact
 from testdb.servers.base import Endpoint
 from testdb.servers.connecting import answers
@@ -131,15 +131,15 @@ def check_alive(container: "Container", password: str = "") -> None:
 
 def wait_until_ready(container: "Container", endpoint: Endpoint) -> None:
     """Wait for a query over TCP. The image's first, temporary server only has a socket."""
-    deadline = time.monotonic() + _READY_SECONDS
+    deadline = clock.now() + _READY_SECONDS
     while not answers(endpoint):
         check_alive(container, endpoint.address.password)
-        if time.monotonic() > deadline:
+        if clock.now() > deadline:
             raise ServerError(
                 f"PostgreSQL in {container.name} did not answer within {_READY_SECONDS} s",
                 f"See why: docker logs {container.name}",
             )
-        time.sleep(0.05)
+        clock.sleep(0.05)
 
 
 def major_of(image: str) -> int | None:

@@ -103,6 +103,8 @@ class Plan:
         """A fresh look at the project's files, on a server with these facts."""
         values = {name: getattr(self.settings, name) for name in _SHAPING}
         values["source"] = [self.source.name, _BUILDER_VERSION]
+        if self.settings.switch_role:  # only then, so that earlier templates still match
+            values["switch_role"] = self.settings.switch_role
         values["python"] = self.interpreter.version
         alembic = self.source.alembic
         values["alembic"] = [alembic.location, alembic.config.section] if alembic else None

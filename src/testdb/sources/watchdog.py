@@ -2,13 +2,13 @@
 
 import re
 import threading
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
 import psycopg
 
+from testdb import clock
 from testdb.progress import log
 from testdb.servers.connecting import Connection
 from testdb.sources.failures import BuildError
@@ -36,12 +36,12 @@ _STUCK_AFTER = 6  # seconds; until then the holder may be another thread that is
 class Watchdog:
     def __init__(self, connect: Callable[[], Connection], timeout: float) -> None:
         self._connect, self._timeout = connect, timeout
-        self._started = self._reported = self._looked = time.monotonic()
+        self._started = self._reported = self._looked = clock.now()
         self._waits: dict[tuple[Any, ...], float] = {}  # each with when it was first seen
 
     def check(self, doing: str = "") -> None:
         """Call it every so often. Raises to end the build."""
-        now = time.monotonic()
+        now = clock.now()
         if self._timeout and now - self._started > self._timeout:
             raise BuildError(
                 f"the build timed out after {self._timeout:g} s",

@@ -1,1 +1,1 @@
-"""Making a database equal its template again, by undoing only what a test did."""
+"""Puts a database back to its baseline in place, by undoing only what was changed."""

@@ -1,6 +1,7 @@
 """The connection through which a database is inspected and restored."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import psycopg
@@ -25,6 +26,8 @@ class RestoreConnection:
         self._connection = connect_to(endpoint, database)
         self._connection.prepare_threshold = 1
         self._cursor = psycopg.RawCursor(self._connection)
+        self.superuser = superuser
+        self.version = self._connection.info.server_version // 10000
         self.run(_SET_UP)
         if superuser:  # as a replica, no trigger, rule or foreign key fires
             self.run("SET session_replication_role = replica")
@@ -43,6 +46,9 @@ class RestoreConnection:
         """Names in `query` come quoted from the server's own `format`."""
         self._cursor.execute(query.encode(), parameters, prepare=not once, binary=True)
         return self._cursor.fetchall()
+
+    def transaction(self) -> AbstractContextManager[object]:
+        return self._connection.transaction()
 
     @property
     def alive(self) -> bool:

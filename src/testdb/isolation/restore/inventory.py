@@ -1,6 +1,6 @@
 """What a fresh clone holds. Clones are physical copies, so one inventory serves them all."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 from testdb.isolation.restore.connection import RestoreConnection
 
 _TABLES = """
-    SELECT c.oid, format('%I.%I', nspname, relname), pg_relation_filenode(c.oid),
+    SELECT c.oid, format('%I.%I', nspname, relname),
            pg_relation_size(c.oid) / current_setting('block_size')::int,
            relpersistence = 'p' AND amname = 'heap',
            (SELECT string_agg(quote_ident(attname), ', ' ORDER BY attnum) FROM pg_attribute
@@ -27,22 +27,43 @@ _TABLES = """
       AND (nspname <> 'information_schema' OR c.oid >= 16384)
 """
 _SEQUENCES = """
-    SELECT c.oid, format('%I.%I', nspname, relname), pg_relation_filenode(c.oid),
+    SELECT c.oid, format('%I.%I', nspname, relname),
            relpersistence = 'p', seqcache > 1
     FROM pg_sequence JOIN pg_class c ON c.oid = seqrelid JOIN pg_namespace n ON n.oid = relnamespace
     WHERE relpersistence <> 't'
 """
 _CATALOGS = """
-    SELECT pg_relation_filenode(oid), relname::text FROM pg_class
+    SELECT relname::text FROM pg_class
     WHERE relnamespace = 'pg_catalog'::regnamespace AND relkind = 'r' AND NOT relisshared
       AND relname NOT IN ('pg_statistic', 'pg_statistic_ext_data')
       AND has_table_privilege(oid, 'SELECT')
 """
-# Writes to these say nothing new: a table's own pages change along with its TOAST table.
-_QUIET_FILES = """
-    SELECT pg_relation_filenode(oid) FROM pg_class
-    WHERE relkind = 't' OR oid IN ('pg_statistic'::regclass, 'pg_statistic_ext_data'::regclass)
+# The file of each table, sequence and catalog, and the name of a catalog. Writes to the rest say
+# nothing new: a table's own pages change along with its TOAST table.
+FILES = """
+    SELECT oid, pg_relation_filenode(oid),
+           CASE WHEN relnamespace = 'pg_catalog'::regnamespace THEN relname::text END
+    FROM pg_class WHERE relkind IN ('r', 'm', 'S', 't') AND relpersistence <> 't'
 """
+# TRUNCATE and RESTART write these rows anew, so they are compared by what they say.
+CONTENTS = """
+    SELECT (SELECT sum(hashtextextended(ROW(
+                oid, relname, relnamespace, reltype, reloftype, relowner, relam, reltablespace,
+                reltoastrelid, relpersistence, relkind, relnatts, relchecks, relrowsecurity,
+                relforcerowsecurity, relispopulated, relreplident, relispartition, relacl,
+                reloptions, relpartbound)::text, 0))
+            FROM pg_class WHERE relpersistence <> 't'),
+           (SELECT sum(hashtextextended(s::text, 0))
+            FROM pg_sequence s JOIN pg_class c ON c.oid = seqrelid WHERE relpersistence <> 't')
+"""
+# Where a temporary table leaves rows, and the column that names it or a part of it.
+_TEMPORARY_KEYS = {
+    **dict.fromkeys(("pg_class", "pg_type", "pg_constraint", "pg_attrdef"), "oid"),
+    "pg_attribute": "attrelid",
+    "pg_index": "indexrelid",
+    "pg_sequence": "seqrelid",
+    "pg_depend": "objid",
+}
 # A cascade fires these in other tables; large objects are a catalog that only superusers read.
 _BEYOND_AN_ORDINARY_ROLE = """
     SELECT EXISTS (SELECT FROM pg_trigger WHERE tgtype & 1 = 0 AND tgtype & 28 <> 0)
@@ -50,37 +71,40 @@ _BEYOND_AN_ORDINARY_ROLE = """
         OR EXISTS (SELECT FROM pg_largeobject_metadata)
 """
 PROPERTIES = """
-    SELECT concat_ws('|', datdba, datacl, datconnlimit, datallowconn, datistemplate, dattablespace,
-                     shobj_description(oid, 'pg_database'),
-                     (SELECT array_agg(s ORDER BY setrole) FROM pg_db_role_setting s
-                      WHERE setdatabase = d.oid))
+    SELECT concat_ws('|', datdba, datconnlimit, datallowconn, datistemplate, dattablespace,
+                     array(SELECT unnest(datacl::text[]) ORDER BY 1),
+                     array(SELECT setrole || ' ' || unnest(setconfig) FROM pg_db_role_setting
+                           WHERE setdatabase = d.oid ORDER BY 1)),
+           shobj_description(oid, 'pg_database')
     FROM pg_database d WHERE datname = current_database()
 """
 USER_MAPPINGS = "SELECT array_agg(m ORDER BY umid)::text FROM pg_user_mappings m"
 
-_MOST_SCANNED = 2048  # pages; reading more of them costs more than copying them
+_COUNTED_AT_ONCE = 2048  # pages; larger tables are counted when it first matters
 _AT_ONCE = 100  # the planner slows down on longer unions
+# Rows that are newer than the clone, and that testdb does not know of.
+UNKNOWN = (
+    "age(xmin) <= (SELECT age($1::text::xid)) AND xmin::text NOT IN (SELECT unnest($2::text[]))"
+)
+
+Position = tuple[int, bool]  # of a sequence: its last value, and whether that has been used
 
 
 @dataclass(frozen=True)
 class Table:
     oid: int
     name: str
-    node: int
     pages: int
     logged: bool
-    columns: str
+    columns: str | None
     reactive: bool
     referenced: bool
 
 
 @dataclass(frozen=True)
 class SequenceInfo:
-    """A sequence."""
-
     oid: int
     name: str
-    node: int
     logged: bool
     cached: bool
 
@@ -89,58 +113,75 @@ class SequenceInfo:
 class Inventory:
     tables: list[Table]
     sequences: list[SequenceInfo]
-    positions: dict[int, tuple[int, bool]]
-    catalogs: dict[int, str]  # by file
+    positions: dict[SequenceInfo, Position]
+    files: list[tuple[int, int, str | None]]
     census: dict[str, tuple[int, int]]  # of the catalogs
-    seed_census: dict[str, tuple[int, int]]  # of the seeded tables that are worth scanning
+    contents: tuple[object, ...]
+    counts: dict[str, int]  # of the rows in the smaller seeded tables
     mappings: str | None
-    quiet_files: frozenset[int]
+    properties: str
     restorable: bool
     size: int
 
     @classmethod
-    def take(cls, connection: RestoreConnection, horizon: str, superuser: bool) -> "Inventory":
-        firing = ["A", "R"] if superuser else ["A", "O"]
-        sequences = [SequenceInfo(*row) for row in connection.rows(_SEQUENCES, once=True)]
-        catalogs = dict(connection.rows(_CATALOGS, once=True))
-        tables = [Table(*row) for row in connection.rows(_TABLES, [firing], once=True)]
-        seeded = sorted((t for t in tables if t.pages), key=lambda t: (t.logged, t.pages))
-        totals = accumulate(table.pages for table in seeded)
-        small = [t.name for t, total in zip(seeded, totals, strict=True) if total <= _MOST_SCANNED]
+    def take(cls, connection: RestoreConnection, horizon: str) -> "Inventory":
+        def ask(query: str, *parameters: object) -> list[Any]:
+            return connection.rows(query, parameters, once=True)
+
+        firing = ["A", "R"] if connection.superuser else ["A", "O"]
+        sequences = [SequenceInfo(*row) for row in ask(_SEQUENCES)]
+        tables = [Table(*row) for row in ask(_TABLES, firing)]
+        seeded = sorted((t for t in tables if t.pages), key=lambda t: t.pages)
+        totals = zip(seeded, accumulate(table.pages for table in seeded), strict=True)
+        small = [table.name for table, total in totals if total <= _COUNTED_AT_ONCE]
         return cls(
             tables=tables,
             sequences=sequences,
             positions=positions(connection, sequences),
-            catalogs=catalogs,
-            census=census(connection, list(catalogs.values()), horizon),
-            seed_census=census(connection, small, horizon),
-            mappings=connection.rows(USER_MAPPINGS)[0][0],
-            quiet_files=frozenset(node for (node,) in connection.rows(_QUIET_FILES, once=True)),
-            restorable=superuser or not connection.rows(_BEYOND_AN_ORDINARY_ROLE, once=True)[0][0],
-            size=connection.rows("SELECT pg_database_size(current_database())", once=True)[0][0],
+            files=ask(FILES),
+            census=census(connection, [name for (name,) in ask(_CATALOGS)], horizon),
+            contents=ask(CONTENTS)[0],
+            counts={name: n for name, (n, _) in census(connection, small, horizon).items()},
+            mappings=ask(USER_MAPPINGS)[0][0],
+            properties=ask(PROPERTIES)[0][0],
+            restorable=connection.superuser or not ask(_BEYOND_AN_ORDINARY_ROLE)[0][0],
+            size=ask("SELECT pg_database_size(current_database())")[0][0],
         )
 
 
 def positions(
     connection: RestoreConnection, sequences: Sequence[SequenceInfo]
-) -> dict[int, tuple[int, bool]]:
-    selects = [f"SELECT {s.oid}, last_value, is_called FROM {s.name}" for s in sequences]
-    return {oid: (value, called) for oid, value, called in _union(connection, selects)}
+) -> dict[SequenceInfo, Position]:
+    selects = [f"SELECT {n}, last_value, is_called FROM {s.name}" for n, s in enumerate(sequences)]
+    return {sequences[n]: (value, called) for n, value, called in _union(connection, selects)}
 
 
 def census(
-    connection: RestoreConnection, names: Sequence[str], horizon: str, restores: Sequence[str] = ()
+    connection: RestoreConnection,
+    names: Sequence[str],
+    horizon: str,
+    known: Sequence[str] = (),
+    temporary: Collection[int] = (),
 ) -> dict[str, tuple[int, int]]:
     """For each table, how many rows it has, and how many are newer than the clone.
 
-    Any insert, update or delete changes one of the two. Rows that testdb put back are not new.
+    Any insert, update or delete changes one of the two. Rows that the `known` transactions wrote
+    are not new, and a catalog's rows about `temporary` objects do not count.
     """
-    new = "age(xmin) <= (SELECT age($1::text::xid)) AND xmin <> ALL ($2::text[]::xid[])"
+
+    def condition(name: str) -> str:
+        if name == "pg_namespace":  # these stay once a session has used one
+            return "nspname !~ '^pg_(toast_)?temp_'"
+        if temporary and name in _TEMPORARY_KEYS:
+            return f"{_TEMPORARY_KEYS[name]} NOT IN ({', '.join(map(str, temporary))})"
+        return "true"
+
     selects = [
-        f"SELECT {index}, count(*), count(*) FILTER (WHERE {new}) FROM ONLY {name}"
+        f"SELECT {index}, count(*), count(*) FILTER (WHERE {UNKNOWN})"
+        f" FROM ONLY {name} WHERE {condition(name)}"
         for index, name in enumerate(names)
     ]
-    rows = _union(connection, selects, [horizon, list(restores)])
+    rows = _union(connection, selects, [horizon, list(known)])
     return {names[index]: (count, newer) for index, count, newer in rows}
 
 

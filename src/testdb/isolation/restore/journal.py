@@ -1,5 +1,7 @@
 """Follows the write-ahead log from one test to the next. Only a superuser can."""
 
+from dataclasses import dataclass
+
 from testdb.isolation.restore import leaks, wal
 from testdb.isolation.restore.connection import RestoreConnection
 
@@ -16,20 +18,25 @@ _PREPARE = f"""
     FROM pg_logical_emit_message(true, '{wal.PROBE.decode()}', '') emitted;
 
     PREPARE peek (oid, text, bigint, bigint, bigint) AS
-    SELECT finish, current_setting('testdb.xid'), EXISTS ({leaks.BUSY}),
+    SELECT finish, current_setting('testdb.xid'), EXISTS ({leaks.BUSY}), EXISTS ({leaks.WRITING}),
            CASE WHEN finish <= $5 THEN pg_read_binary_file($2, $3, finish - $4, true) END
     FROM CAST(current_setting('testdb.end') AS bigint) finish
 """
 _NEXT_FILE = "SELECT pg_read_binary_file($1, 0, $2::bigint, true)"
 
 
+@dataclass(frozen=True)
+class Reading:
+    whole: bool  # all since the last reading could be read
+    busy: bool  # some session is in a transaction, or holds an advisory lock
+    writing: bool  # some transaction has written, and may yet commit
+
+
 class Journal:
-    def __init__(
-        self, connection: RestoreConnection, version: int, database: int, limit: int
-    ) -> None:
+    def __init__(self, connection: RestoreConnection, database: int, limit: int) -> None:
         self._connection, self._limit = connection, limit
         page, segment, self._timeline = connection.rows(_LAYOUT, once=True)[0]
-        self._reader = wal.Reader(version, database, page, segment)
+        self._reader = wal.Reader(connection.version, database, page, segment)
         self._position = -limit  # out of reach, so the first call only finds where the log ends
         connection.run(_PREPARE)
         self.catch_up(wal.Writes())
@@ -37,10 +44,10 @@ class Journal:
     def ignore(self, xid: str) -> None:
         self._reader.own.add(int(xid))
 
-    def catch_up(self, into: wal.Writes) -> tuple[bool, bool]:
-        """Whether all since the last call could be read, and whether any session is busy.
+    def catch_up(self, into: wal.Writes) -> Reading:
+        """Reads the log, and then looks at the sessions.
 
-        In this order, a transaction that has written is either over or shows as busy.
+        In this order, a transaction that has written is either over or shows as writing.
         """
         start, size = self._position, self._reader.segment_size
         arguments = (
@@ -51,14 +58,14 @@ class Journal:
             start + self._limit,
         )
         script = f"BEGIN; EXECUTE probe; COMMIT; EXECUTE peek {arguments}"
-        self._position, xid, busy, raw = self._connection.last_row(script)
+        self._position, xid, busy, writing, raw = self._connection.last_row(script)
         while raw and (missing := self._position - start - len(raw)):
             more = self._connection.rows(_NEXT_FILE, [self._file(start + len(raw)), missing])[0][0]
             raw = more and raw + more
         whole = bool(raw) and self._reader.read(start, raw, into)
         if not whole:
             self._reader.own = {int(xid)}
-        return whole, busy
+        return Reading(whole, busy, writing)
 
     def _file(self, position: int) -> str:
         segment = position % 2**32 // self._reader.segment_size

@@ -29,7 +29,6 @@ class Writes:
     pages: defaultdict[int, set[int]] = field(default_factory=lambda: defaultdict(set))  # by file
     counts: defaultdict[int, int] = field(default_factory=lambda: defaultdict(int))
     shared: bool = False  # to catalogs that belong to the whole server
-    committed: bool = False  # whether anyone but testdb committed anything
 
 
 @dataclass
@@ -70,7 +69,6 @@ class Reader:
             if is_probe:
                 self.own.add(xid)
             elif manager == _TRANSACTION and info & 0x70 in _COMMITS:
-                into.committed |= xid not in self.own
                 self.own.discard(xid)
             elif xid not in self.own and (
                 manager == _SEQUENCE or (manager, info & 0x70) in _ROW_WRITES

@@ -1,4 +1,4 @@
-"""The rollback tier for asyncio, tied to no test's event loop.
+"""Both tiers for asyncio, tied to no test's event loop.
 
 A test, its fixtures and a test client may each run in a loop of their own. psycopg does not mind.
 An asyncpg connection belongs to one loop, so it lives in ours and every call is handed over.
@@ -14,22 +14,25 @@ from typing import Any, TypeVar
 from sqlalchemy.util import await_only, greenlet_spawn
 
 from testdb.databases.handles import Database
-from testdb.isolation.rollback import POOL, Rollback
+from testdb.isolation.rollback import POOL, RollbackTier
+from testdb.isolation.tiers import CommitTier
 
 T = TypeVar("T")
 
 _PATIENCE = 10
 
 
-class AsyncRollback:
-    def __init__(self, database: Database) -> None:
+class AsyncTier:
+    def __init__(self, database: Database, commit: bool) -> None:
         self._database = database
         self._loop = asyncio.SelectorEventLoop()  # psycopg needs this kind on Windows
         self._thread = threading.Thread(target=self._loop.run_forever, name="testdb", daemon=True)
         self._thread.start()
-        hand_over = {"async_creator": self._connect} if database.async_driver == "asyncpg" else {}
-        self.engine = database.async_engine(None, **POOL, **hand_over)
-        self._rollback = Rollback(self.engine.sync_engine)
+        options: dict[str, Any] = {"pool_size": 5, "max_overflow": -1} if commit else dict(POOL)
+        if database.async_driver == "asyncpg":
+            options["async_creator"] = self._connect
+        self.engine = database.async_engine(None, **options)
+        self.sync = (CommitTier if commit else RollbackTier)(self.engine.sync_engine)
 
     def run(self, work: Awaitable[T]) -> T:
         """Await something from a synchronous fixture."""
@@ -39,16 +42,25 @@ class AsyncRollback:
         finally:
             future.cancel()
 
-    def join(self) -> None:
-        self._rollback.join()
+    def join(self, discard: Callable[[], Awaitable[object]]) -> None:
+        self.run(greenlet_spawn(self.sync.join, lambda: await_only(discard())))
 
     def leave(self, close: Callable[[], Awaitable[object]]) -> None:
         with suppress(TimeoutError):  # a statement that still runs is ended as a leak
-            self.run(greenlet_spawn(self._rollback.leave, lambda: await_only(close())))
+            self.run(greenlet_spawn(self.sync.leave, lambda: await_only(close())))
+
+    def restore(self) -> None:
+        self.run(greenlet_spawn(self.sync.restore))
+
+    def hold(self) -> None:
+        self.run(greenlet_spawn(self.sync.hold))
+
+    def release(self) -> None:
+        self.sync.release()
 
     def close(self) -> None:
         with suppress(TimeoutError):
-            self.run(greenlet_spawn(self._rollback.close))
+            self.run(greenlet_spawn(self.sync.close))
         self.run(self._loop.shutdown_default_executor())
         self._loop.call_soon_threadsafe(self._loop.stop)
         self._thread.join()

@@ -1,0 +1,51 @@
+"""A worker's tiers. Each is made when first used, so that other suites never import SQLAlchemy."""
+
+from typing import TYPE_CHECKING
+
+from testdb.databases.handles import Database
+
+if TYPE_CHECKING:
+    from testdb.isolation.async_tier import AsyncTier
+    from testdb.isolation.rollback import RollbackTier
+    from testdb.isolation.tiers import CommitTier, Tier
+
+
+class Tiers:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._sync: dict[bool, CommitTier] = {}
+        self._async: dict[bool, AsyncTier] = {}
+        self.rolling_back: list[RollbackTier] = []
+
+    def sync(self, commit: bool) -> "CommitTier":
+        from testdb.isolation.rollback import POOL, RollbackTier
+        from testdb.isolation.tiers import CommitTier
+
+        if commit not in self._sync:
+            if commit:
+                self._sync[commit] = CommitTier(self._database.engine(max_overflow=-1))
+            else:
+                self._sync[commit] = tier = RollbackTier(self._database.engine(**POOL))
+                self.rolling_back.append(tier)
+        return self._sync[commit]
+
+    def asynchronous(self, commit: bool) -> "AsyncTier":
+        from testdb.isolation.async_tier import AsyncTier
+        from testdb.isolation.rollback import RollbackTier
+
+        if commit not in self._async:
+            self._async[commit] = tier = AsyncTier(self._database, commit)
+            if isinstance(tier.sync, RollbackTier):
+                self.rolling_back.append(tier.sync)
+        return self._async[commit]
+
+    def all(self) -> list["Tier"]:
+        return [*self._sync.values(), *self._async.values()]
+
+    def sessions(self) -> list[int]:
+        """Those of the server whose transaction will not end before the test does."""
+        return [tier.pid for tier in self.rolling_back if tier.pid]
+
+    def close(self) -> None:
+        for tier in self.all():
+            tier.close()

@@ -1,0 +1,162 @@
+"""Finds the pages and sequences that may differ from the baseline: from the log, or by a scan."""
+
+from collections import Counter
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+
+from testdb.databases.tidying import ORDERED_PAGES
+from testdb.isolation.restore import inventory, wal
+from testdb.isolation.restore.baseline import TableBaseline
+from testdb.isolation.restore.catalogs import Catalogs
+from testdb.isolation.restore.connection import RestoreConnection
+from testdb.isolation.restore.errors import NeedsCopyError
+from testdb.isolation.restore.inventory import Position, SequenceInfo, Table
+from testdb.isolation.restore.journal import Journal, Reading
+from testdb.isolation.restore.origin import PAGE_OF_ROW, Origin
+
+PAGE = 8192
+_SIZES = """
+    SELECT oid, size / current_setting('block_size')::int
+    FROM unnest($1::text::oid[]) oid, pg_relation_size(oid) size WHERE size > 0
+"""
+_ROLLED_BACK = """
+    SELECT pg_snapshot_xmin(s)::text::bigint,
+           CASE WHEN latest - $1::bigint > 1000 OR $1::bigint = 0 THEN true ELSE EXISTS (
+               SELECT FROM generate_series($1::bigint, latest) x
+               WHERE pg_xact_status(x::text::xid8) = 'aborted') END
+    FROM pg_current_snapshot() s, LATERAL (SELECT pg_snapshot_xmax(s)::text::bigint - 1) l (latest)
+"""
+
+
+@dataclass
+class Suspects:
+    tables: dict[Table, set[int]] = field(default_factory=dict)  # with the pages to look at
+    replaced: set[Table] = field(default_factory=set)  # have a new file, as after TRUNCATE
+    sequences: set[SequenceInfo] = field(default_factory=set)
+    writes: Counter[Table] = field(default_factory=Counter)  # roughly how many each has had
+
+
+class Detector:
+    def __init__(
+        self,
+        connection: RestoreConnection,
+        database: int,
+        origin: Origin,
+        catalogs: Catalogs,
+        baselines: Mapping[Table, TableBaseline],
+        positions: Mapping[SequenceInfo, Position],
+        budget: int,
+        fresh: bool,
+    ) -> None:
+        self._connection, self._horizon, self._catalogs = connection, origin.horizon, catalogs
+        self._baselines, self._positions = baselines, positions
+        self._by_oid: dict[int, Table | SequenceInfo] = {t.oid: t for t in baselines}
+        self._by_oid |= {sequence.oid: sequence for sequence in positions}
+        self._unlogged = [table for table in baselines if not table.logged]
+        self._unlogged_sequences = [s for s in positions if not s.logged]
+        self._writes = wal.Writes()
+        self._missed = not fresh  # some writes are in no part of the log that was read
+        self._writing = False
+        self._seen_up_to = 0  # the transactions that `_any_rolled_back` has looked at
+        self._journal = None
+        if connection.superuser and connection.version in wal.KNOWN_VERSIONS:
+            self._journal = Journal(connection, database, budget)
+
+    def ignore(self, transaction: str) -> None:
+        """One of testdb's own."""
+        if self._journal:
+            self._journal.ignore(transaction)
+
+    def catch_up(self) -> bool:
+        """Read the log so far. Returns whether any session may be busy."""
+        if self._journal:
+            reading = self._journal.catch_up(self._writes)
+        else:
+            reading = Reading(whole=False, busy=True, writing=True)
+        self._missed |= not reading.whole
+        self._writing = reading.writing
+        return reading.busy
+
+    def find(self, temporary: Collection[int] | None, most: int) -> Suspects:
+        """Call `catch_up` first. Past `most` new bytes it gives up."""
+        writes, missed = self._writes, self._missed
+        # A transaction that is still open may commit later, with no further write to the log.
+        if not self._writing:
+            self._writes, self._missed = wal.Writes(), False
+        if missed or writes.shared:
+            self._catalogs.check_properties()
+        if missed:
+            replaced = self._catalogs.check_all(temporary)
+            suspects = self._scan(list(self._baselines), list(self._positions), most)
+        else:
+            replaced = self._catalogs.check_files(writes.pages.keys(), temporary)
+            suspects = self._scan(self._unlogged, self._unlogged_sequences, most)
+            self._add_logged(suspects, writes)
+        for item in filter(None, map(self._by_oid.get, replaced)):
+            if isinstance(item, SequenceInfo):
+                suspects.sequences.add(item)
+            else:
+                pages = max(self._sizes([item]).get(item.oid, 0), self._baselines[item].end)
+                suspects.tables[item] = set(range(pages))
+                suspects.replaced.add(item)
+        return suspects
+
+    def _add_logged(self, suspects: Suspects, writes: wal.Writes) -> None:
+        for file, pages in writes.pages.items():
+            item = self._by_oid.get(self._catalogs.by_file.get(file, 0))
+            if isinstance(item, SequenceInfo):
+                suspects.sequences.add(item)
+            elif item:
+                suspects.tables[item] = set(pages)
+                suspects.writes[item] = writes.counts.pop(file, 0)
+
+    def _scan(self, tables: list[Table], sequences: list[SequenceInfo], most: int) -> Suspects:
+        """Look at each of these, where the log cannot say which to look at."""
+        now = inventory.positions(self._connection, sequences)
+        suspects = Suspects(sequences={s for s in sequences if now[s] != self._positions[s]})
+        if not tables:
+            return suspects
+        sizes = self._sizes(tables)
+        baselines = [self._baselines[table] for table in tables]
+        growth = {b.table: sizes.get(b.table.oid, 0) - b.end for b in baselines}
+        if sum(growth.values()) * PAGE > most:
+            raise NeedsCopyError("more data was written than is worth undoing", changed=False)
+        filled = [baseline for baseline in baselines if not baseline.is_empty]
+        known = list({xid for baseline in filled for xid in baseline.transactions})
+        names = [baseline.table.name for baseline in filled]
+        census = inventory.census(self._connection, names, self._horizon, known)
+        if filled and self._any_rolled_back():  # its dead rows are unseen, and may be anywhere
+            suspects.tables = {b.table: set() for b in filled if b.keeps_order}
+        for baseline in baselines:
+            table, end = baseline.table, baseline.end
+            size = max(sizes.get(table.oid, 0), end)
+            if baseline.is_empty:
+                pages = set(range(sizes.get(table.oid, 0)))
+            elif census[table.name] == (baseline.count, 0):
+                pages = set(range(end, size))  # dead rows at most
+            elif end <= ORDERED_PAGES:
+                pages = set(range(size))
+            else:
+                pages = self._changed_pages(baseline)
+            if pages:
+                suspects.tables[table] = pages
+                suspects.writes[table] = 10 * max(growth[table], 1)
+        return suspects
+
+    def _any_rolled_back(self) -> bool:
+        self._seen_up_to, found = self._connection.rows(_ROLLED_BACK, [self._seen_up_to])[0]
+        return bool(found)
+
+    def _changed_pages(self, baseline: TableBaseline) -> set[int]:
+        query = (
+            f"SELECT {PAGE_OF_ROW}, count(*), count(*) FILTER (WHERE {inventory.UNKNOWN})"
+            f" FROM ONLY {baseline.table.name} GROUP BY 1"
+        )
+        rows = self._connection.rows(query, [self._horizon, list(baseline.transactions)], once=True)
+        now = {page: (count, newer) for page, count, newer in rows}
+        expected = baseline.counts_by_page()
+        return {p for p in {*now, *expected} if now.get(p, (0, 0)) != (expected.get(p, 0), 0)}
+
+    def _sizes(self, tables: list[Table]) -> dict[int, int]:
+        oids = "{" + ",".join(str(table.oid) for table in tables) + "}"
+        return dict(self._connection.rows(_SIZES, [oids]))
