@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 from testdb.databases.handles import Database, EmptyDatabase
@@ -10,6 +10,7 @@ from testdb.drift_check.check import Options
 from testdb.drift_check.reports import Report
 from testdb.isolation import IsolatedDatabase, ManualBaseline
 from testdb.workspace import Workspace
+from testdb.workspace.process import pointing_at
 
 Folder = str | os.PathLike[str] | None
 
@@ -19,17 +20,23 @@ def _open(project: Folder, server: str | None) -> Workspace:
 
 
 @contextmanager
-def clone(project: Folder = None, *, server: str | None = None) -> Iterator[Database]:
-    """A copy of the template, dropped afterwards. The project is found from the current folder."""
-    with _open(project, server) as workspace:
+def clone(
+    project: Folder = None, *, server: str | None = None, set_env: bool = False
+) -> Iterator[Database]:
+    """A copy of the template, dropped afterwards. The project is found from the current folder.
+
+    With `set_env`, this process has the variables and the guard meanwhile, as under pytest.
+    """
+    with _open(project, server) as workspace, ExitStack() as stack:
         clones = workspace.clones()
         entry = clones.clone()
-        always_copy = workspace.settings.restore == "copy"
-        with (
-            closing(IsolatedDatabase(clones, entry, always_copy)) as isolated,
-            closing(clones.handles.open(entry)) as database,
-        ):
-            yield database.attach(ManualBaseline(isolated))
+        isolated = IsolatedDatabase(clones, entry, workspace.settings.restore == "copy")
+        stack.enter_context(closing(isolated))
+        database = stack.enter_context(closing(clones.handles.open(entry)))
+        if set_env:
+            guard = workspace.guard(workspace.own_databases(clones.template), database, shell=False)
+            stack.enter_context(pointing_at(database, guard))
+        yield database.attach(ManualBaseline(isolated))
 
 
 @contextmanager

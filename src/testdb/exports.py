@@ -20,6 +20,8 @@ LIBPQ_VARIABLES = {
 }
 # libpq lets these outrank PGHOST, so a leftover one would lead to another server.
 DETOURS = ("PGHOSTADDR", "PGSERVICE")
+# Those, and an outer run's way to reset what is no longer the database in use.
+MISLEADING = re.compile("|".join([*DETOURS, r"TESTDB_RESET_URL(_\d+)?"]))
 
 _NOT_A_PLAIN_WORD = re.compile(rb"[^A-Za-z0-9_@%+=:,./-]")
 
@@ -69,7 +71,7 @@ def native(values: Mapping[str, str]) -> dict[str, str]:
 
 def environment(values: Mapping[str, str]) -> dict[str, str]:
     """This process's environment with `values` in force, for a child process."""
-    outdated = re.compile("|".join([*DETOURS, r"TESTDB_URL_\d+"]))
+    outdated = re.compile(rf"TESTDB_URL_\d+|{MISLEADING.pattern}")
     return {k: v for k, v in os.environ.items() if not outdated.fullmatch(k)} | native(values)
 
 

@@ -37,7 +37,7 @@ class Project:
             if _has_alembic_config(folder):
                 above = (cls(parent) for parent in folders[index + 1 :])
                 return next((p for p in above if p._migrates_in(folder)), cls(folder))
-        markers = ("pyproject.toml", "migrations/env.py", "alembic/env.py")
+        markers = ("pyproject.toml", "migrations/env.py", "alembic/env.py", "manage.py")
         return cls(next((f for m in markers for f in folders if _exists(f / m)), folders[0]))
 
     @cached_property
@@ -45,6 +45,11 @@ class Project:
         if (self.root / "testdb.toml").is_file():
             return self.root / "testdb.toml"
         return self.root / "pyproject.toml" if has_tool(self.root, "testdb") else None
+
+    @property
+    def is_active(self) -> bool:
+        """Whether it has a config, or `testdb up` was run for it."""
+        return bool(self.config_file or Checkout(self.root).read().get("active"))
 
     @property
     def config_home(self) -> Path:

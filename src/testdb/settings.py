@@ -81,7 +81,11 @@ def _variables(table: dict[str, str]) -> dict[str, str]:
 
 def _places(given: tuple[str, ...]) -> tuple[str, ...]:
     for url in given:
-        named = urls.parse(url).database if urls.is_url(url) else url.partition("sqlite:///")[2]
+        named = (
+            urls.parse(url).database
+            if urls.is_url(url)
+            else re.fullmatch(r"[\w+]+://[^/]*/.+", url)
+        )
         if not named:
             raise ValueError("write each as postgresql://HOST:PORT/DATABASE or sqlite:///FILE")
     return given
@@ -140,11 +144,14 @@ class Settings(BaseSettings):
     leave_alone: Annotated[Texts, AfterValidator(_places), Field(repr=False)] = ()
     env: Annotated[Table, AfterValidator(_variables), Field(repr=False)] = {}
 
-    source: Annotated[Literal["alembic", "metadata", "sql", "command"], Choice] | None = None
+    source: Annotated[Literal["alembic", "metadata", "sql", "command", "django"], Choice] | None = (
+        None
+    )
     python: Text | None = None
     alembic: Text | None = None
     alembic_section: Text | None = None
     alembic_x: Texts = ()
+    django: Text | None = None
     flask_app: Text | None = None
     metadata: Words = ()
     imports: Words = ()

@@ -5,6 +5,7 @@ full run.
 """
 
 import os
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
@@ -20,7 +21,16 @@ from testdb.sources.interpreter import Interpreter, find_python
 from testdb.state import Checkout
 from testdb.urls import Address
 
-_SETTINGS_FILES = ("testdb.toml", "pyproject.toml", ".env")
+_SETTINGS_FILES = (
+    "testdb.toml",
+    "pyproject.toml",
+    ".env",
+    "pytest.ini",
+    "pytest.toml",
+    "tox.ini",
+    "setup.cfg",
+)
+_CHOOSES = re.compile("TESTDB_.*|DJANGO_SETTINGS_MODULE")
 
 
 @dataclass(frozen=True)
@@ -43,7 +53,7 @@ def _proof_query(oids: list[int]) -> str:
 
 
 def settings_key(root: Path, server: str | None) -> list[Any]:
-    own = {k: v for k, v in os.environ.items() if k.startswith("TESTDB_") and "_URL" not in k}
+    own = {k: v for k, v in os.environ.items() if _CHOOSES.fullmatch(k) and "_URL" not in k}
     return [server, own, [digests.of_file(root / name) for name in _SETTINGS_FILES]]
 
 

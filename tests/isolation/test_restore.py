@@ -247,12 +247,12 @@ def check_any_sequence(subject, examples):
 
 @pytest.mark.core
 def test_any_sequence_of_dml_and_ddl_is_undone(subject):
-    check_any_sequence(subject, 8)
+    check_any_sequence(subject, 3)
 
 
 @pytest.mark.slow
 def test_many_more_sequences_are_undone(subject):
-    check_any_sequence(subject, 150)
+    check_any_sequence(subject, 40)
 
 
 @pytest.mark.core

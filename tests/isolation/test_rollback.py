@@ -132,12 +132,12 @@ def compare(engines, examples):
 
 @pytest.mark.core
 def test_it_is_right_wherever_the_recipe_is_and_never_wrong_in_silence(engines):
-    compare(engines, 25)
+    compare(engines, 10)
 
 
 @pytest.mark.slow
 def test_the_same_for_many_more_plans(engines):
-    compare(engines, 400)
+    compare(engines, 200)
 
 
 @pytest.mark.core

@@ -1,5 +1,6 @@
 """Commands that make and remove databases."""
 
+import os
 from typing import Annotated
 
 import typer
@@ -90,7 +91,15 @@ def clone(
 
 @app.command(epilog=examples("testdb reset", "testdb reset --template with_orders"))
 def reset(context: typer.Context, name: common.Existing = None, template: Snapshot = None) -> None:
-    """Put a database back to the template, at the same URL."""
+    """Put a database back to the template, at the same URL.
+
+    Under `testdb run` it resets the run's database, and connections stay open.
+    """
+    if "TESTDB_RESET_URL" in os.environ:
+        from testdb.cli import inside_run
+
+        if inside_run.reset(context.obj.start, name, template):
+            return
     with open_workspace(context) as workspace:
         workspace.reset(name, template)
 

@@ -1,6 +1,7 @@
 """Commands that hand a database to another program."""
 
 import shlex
+from contextlib import closing
 from typing import Annotated
 
 import typer
@@ -71,31 +72,27 @@ def run(
 ) -> None:
     """Run a command against a private clone, then drop it.
 
-    Exits with the command's status.
+    A POST to TESTDB_RESET_URL resets it. Exits with the command's status.
     """
     from testdb.cli.child import run_child
+    from testdb.workspace.run import Run
 
     if not 0 <= workers <= _MAX_WORKERS:
         raise SettingsError(f"cannot serve {workers} workers", f"Ask for at most {_MAX_WORKERS}.")
     with open_workspace(context) as workspace:
-        clones = workspace.clones()
-        entries = [clones.clone(str(number or "")) for number in range(workers + 1)]
-        first, *others = map(clones.handles.open, entries)
-        urls = {f"TESTDB_URL_{number}": other.url for number, other in enumerate(others, 1)}
-        environment = exports.environment(first.env | urls)
-        own = workspace.own_databases(clones.template)
-        guard = workspace.guard(own, first, shell=True)
-        if warning := own.warning_for_command(command):
-            log.warning("%s", warning)
-        elif guard and own.urls:
-            log.info("%s", guard.describe())
-        status = run_child(command, environment | (guard.variables() if guard else {}))
-        for line in guard.report() if guard else []:
-            log.warning("%s", line)
-        if status and keep:
-            for entry in entries:
-                if kept := clones.release(entry, keep=True, room=len(entries)):
-                    log.warning("kept the data: testdb psql %s", shlex.quote(kept.name))
+        workspace.builds.follow(command)
+        with closing(Run(workspace, workers)) as started:
+            if warning := started.own.warning_for_command(command):
+                log.warning("%s", warning)
+            elif started.guard and (line := started.guard.describe()):
+                log.info("%s", line)
+            status = run_child(command, started.environment())
+            if started.guard:
+                for line in started.guard.report():
+                    log.warning("%s", line)
+            if status and keep:
+                for name in started.keep():
+                    log.warning("kept the data: testdb psql %s", shlex.quote(name))
     raise typer.Exit(status)
 
 

@@ -75,7 +75,7 @@ class DriftCheck:
         """The report, and which checks ran in full."""
         other = self._other_side(options.against) if options.against else None
         elsewhere = bool(options.against or options.save)
-        models = not elsewhere and bool(self._plan.source.alembic or self._plan.settings.metadata)
+        models = not elsewhere and self._plan.source.has_models
         found = examination.examine(self._scratch, models, options.alembic, with_schema=elsewhere)
         compared = "models" if models else ""
         if options.against:

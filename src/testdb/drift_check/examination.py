@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from testdb.databases.project import DatabaseInfo
-from testdb.drift_check import advice
+from testdb.drift_check import advice, model_changes
 from testdb.drift_check.compare import Comparison
 from testdb.drift_check.findings import DRIFT, Check, Finding, Severity
 from testdb.drift_check.history import check_shape
@@ -63,10 +63,13 @@ def _from_json(content: dict[str, Any]) -> Examination:
 class _Examiner:
     def __init__(self, scratch: ScratchDatabases, build: Build) -> None:
         self._scratch, self._build, self._plan = scratch, build, scratch.plan
+        self._changes: protocol.ModelChanges | None = None
 
     def run(self, models: bool, alembic: bool) -> Examination:
         with self._scratch.database(self._build, self._migrate) as (migrated, found):
-            if found.schema and models:
+            if models and self._changes:
+                found.findings += model_changes.unmigrated(self._scratch, self._changes)
+            elif models and found.schema:
                 with step("comparing them with the models", "compared them with the models"):
                     self._compare(migrated, found, found.schema, alembic)
         return found
@@ -79,6 +82,10 @@ class _Examiner:
             if alembic := self._plan.source.alembic:
                 found.history = alembic.ask(build, protocol.ReadHistory())
                 found.findings += check_shape(self._scratch, found.history)
+            self._changes = self._plan.source.detect_changes(build)
+            if self._changes and self._changes.conflicts:
+                found.findings += model_changes.conflicts(self._scratch, self._changes)
+                return found
             if found.history.broken:
                 return found
             try:

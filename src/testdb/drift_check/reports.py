@@ -92,6 +92,8 @@ def _sides(report: Report, finding: Finding) -> list[tuple[str, str]]:
     if finding.kind == "revision" or finding.check == Check.ALEMBIC:
         label = "change" if finding.check == Check.ALEMBIC else "error"
         return [(label, _brief(finding.actual))] if finding.actual else []
+    if finding.expected is None and finding.actual is None:
+        return []
     labels = ("before", "after") if finding.revision else (report.compared_with, "migrations")
     values = _where_they_part(finding.expected, finding.actual)
     sides = [(label, _brief(value)) for label, value in zip(labels, values, strict=True)]

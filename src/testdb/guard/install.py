@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import sys
 
-from . import cursors, drivers, engines, policy, programs
+from . import cursors, django_settings, drivers, engines, policy, programs
 from .policy import BUILD, Policy
 
 # The copy that a parent's testdb has loaded by path, if this is the installed one.
@@ -17,12 +17,14 @@ def enforce(rules: Policy | None) -> None:
     """Follow these rules from now on. With None, every connection goes where it was meant to."""
     global _patched
     if _INHERITED in sys.modules and sys.modules[_INHERITED] is not policy:
-        vars(sys.modules[_INHERITED])["current"] = None
+        inherited = vars(sys.modules[_INHERITED])
+        inherited["current"] = None if rules else inherited["Policy"].inherited()
     policy.current = rules
     if rules and not _patched:
         _patched = True
         drivers.install()
         engines.install()
+        django_settings.install()
         programs.install()
         if rules.mode == BUILD:
             cursors.install()

@@ -13,7 +13,7 @@ from . import places
 from .places import Place
 
 VARIABLE = "_TESTDB_GUARD"
-BUILD, REDIRECT, REFUSE = "build", "redirect", "refuse"
+BUILD, REFUSE, OFF = "build", "refuse", "off"  # or "redirect"
 
 
 class Policy(NamedTuple):
@@ -34,6 +34,7 @@ class Policy(NamedTuple):
     trace: str
     shims: str
     boot: str
+    django: bool  # whether the template is Django's, and so DATABASES means the target
     advice: str  # how to make the project's settings lead to the target
     reused_roles: list[str]  # made by earlier builds, on testdb's own server
     protected_roles: list[str] | None  # None on testdb's own server

@@ -1,14 +1,16 @@
 """Keeps a database at its baseline. Front ends need nothing but these names.
 
 `Clones` makes the databases of a run. `IsolatedDatabase` restores one and holds its layers, and
-`ManualBaseline` offers that to a `Database`. `Worker` adds the rhythm of tests, with a
-`Scope` for each fixture that outlives them and `Tiers` for sessions that roll back.
+`ManualBaseline` offers that to a `Database`, as `Resettable` does to a reset URL. `Worker` adds the
+rhythm of tests, with a `Scope` for each fixture that outlives them and `Tiers` for sessions that
+roll back.
 """
 
 from testdb.isolation.clones import Clones
 from testdb.isolation.database import IsolatedDatabase, Outcome
 from testdb.isolation.engines import Tiers
 from testdb.isolation.manual import ManualBaseline
+from testdb.isolation.resets import Resettable
 from testdb.isolation.restore.leaks import Spare
 from testdb.isolation.scopes import Scope
 from testdb.isolation.worker import Worker
@@ -18,6 +20,7 @@ __all__ = [
     "IsolatedDatabase",
     "ManualBaseline",
     "Outcome",
+    "Resettable",
     "Scope",
     "Spare",
     "Tiers",

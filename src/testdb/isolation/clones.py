@@ -1,5 +1,6 @@
 """Databases that live as long as this process, or less: those of a test run."""
 
+import threading
 from contextlib import suppress
 from functools import partial
 
@@ -32,11 +33,16 @@ class Clones:
             Kind.RUN, owner=databases.admin.owner, **(template.lineage if template else {})
         )
         self._held: dict[int, DatabaseInfo] = {}
+        self._turn = threading.Lock()  # a run's databases are reset side by side
         self._names_used: set[str] = set()
         self._origins: dict[int, Origin] = {}  # by the oid of what was copied
 
     def clone(self, label: str = "") -> DatabaseInfo:
         return self._hold(self.copy(), self._names.generated(label))
+
+    def clone_named(self, name: str) -> DatabaseInfo:
+        with self._turn:
+            return self._hold(self.copy(), name)
 
     def clone_ahead(self, name: str | None = None) -> DatabaseInfo:
         """Like `clone`, and the next ones are made while this one is in use."""
@@ -72,10 +78,11 @@ class Clones:
 
         Returns it, and the old one if that is kept.
         """
-        kept = self.release(entry, keep)
-        if source:
-            return self._hold(self.databases.copy(source), entry.name), kept
-        return self.clone_ahead(entry.name), kept
+        with self._turn:
+            kept = self.release(entry, keep)
+            if source:
+                return self._hold(self.databases.copy(source), entry.name), kept
+            return self.clone_ahead(entry.name), kept
 
     def set_aside(self, entry: DatabaseInfo) -> tuple[DatabaseInfo, DatabaseInfo]:
         """Keep a database as it is now, for copying. Returns it, and the copy that has its name."""

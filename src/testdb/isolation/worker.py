@@ -1,6 +1,6 @@
 """One test process's own database, through its tests and the fixtures that outlive them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
@@ -51,8 +51,10 @@ class Worker:
         )
         self.layering = False  # off in a suite that manages the database itself
         self.may_commit = self.failed = False
+        self.on_swap: Callable[[], None] = lambda: None
         self._pristine = False  # importing the app may already write to it
-        self._test: Scope | None = None
+        self._test: Scope | None = None  # the one that is running
+        self._begun = False  # whether that one is isolated
         self._writers: list[Scope] = []  # fixtures that are being set up, the innermost last
         self._scopes: list[Scope] = []
         self._borrowed: list[tuple[Database, IsolatedDatabase]] = []
@@ -69,13 +71,22 @@ class Worker:
         if self._isolated.has_released_data:
             self._restore()
 
+    def enter(self) -> None:
+        """A test's own fixtures come next. It may be one that manages the database itself."""
+        self._test = self._test or Scope("the test")
+
     def begin(self) -> None:
         """A test is about to use this worker's database."""
-        if self._test:
+        if self._begun:
             return
+        self.enter()
+        assert self._test
+        for layer in self._test.layers:  # what earlier tests left, and so not its own
+            self._isolated.release(layer)
+        self._pristine &= not self._isolated.has_released_data
         app_pools.guard()
         self.deadlocks.start()
-        self._test = Scope("the test")
+        self._begun = True
         if not self._pristine and self._restore().changed and self._scopes and not self.layering:
             names = ", ".join(scope.name for scope in self._scopes)
             self._events.complaints.append(
@@ -91,13 +102,13 @@ class Worker:
             database.close()
             isolated.close()
             self._note_kept(self._clones.release(isolated.entry, keep=self.failed))
-        test, may_commit = self._test, self.may_commit
-        # Tests that use none of our fixtures manage the database themselves.
-        self._test, self._pristine, self.may_commit = None, False, False
-        if not test:
-            return
-        for layer in test.layers:
+        for layer in self._test.layers if self._test else []:
             self._isolated.release(layer)
+        begun, may_commit = self._begun, self.may_commit
+        self._test = None
+        self._pristine = self._begun = self.may_commit = False
+        if not begun:  # tests that use none of our fixtures manage the database themselves
+            return
         self.database.close(only_idle=True)
         outcome = self._restore(keep=self.failed)
         self.database.close()
@@ -181,6 +192,7 @@ class Worker:
         return outcome
 
     def _note_swap(self, reason: str) -> None:
+        self.on_swap()
         for scope in self._scopes:
             scope.let_go(self.database.name, cut=True)
         if reason not in (ALWAYS_COPY, KEEPING):

@@ -47,7 +47,7 @@ def pytest_load_initial_conftests(
 
     arguments = {"early_config": early_config, "parser": parser, "args": args}
     with load_order.after_env_plugins(
-        early_config, arguments, lambda: activate(early_config, project)
+        early_config, arguments, lambda: activate(early_config, project, args)
     ):
         yield
 

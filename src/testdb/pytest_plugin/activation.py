@@ -13,6 +13,7 @@ import pytest
 
 from testdb import settings
 from testdb.errors import TestdbError
+from testdb.guard.policy import Policy
 from testdb.isolation import Worker
 from testdb.progress import log
 from testdb.project import Project
@@ -22,9 +23,10 @@ from testdb.pytest_plugin.hooks import Hooks
 from testdb.pytest_plugin.summary import Summary
 from testdb.pytest_plugin.variables import Variables
 from testdb.workspace import Workspace
+from testdb.workspace.process import pointing_at
 
 
-def activate(config: pytest.Config, project: Project) -> Callable[[], None]:
+def activate(config: pytest.Config, project: Project, arguments: list[str]) -> Callable[[], None]:
     """Give this process its database. Returns the function that sets the variables."""
     resources = ExitStack()
     config.add_cleanup(resources.close)
@@ -36,6 +38,7 @@ def activate(config: pytest.Config, project: Project) -> Callable[[], None]:
     try:
         with messages.showing_progress():
             workspace = resources.enter_context(Workspace(project, settings.load(project)))
+            workspace.builds.follow(arguments)
             clones = workspace.clones()
             worker = Worker(clones, label, workspace.settings.restore == "copy")
             config.stash[WORKER] = resources.enter_context(closing(worker))
@@ -43,10 +46,14 @@ def activate(config: pytest.Config, project: Project) -> Callable[[], None]:
             guard = workspace.guard(own, worker.database, shell=False)
     except TestdbError as error:
         raise pytest.UsageError(f"testdb: {error}\n  --no-testdb runs pytest without it.") from None
-    variables = Variables(
-        worker.database, workspace.settings.env, own, guard, is_worker=bool(label)
-    )
-    resources.enter_context(variables.in_force())
+    if guard and label and (parent := Policy.inherited()):
+        guard.join(parent)
+    resources.enter_context(pointing_at(worker.database, guard))
+    variables = Variables(worker.database, workspace.settings.env, own, guard)
+    if guard and guard.policy.django:
+        from testdb.pytest_plugin import django
+
+        resources.enter_context(django.restoring_instead_of_flushing(worker))
     config.pluginmanager.register(variables, "testdb-variables")
     config.stash[fixtures.COMMITS] = workspace.settings.sessions == "commit"
     config.pluginmanager.register(Hooks(worker), "testdb-hooks")

@@ -1,5 +1,6 @@
 """Tells the worker when tests begin and end, and fixtures that outlive them."""
 
+import sys
 import warnings
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager
@@ -12,8 +13,8 @@ from testdb.isolation import Scope, Worker
 from testdb.pytest_plugin.fixtures import SESSIONS, SHARING
 
 # Their fixtures never touch a database, apart from those that call setUpClass and its like.
-_BYSTANDERS = ("_pytest.", "pytest_asyncio.", "anyio.", "xdist.", "testdb.")
-_XUNIT = ("_xunit_", "_unittest_", "xunit_", "unittest_")
+_BYSTANDERS = ("_pytest.", "pytest_asyncio.", "anyio.", "pytest_django.", "xdist.", "testdb.")
+_WRITERS = ("_xunit_", "_unittest_", "xunit_", "unittest_", "django_db_setup")
 
 
 class Hooks:
@@ -24,7 +25,7 @@ class Hooks:
         self._report: dict[str, list[str]] = {}
 
     def pytest_collection_finish(self, session: pytest.Session) -> None:
-        self._worker.layering = any(_is_isolated(i) or _may_ask_later(i) for i in session.items)
+        self._worker.layering |= any(_is_isolated(i) or _may_ask_later(i) for i in session.items)
 
     @pytest.hookimpl(wrapper=True)
     def pytest_runtest_setup(self, item: pytest.Item) -> Generator[None, None, None]:
@@ -42,7 +43,9 @@ class Hooks:
             self._begin(request.node)  # before any of them, since an autouse one may write
             return (yield)
         name, module = fixturedef.argname, getattr(fixturedef.func, "__module__", None) or ""
-        if module.startswith(_BYSTANDERS) and not name.startswith(_XUNIT):
+        if module.startswith(_BYSTANDERS) and not name.startswith(_WRITERS):
+            return (yield)
+        if name.startswith(_WRITERS) and _loads_data_for_each_test(request):
             return (yield)
         scope = Scope(f"the {request.scope} fixture `{name}`")
         # Finalizers run last first, so the fixture's own clean-up comes between these two.
@@ -81,6 +84,7 @@ class Hooks:
         return report
 
     def _begin(self, item: pytest.Item) -> None:
+        self._worker.enter()
         if self._isolated:
             self._isolated = False
             with _ending_the_run_on_failure(item.session):
@@ -98,6 +102,16 @@ class Hooks:
 def _is_isolated(item: pytest.Item) -> bool:
     names = getattr(item, "fixturenames", ())
     return not SHARING.isdisjoint(names) or item.get_closest_marker("testdb") is not None
+
+
+def _loads_data_for_each_test(request: pytest.FixtureRequest) -> bool:
+    """Django's TransactionTestCase loads its first test's fixtures in setUpClass."""
+    django = sys.modules.get("django.test")
+    if not django or request.scope != "class" or not request.cls:
+        return False
+    return issubclass(request.cls, django.TransactionTestCase) and not issubclass(
+        request.cls, django.TestCase
+    )
 
 
 def _may_ask_later(item: pytest.Item) -> bool:

@@ -9,7 +9,6 @@ import pytest
 
 from testdb.errors import TestdbError
 from testdb.project import Project
-from testdb.state import Checkout
 
 
 def choose(config: pytest.Config) -> Project | None:
@@ -52,9 +51,7 @@ def _active(folders: Iterable[Path]) -> list[Project]:
     for folder in dict.fromkeys(folders):
         try:
             project = Project.find(folder)
-            if project.root not in found and (
-                project.config_file or Checkout(project.root).read().get("active")
-            ):
+            if project.root not in found and project.is_active:
                 found[project.root] = project
         except (TestdbError, OSError):  # trouble in a project that never asked for testdb
             continue

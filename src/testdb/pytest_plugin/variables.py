@@ -1,16 +1,14 @@
-"""What leads a run to its database: the variables, and the guard for code that ignores them."""
+"""Watches the variables that lead a run to its database, and reports on the guard."""
 
 import os
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 
 import pytest
 
 from testdb import exports
 from testdb.databases.handles import Database
 from testdb.errors import IsolationWarning
-from testdb.guard import install, policy
 from testdb.workspace.guard import Guard, OwnDatabases
 
 
@@ -21,35 +19,17 @@ class Variables:
         table: Mapping[str, str],
         own: OwnDatabases,
         guard: Guard | None,
-        is_worker: bool,
     ) -> None:
-        self._values = exports.native(database.env)
-        self._address = {name: self._values[name] for name in exports.address_variables(table)}
-        self._own, self._guard, self._is_worker = own, guard, is_worker
+        values = exports.native(database.env)
+        self._address = {name: values[name] for name in exports.address_variables(table)}
+        self._own, self._guard = own, guard
         self._reported: set[str] = set()
-
-    @contextmanager
-    def in_force(self) -> Iterator[None]:
-        parent, before = policy.Policy.inherited(), policy.current
-        if self._guard and parent and self._is_worker:
-            self._guard.join(parent)
-        guarding = self._guard.variables() if self._guard else {}
-        with pytest.MonkeyPatch.context() as patch:
-            for name in (*exports.DETOURS, policy.VARIABLE):
-                patch.delenv(name, raising=False)
-            for name, value in (self._values | guarding).items():
-                patch.setenv(name, value)
-            install.enforce(self._guard.policy if self._guard else None)
-            try:
-                yield
-            finally:
-                install.enforce(before)
 
     def set_again(self) -> None:
         os.environ.update(self._address)
 
     def pytest_report_header(self) -> list[str]:
-        line = self._guard.describe() if self._guard else self._own.warning_for_pytest()
+        line = (self._guard and self._guard.describe()) or self._own.warning_for_pytest()
         return [f"testdb: {line}"] if line else []
 
     def pytest_collection_finish(self) -> None:

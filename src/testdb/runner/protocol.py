@@ -268,3 +268,43 @@ class Operation(Message):
 class Autogenerate(Request[list[Operation]]):
     home = "autogenerate"
     version_tables: list[str]
+
+
+# Django.
+
+
+@dataclass(frozen=True)
+class LoadDjango(Request[None]):
+    home = "django_project"
+    manage_py: str
+    settings_module: str | None  # in place of the one that manage.py would choose
+
+
+@dataclass(frozen=True)
+class MigrateDjango(Request[None]):
+    home = "django_project"
+
+
+@dataclass(frozen=True)
+class ModelChange(Message):
+    """Something that `makemigrations` would write."""
+
+    app: str
+    kind: str  # table or column
+    table: str
+    name: str
+    description: str
+    file: str  # of the model; empty if it is gone, or not the project's
+    line: int
+    in_library: bool
+
+
+@dataclass(frozen=True)
+class ModelChanges(Message):
+    changes: list[ModelChange]
+    conflicts: dict[str, list[str]]  # for each app with several latest migrations, their files
+
+
+@dataclass(frozen=True)
+class DetectDjangoChanges(Request[ModelChanges]):
+    home = "django_project"

@@ -10,7 +10,7 @@ from testdb.errors import SettingsError
 from testdb.project import has_tool
 
 DEPTH = 4
-_NOT_OURS = {"tests", "test", "examples", "example", "docs", "templates", "fixtures"}
+NOT_OURS = {"tests", "test", "examples", "example", "docs", "templates", "fixtures"}
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ def candidates(root: Path) -> list[Path]:
     paths = [
         p for p in files.walk(root, DEPTH) if p.name in ("alembic.ini", "pyproject.toml", "env.py")
     ]
-    paths = [p for p in paths if not _NOT_OURS & set(p.relative_to(root).parts)]
+    paths = [p for p in paths if not NOT_OURS & set(p.relative_to(root).parts)]
     configs = [config for p in paths if (config := _config_in(p.parent))]
     scripts = [p.parent for p in paths if p.name == "env.py" and b"alembic" in p.read_bytes()]
     return list(dict.fromkeys(configs or scripts))

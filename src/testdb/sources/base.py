@@ -1,10 +1,11 @@
 """What every source offers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-from testdb.runner.protocol import Failure
+from testdb.runner.protocol import Failure, ModelChanges
 from testdb.settings import Settings
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ class Source:
     name: ClassVar[str]  # its value for the `source` setting
     has_revisions: ClassVar[bool] = False  # it can stop part of the way
     has_history: ClassVar[bool] = True  # it is migrations, which models can be compared with
+    is_django: ClassVar[bool] = False  # its tests go through `testdb.django`
 
     root: Path
     settings: Settings
@@ -55,6 +57,11 @@ class Source:
         return None
 
     @property
+    def has_models(self) -> bool:
+        """Whether there are any to compare the migrations with."""
+        return bool(self.alembic or self.settings.metadata)
+
+    @property
     def libraries(self) -> tuple[str, ...]:
         """What it needs in the project's Python. With none, the project may be in any language."""
         return ()
@@ -63,6 +70,26 @@ class Source:
     def preload(self) -> tuple[str, ...]:
         """Modules for the runner to import while the server starts."""
         return SQLALCHEMY_MODULES if self.settings.metadata else ()
+
+    def following(self, arguments: Sequence[str]) -> Self:
+        """The source for a test runner with these arguments, which may choose other settings."""
+        return self
+
+    def as_deployed(self) -> Self:
+        """The source as production has it, for a drift check."""
+        return self
+
+    def facts(self) -> dict[str, str]:
+        """What shapes the schema besides the settings and all that the build is seen to read."""
+        return {}
+
+    def own_variables(self) -> list[str]:
+        """Those that `facts` accounts for, so that their value in the shell does not count."""
+        return []
+
+    def detect_changes(self, build: "Build") -> ModelChanges | None:
+        """How the models differ from the migrations, for a source that can tell by itself."""
+        return None
 
     def urls(self) -> list[str]:
         """Of the project's own databases, where its config files spell them out."""

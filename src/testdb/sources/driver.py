@@ -31,7 +31,7 @@ def witnesses(plan: Plan) -> Iterator[Path]:
 def choose(plan: Plan) -> str:
     if plan.settings.driver:
         return plan.settings.driver
-    if not plan.source.libraries and not plan.settings.metadata:
+    if "sqlalchemy" not in plan.source.libraries and not plan.settings.metadata:
         return "plain"  # the runner may be in any language
     python, is_async = plan.interpreter, False
     texts = [(p.name, files.read_text(p, errors="replace")) for p in witnesses(plan) if p.is_file()]

@@ -48,6 +48,7 @@ class GuardFolder:
             trace=str(self.path / "trace"),
             shims=self._shims,
             boot=context.BOOT,
+            django=self._plan.source.is_django,
             advice=advice,
             reused_roles=[],
             protected_roles=None,

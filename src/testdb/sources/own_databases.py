@@ -24,7 +24,9 @@ from testdb.sources.plan import Plan
 
 Own = dict[str, bool]
 
-_SCHEME = re.compile(r"\s*(postgres|sqlite)\w*(?:\+\w+)?://(.*)", re.IGNORECASE | re.DOTALL)
+_SCHEME = re.compile(
+    r"\s*(postgres|sqlite|mysql|oracle)\w*(?:\+\w+)?://(.*)", re.IGNORECASE | re.DOTALL
+)
 _PART = re.compile(r"_?(HOST|HOSTNAME|SERVER|PORT|NAME|DB|DBNAME|DATABASE)$")
 _PARAMETERS = {"{host}": "host", "{port}": "port", "{database}": "dbname"}
 
@@ -88,6 +90,8 @@ def of_url(url: str, folder: Path) -> Iterator[Place]:
     if found[1].lower() == SQLITE:
         if place := places.of_sqlite(found[2][1:].partition("?")[0], str(folder)):
             yield place
+    elif found[1].lower() != "postgres":
+        yield places.parse(f"{found[1].lower()}://{found[2]}")
     elif {"dbname", "service"} & (parts := places.split_url(url.strip())).keys():
         yield from places.of_libpq(parts, shell_defaults())
 

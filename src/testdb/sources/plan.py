@@ -14,6 +14,7 @@ from testdb.sources import alembic_config
 from testdb.sources.alembic import AlembicSource
 from testdb.sources.base import Source
 from testdb.sources.command import CommandSource
+from testdb.sources.django import DjangoSource
 from testdb.sources.fingerprint import Inputs
 from testdb.sources.interpreter import Interpreter, find_python
 from testdb.sources.metadata import MetadataSource
@@ -29,9 +30,15 @@ _SHAPING = (
 
 
 # In the order in which one is looked for, and in which `init` proposes one.
-SOURCES: tuple[type[Source], ...] = (AlembicSource, CommandSource, MetadataSource, SqlSource)
+SOURCES: tuple[type[Source], ...] = (
+    AlembicSource,
+    CommandSource,
+    DjangoSource,
+    MetadataSource,
+    SqlSource,
+)
 _BY_NAME = {source.name: source for source in SOURCES}
-_MIGRATION_SETTINGS = ("alembic", "sql", "command")
+_MIGRATION_SETTINGS = ("alembic", "sql", "command", "django")
 
 
 @dataclass(frozen=True)
@@ -51,14 +58,14 @@ class Plan:
         chosen = settings.source or (named[0] if named else None)
         if source := _first([_BY_NAME[chosen]] if chosen else SOURCES, checkout.root, settings):
             return cls(settings, checkout, source)
-        if chosen in (None, AlembicSource.name):
+        if chosen in (None, AlembicSource.name, DjangoSource.name):
             raise no_source(checkout.root, "Run `testdb init`, or name a source in the settings:")
         raise SettingsError(f'source = "{chosen}", but `{chosen}` is not set', "Set it too.")
 
     def for_migrations(self) -> "Plan":
         """The migrations, even if tests are built from the models."""
         if self.source.has_history:
-            return self
+            return replace(self, source=self.source.as_deployed())
         named = [_BY_NAME[name] for name in _MIGRATION_SETTINGS if getattr(self.settings, name)]
         others = [kind for kind in (*named, *SOURCES) if kind.has_history]
         if source := _first(others, self.root, self.settings):
@@ -108,6 +115,7 @@ class Plan:
         values["python"] = self.interpreter.version
         alembic = self.source.alembic
         values["alembic"] = [alembic.location, alembic.config.section] if alembic else None
+        values |= self.source.facts()
         facts = {
             f"setting:{name}": digests.of_text(json.dumps(value, sort_keys=True))[:8]
             for name, value in values.items()
@@ -115,6 +123,7 @@ class Plan:
         facts |= {f"server:{name}": value for name, value in server.items()}
         table = self.settings.env.items()
         fixed = {name: None if exports.PLACEHOLDER.search(text) else text for name, text in table}
+        fixed |= dict.fromkeys(self.source.own_variables())
         return Inputs(self.root, self.interpreter, facts, fixed)
 
 
@@ -125,8 +134,8 @@ def _first(kinds: Iterable[type[Source]], root: Path, settings: Settings) -> Sou
 def no_source(root: Path, advice: str) -> SettingsError:
     return SettingsError(
         f"found nothing that builds a schema in {root}",
-        "Looked for alembic.ini, [tool.alembic] in pyproject.toml and a migrations folder",
-        f"with env.py, there and up to {alembic_config.DEPTH} folders below.",
+        "Looked for alembic.ini, [tool.alembic] in pyproject.toml, a migrations folder with",
+        f"env.py and Django's manage.py, there and up to {alembic_config.DEPTH} folders below.",
         advice,
         '  alembic = "backend/alembic.ini"',
         '  metadata = "app.models:Base"',

@@ -1,5 +1,7 @@
 """The project's source, ready to run: its plan, its driver and its child processes."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 from testdb.errors import TestdbError
@@ -21,6 +23,10 @@ class Builds:
         """Raises if the project has no source."""
         self._plan = self._plan or Plan.make(self._settings, self._checkout)
         return self._plan
+
+    def follow(self, arguments: Sequence[str]) -> None:
+        """Build for a test runner with these arguments."""
+        self._plan = replace(self.plan(), source=self.plan().source.following(arguments))
 
     @cached_property
     def driver(self) -> str:

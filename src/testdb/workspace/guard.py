@@ -9,7 +9,7 @@ from testdb.databases.templates import Template
 from testdb.errors import ServerError
 from testdb.guard import places, programs, shims
 from testdb.guard.places import Place
-from testdb.guard.policy import Policy
+from testdb.guard.policy import OFF, REFUSE, Policy
 from testdb.sources import own_databases
 from testdb.sources.failures import placeholder_for
 from testdb.sources.guarding import GuardFolder
@@ -55,12 +55,12 @@ class OwnDatabases:
         """What to say where some programs are not guarded. Nothing if none would go astray."""
         if not (known := self.describe(only_known=True)):
             return ""
-        if self._plan.settings.guard == "off":
+        if self._plan.settings.guard == OFF:
             unguarded = "the guard is off"
         return f"the project's own settings lead to {known}, and {unguarded}. {self.advice()}"
 
     def warning_for_pytest(self) -> str:
-        if self._plan.settings.guard != "off" and self._plan.interpreter.has("testdb-cli"):
+        if self._plan.settings.guard != OFF and self._plan.interpreter.has("testdb-cli"):
             return ""
         return self.warning("only Python programs under `testdb run` are kept away from there")
 
@@ -72,7 +72,7 @@ class OwnDatabases:
 
     def warning_for_command(self, command: list[str]) -> str:
         is_guarded = shims.is_python(shutil.which(command[0]) or command[0])
-        if is_guarded and not shims.isolating_flag(command) and self._plan.settings.guard != "off":
+        if is_guarded and not shims.isolating_flag(command) and self._plan.settings.guard != OFF:
             return ""
         return self.warning("only Python programs without -I, -E or -S are kept away from there")
 
@@ -84,13 +84,14 @@ class Guard:
         self, plan: Plan, server: ConnectedServer, own: OwnDatabases, target: Address, shell: bool
     ) -> None:
         """With `shell`, the run begins with a command that may be a script."""
-        self._plan, self._server, self.own = plan, server, own
+        self._plan, self._server, self._own = plan, server, own
+        urls = [] if plan.settings.guard == OFF else own.urls
         self._folder = GuardFolder(plan)
-        if own.urls:
+        if urls:
             python = shims.python_programs(str(plan.interpreter.program)) if shell else []
             self._folder.add_shims(os.environ.get("PATH", os.defpath), python)
-        advice = own.advice() if own.urls else ""
-        self.policy = self._folder.policy(plan.settings.guard, target, own.urls, advice)
+        advice = own.advice() if urls else ""
+        self.policy = self._folder.policy(plan.settings.guard, target, urls, advice)
 
     def join(self, parent: Policy) -> None:
         """Be one worker of the parent's run: report to it, and keep out of its database."""
@@ -105,11 +106,11 @@ class Guard:
         return programs.carrying(self.policy, inherited)
 
     def describe(self) -> str:
-        if not self.own.urls:
+        if not self._own.urls or self.policy.mode == OFF:
             return ""
-        if self.policy.mode == "refuse":
-            return f"refusing connections to {self.own.describe()}"
-        return f"redirecting {self.own.describe()} to the test database"
+        if self.policy.mode == REFUSE:
+            return f"refusing connections to {self._own.describe()}"
+        return f"redirecting {self._own.describe()} to the test database"
 
     def report(self) -> list[str]:
         """Each database outside testdb's care that the tests connected to, and what to do."""
@@ -124,7 +125,7 @@ class Guard:
         ]
 
     def _is_accounted_for(self, place: Place) -> bool:
-        if self.policy.leaves_alone([place]):
+        if self.policy.mode == OFF or self.policy.leaves_alone([place]):
             return True
         if not place.is_same_server(self.policy.target):
             return False

@@ -16,6 +16,7 @@ from testdb.databases.opening import HandleFactory
 from testdb.databases.project import DatabaseInfo
 from testdb.databases.templates import Template, Templates
 from testdb.errors import SettingsError
+from testdb.guard.policy import OFF
 from testdb.isolation import Clones
 from testdb.progress import log, plural, step, update
 from testdb.project import Project
@@ -249,8 +250,8 @@ class Workspace:
         return OwnDatabases(self.builds.plan(), template)
 
     def guard(self, own: OwnDatabases, database: Database, shell: bool) -> Guard | None:
-        """What keeps a test run in `database`, unless the setting turns it off."""
-        if self.settings.guard == "off":
+        """What keeps a test run in `database`, unless that is off and Django does not need it."""
+        if self.settings.guard == OFF and not self.builds.plan().source.is_django:
             return None
         guard = Guard(self.builds.plan(), self.server.start(), own, database.address, shell)
         return self._resources.enter_context(closing(guard))

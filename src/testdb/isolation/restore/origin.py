@@ -1,8 +1,10 @@
 """What the copies of one database hold when they are fresh: a template's, or a layer's."""
 
+import threading
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 from testdb.databases.project import DatabaseInfo, ProjectDatabases
 from testdb.errors import ServerError
@@ -32,6 +34,7 @@ class Origin:
         self._databases, self._oid, self._copy = databases, oid, copy
         # Every row of the origin is older than this transaction, and every later write is newer.
         self.horizon = str(databases.admin.value("SELECT pg_current_xact_id()::xid::text"))
+        self._turn = threading.Lock()  # its copies may be restored side by side
         self._inventory: Inventory | None = None
         self._spare: DatabaseInfo | None = None
         self._connection: RestoreConnection | None = None
@@ -41,32 +44,41 @@ class Origin:
     def inventory(self, fresh: RestoreConnection | None = None) -> Inventory:
         """`fresh` is a connection to a copy that is still untouched, if there is one."""
         if not self._inventory:
-            self._inventory = Inventory.take(fresh or self._reference(), self.horizon)
+            with self._turn:
+                self._inventory = self._inventory or Inventory.take(
+                    fresh or self._reference(), self.horizon
+                )
         return self._inventory
 
     def rows(self, table: Table, pages: Iterable[int]) -> dict[int, dict[int, Row]]:
         seeded = {page for page in pages if page < table.pages}
         if unread := {page for page in seeded if (table.oid, page) not in self._rows}:
             query = select_pages("ctid::text, (t.*)::text", table, unread)
-            found = self._reference().rows(query, once=True)
-            self._rows.update({(table.oid, page): {} for page in unread})
+            found = self._read(query)
+            read: dict[int, dict[int, Row]] = {page: {} for page in unread}
             for ctid, text in found:
                 page, slot = place = place_of(ctid)
-                self._rows[table.oid, page][slot] = Row(text, 0, place)
+                read[page][slot] = Row(text, 0, place)
+            for page, rows in read.items():
+                self._rows.setdefault((table.oid, page), rows)
         return {page: self._rows[table.oid, page] for page in seeded}
 
     def count(self, table: Table) -> int:
         counts = self.inventory().counts
         if table.pages and table.name not in counts:
             query = f"SELECT count(*) FROM ONLY {table.name}"
-            counts[table.name] = self._reference().rows(query, once=True)[0][0]
+            counts[table.name] = self._read(query)[0][0]
         return counts.get(table.name, 0)
 
     def counts_by_page(self, table: Table) -> dict[int, int]:
         if table.pages and table.oid not in self._counts:
             query = f"SELECT {PAGE_OF_ROW}, count(*) FROM ONLY {table.name} GROUP BY 1"
-            self._counts[table.oid] = dict(self._reference().rows(query, once=True))
+            self._counts[table.oid] = dict(self._read(query))
         return self._counts.get(table.oid, {})
+
+    def _read(self, query: str) -> list[Any]:
+        with self._turn:
+            return self._reference().rows(query, once=True)
 
     def _reference(self) -> RestoreConnection:
         if self._connection and self._connection.alive:

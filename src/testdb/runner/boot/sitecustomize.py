@@ -32,6 +32,8 @@ def _guard() -> None:
         _load("runner.harness")["install"]()
     else:
         _load("guard.install")["inherit"]()
+        if rules and rules.django:
+            _load("django.under_run")["install"]()
 
 
 def _run_the_one_we_hide() -> None:

@@ -1,0 +1,39 @@
+"""The databases of one `testdb run`, and the variables that lead to them."""
+
+from testdb import exports
+from testdb.guard import reset_client
+from testdb.isolation import Resettable
+from testdb.isolation.reset_server import ResetServer
+from testdb.workspace.verbs import Workspace
+
+
+class Run:
+    def __init__(self, workspace: Workspace, workers: int) -> None:
+        self._root = workspace.project.root
+        self._clones = workspace.clones()
+        entries = [self._clones.clone(str(number or "")) for number in range(workers + 1)]
+        self._handles = [self._clones.handles.open(entry) for entry in entries]
+        self.own = workspace.own_databases(self._clones.template)
+        self.guard = workspace.guard(self.own, self._handles[0], shell=True)
+        always_copy = workspace.settings.restore == "copy"
+        self._databases = [Resettable(self._clones, entry, always_copy) for entry in entries]
+        self._server = ResetServer(self._databases)
+
+    def environment(self) -> dict[str, str]:
+        values = self._handles[0].env | {reset_client.VARIABLE: self._server.urls[0]}
+        for number in range(1, len(self._handles)):
+            values[f"TESTDB_URL_{number}"] = self._handles[number].url
+            values[f"{reset_client.VARIABLE}_{number}"] = self._server.urls[number]
+        guarding = self.guard.variables() if self.guard else {}
+        project = {reset_client.PROJECT_VARIABLE: str(self._root)}
+        return exports.environment(values) | guarding | project
+
+    def keep(self) -> list[str]:
+        """Leave the databases for a person to look at. Returns their new names."""
+        self.close()
+        room = len(self._databases)
+        kept = (self._clones.release(each.entry, keep=True, room=room) for each in self._databases)
+        return [entry.name for entry in kept if entry]
+
+    def close(self) -> None:
+        self._server.close()
