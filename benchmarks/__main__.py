@@ -5,12 +5,13 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import chart, commands, cycles, scale, suites
+from benchmarks import chart, commands, cycles, resets, scale, suites
 from benchmarks.subjects import Results, Subject
 
 PARTS = {
     "runs": suites.whole_runs,
     "cycles": cycles.measure,
+    "resets": resets.measure,
     "tiers": suites.tiers,
     "current": commands.when_current,
     "cold": commands.from_nothing,

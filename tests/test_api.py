@@ -1,6 +1,9 @@
+import re
+
 import pytest
 
 import testdb
+from tests.support import REPOSITORY
 from tests.support.servers import tables
 
 
@@ -36,4 +39,29 @@ def test_a_clone_can_be_restored_and_hold_data(hosted, server):
         assert connection.execute(
             "SELECT nextval('orders_id_seq'), count(*) FROM orders"
         ).fetchone() == (1, 0)
+    assert len(server.databases()) == 1
+
+
+def test_the_unittest_recipe_runs_as_written(hosted, server):
+    page = (REPOSITORY / "docs/python.md").read_text()
+    (recipe,) = re.findall(r"(?s)```python\n(import unittest\n.*?)```", page)
+    hosted.with_sql()
+    hosted.write(
+        "test_orders.py",
+        recipe
+        + """
+    def test_it_again(self):
+        self.test_an_order_gets_the_first_id()
+""",
+    )
+    hosted.write(
+        "shop.py",
+        """
+        import os, psycopg
+        connection = psycopg.connect(os.environ["DATABASE_URL"], autocommit=True)
+        def place_order():
+            return connection.execute("INSERT INTO orders DEFAULT VALUES RETURNING id").fetchone()[0]
+        """,
+    )
+    assert "Ran 2 tests" in hosted.execute("python", "-m", "unittest").err
     assert len(server.databases()) == 1

@@ -1,25 +1,16 @@
 """testdb as people get it: installed elsewhere, beside other projects and interpreters."""
 
-import os
 import shutil
-import subprocess
-import sys
-from pathlib import Path
+import socket
 
 import pytest
 import yaml
 
-from tests.support import REPOSITORY, SCRIPTS, need
+from tests.support import REPOSITORY, need
+from tests.support.installs import install, python_of
 from tests.support.servers import tables
 
 pytestmark = pytest.mark.slow
-
-
-def install(folder, *requirements, python=sys.executable):
-    uv = [SCRIPTS / "uv", "--quiet"]
-    subprocess.run([python, "-m", "venv", "--without-pip", folder], check=True)
-    subprocess.run([*uv, "pip", "install", "--python", folder, *requirements], check=True)
-    return {"PATH": f"{folder / 'bin'}{os.pathsep}{os.environ['PATH']}"}
 
 
 def example(make_project, name):
@@ -52,20 +43,17 @@ def test_it_works_when_installed_outside_the_checkout(make_project, tmp_path, or
 
 
 def test_the_flask_example(make_project):
-    assert "3 passed" in example(make_project, "flask_notes").pytest("-n", "2").out
+    assert "4 passed" in example(make_project, "flask_notes").pytest("-n", "2").out
 
 
-def test_the_node_example(make_project):
+def test_the_node_example_with_vitest_and_in_a_browser(make_project):
     ledger = example(make_project, "node_sql")
     ledger.execute(need("npm"), "install", "--no-audit", "--no-fund")
-    assert "pass 2" in ledger.execute("npm", "test").out
-
-
-def oldest_python():
-    """3.9 where there is one, as in CI."""
-    versions = Path(os.environ.get("PYENV_ROOT", "~/.pyenv")).expanduser()
-    found = [*versions.glob("versions/3.9.*/bin/python"), *Path("/usr/bin").glob("python3.9")]
-    return found[0] if found else sys.executable
+    assert "5 passed" in ledger.execute("npm", "test", env={"NO_COLOR": "1"}).out
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = str(probe.getsockname()[1])
+    browser = {"CHROMIUM": need("chromium"), "PORT": port}
+    assert "2 passed" in ledger.execute("npm", "run", "e2e", env=browser).out
 
 
 @pytest.mark.parametrize(
@@ -78,7 +66,7 @@ def oldest_python():
     ids=str,
 )
 def test_the_source_runs_in_the_projects_own_older_interpreter(hosted, requirements):
-    install(hosted.root / ".venv", *requirements, python=oldest_python())
+    install(hosted.root / ".venv", *requirements, python=python_of("3.9"))
     hosted.with_alembic(options=", include_object=lambda *_: True")
     if "asyncpg" in requirements:
         env_py = (REPOSITORY / "examples/fastapi_shop/migrations/env.py").read_text()

@@ -17,13 +17,3 @@ def decoy(request, server, other_server):
         == []
     )
     home.run("DROP DATABASE {}", name)
-
-
-@pytest.fixture
-def development(other_server):
-    """The same, for tests where the server makes no difference."""
-    name = f"dev_{uuid.uuid4().hex}"
-    other_server.run("CREATE DATABASE {}", name)
-    yield other_server.url(name)
-    assert f"database={name}" not in other_server.log()
-    other_server.run("DROP DATABASE {}", name)

@@ -75,6 +75,10 @@ class Project:
         file.write_text(textwrap.dedent(text).lstrip("\n"))
         return file
 
+    def append(self, path, text):
+        with (self.root / path).open("a") as file:
+            file.write(f"\n{textwrap.dedent(text)}\n")
+
     def configure(self, **settings):
         self.write("testdb.toml", tomlkit.dumps(settings))
         return self

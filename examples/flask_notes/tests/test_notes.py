@@ -1,12 +1,7 @@
 """The app commits through its own global engine, so these tests use `testdb`."""
 
 import pytest
-from notes.web import app
-
-
-@pytest.fixture
-def client(testdb):
-    return app.test_client()
+from factories import NoteFactory
 
 
 @pytest.mark.parametrize("text", ["milk", "eggs"])
@@ -19,3 +14,8 @@ def test_the_app_sees_what_the_test_commits(client, testdb):
     with testdb.connect() as connection:
         connection.execute("INSERT INTO notes (text) VALUES ('tea')")
     assert client.get("/notes").json == ["tea"]
+
+
+def test_the_app_lists_what_a_factory_made(client):
+    notes = NoteFactory.create_batch(2)
+    assert client.get("/notes").json == [note.text for note in notes]

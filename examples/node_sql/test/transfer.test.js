@@ -1,13 +1,21 @@
-import assert from "node:assert/strict";
-import { test } from "node:test";
-import pg from "pg";
+import { afterAll, beforeAll, expect, test } from "vitest";
+import { balances, open, transfer } from "../ledger.js";
+import { reset } from "./setup.js";
 
-// Node runs the files side by side, so each takes a database of its own.
-const db = new pg.Pool({ connectionString: process.env.TESTDB_URL_1, allowExitOnIdle: true });
+// These two accounts are a layer: every test in this file starts with them.
+beforeAll(async () => {
+  await reset();
+  await open("cash", 10);
+  await open("bank", 0);
+  await reset("/hold");
+});
+afterAll(() => reset("/release"));
 
-test("a transfer moves money", async () => {
-  await db.query("INSERT INTO accounts VALUES ('cash', 10), ('bank', 0)");
-  await db.query("CALL transfer('cash', 'bank', 4)");
-  const { rows } = await db.query("SELECT balance FROM accounts ORDER BY name");
-  assert.deepEqual(rows, [{ balance: 4 }, { balance: 6 }]);
+test.each([4, 10])("a transfer moves %i", async (amount) => {
+  await transfer("cash", "bank", amount);
+  expect(await balances()).toEqual({ bank: amount, cash: 10 - amount });
+});
+
+test("an account cannot be overdrawn", async () => {
+  await expect(transfer("cash", "bank", 11)).rejects.toThrow(/check constraint/);
 });

@@ -1,0 +1,102 @@
+"""A reset for other runners, and for Django, each beside what they would do without testdb."""
+
+import json
+import shutil
+
+from benchmarks.subjects import WORK, Results, Subject
+
+# Both sides do the same work first, which is not timed. They take turns, and the median counts.
+_TIMING = """
+import json, statistics, time
+
+def compare(work, ours, theirs):
+    def timed(side, clean, count):
+        spent = 0
+        for _ in range(count):
+            work(side)
+            started = time.perf_counter()
+            clean()
+            spent += time.perf_counter() - started
+        return spent / count
+    timed(0, ours, 1), timed(1, theirs, 1)
+    rounds = [(timed(0, ours, 100), timed(1, theirs, 4)) for _ in range(3)]
+    print(json.dumps([statistics.median(column) for column in zip(*rounds)]))
+"""
+_BY_URL = f"""
+import http.client, os, urllib.parse, psycopg
+from timing import compare
+
+pools = [psycopg.connect(os.environ[name], autocommit=True) for name in ("TESTDB_URL", "TESTDB_URL_1")]
+tables = pools[1].execute("SELECT string_agg(tablename, ', ') FROM pg_tables WHERE tablename ~ '^t[0-9]'").fetchone()[0]
+url = urllib.parse.urlsplit(os.environ["TESTDB_RESET_URL"])
+client = http.client.HTTPConnection(url.netloc)
+
+def work(side):
+    for statement in {WORK!r}:
+        pools[side].execute(statement)
+
+def reset():
+    client.request("POST", url.path)
+    assert b'"connections_cut": false' in client.getresponse().read()
+
+compare(work, reset, lambda: pools[1].execute(f"TRUNCATE {{tables}} RESTART IDENTITY"))
+"""
+_MANAGE_PY = """
+import os, sys
+from django.core.management import execute_from_command_line
+os.environ.setdefault("DJANGO_SETTINGS_MODULE", "settings")
+execute_from_command_line(sys.argv)
+"""
+_SETTINGS = """
+SECRET_KEY = "only-for-tests"
+INSTALLED_APPS = ["django.contrib.contenttypes", "django.contrib.auth", "shop"]
+DATABASES = {"default": {"ENGINE": "django.db.backends.postgresql", "NAME": "shop"}}
+DEFAULT_AUTO_FIELD = "django.db.models.AutoField"
+"""
+_DJANGO_MODEL = """
+class T{n}(models.Model):
+    name = models.TextField(unique=True)
+    parent = models.ForeignKey("T{before}", models.CASCADE, null=True)
+"""
+# What TransactionTestCase runs after each test: with testdb, and as Django has it.
+_BY_DJANGO = """
+import django
+django.setup()
+from django.core.management import call_command
+from django.test import TransactionTestCase
+from shop.models import T0, T1
+from timing import compare
+
+def work(side):
+    T1.objects.create(name="b", parent=T0.objects.create(name="a"))
+
+def flush():
+    call_command("flush", verbosity=0, interactive=False, reset_sequences=False)
+
+compare(work, TransactionTestCase()._fixture_teardown, flush)
+"""
+
+
+def measure(subject: Subject, results: Results) -> None:
+    subject.write("timing.py", _TIMING)
+    subject.write("by_url.py", _BY_URL)
+    ours, theirs = json.loads(subject.run("testdb run --workers 1 -- python by_url.py"))
+    target = 10 if subject.tables < 100 else 100
+    results.faster("a reset over HTTP", ours, "TRUNCATE of all tables", theirs, target)
+
+    site = Subject(subject.root.with_name(f"django{subject.tables}"), 0)
+    shutil.rmtree(site.root)
+    models = (_DJANGO_MODEL.format(n=n, before=max(n - 1, 0)) for n in range(subject.tables))
+    site.write("shop/models.py", "from django.db import models\n" + "".join(models))
+    site.write("testdb.toml", 'server = "local"')
+    for name, text in (
+        ("manage", _MANAGE_PY),
+        ("settings", _SETTINGS),
+        ("timing", _TIMING),
+        ("by_django", _BY_DJANGO),
+    ):
+        site.write(f"{name}.py", text)
+    command = "testdb run -- python by_django.py"
+    ours, theirs = json.loads(site.run(command, DJANGO_SETTINGS_MODULE="settings"))
+    results.faster("Django's TransactionTestCase, clean-up", ours, "its flush", theirs, 10)
+    site.run("testdb down")

@@ -1,0 +1,1 @@
+export default { test: { dir: "test", maxWorkers: 2, setupFiles: ["./test/setup.js"] } };
