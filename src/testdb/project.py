@@ -15,6 +15,17 @@ from testdb.errors import SettingsError
 from testdb.state import Checkout
 
 _FIRST_REVISION = re.compile(rb"(?m)^down_revision\b[^=\n]*=\s*None")
+_TEST_COMMANDS = (
+    *((sign, "pytest") for sign in ("pytest.ini", "conftest.py", "tests/conftest.py")),
+    ("Cargo.toml", "cargo test"),
+    ("go.mod", "go test ./..."),
+    ("pom.xml", "mvn test"),
+    ("gradlew", "./gradlew test"),
+    ("mix.exs", "mix test"),
+    *((sign, "pytest") for sign in ("pyproject.toml", "setup.py", "requirements.txt")),
+    ("alembic.ini", "pytest"),
+    ("package.json", "npm test"),
+)
 
 
 class Project:
@@ -56,6 +67,12 @@ class Project:
         """Where settings are, or would go."""
         pyproject = self.root / "pyproject.toml"
         return self.config_file or (pyproject if pyproject.exists() else self.root / "testdb.toml")
+
+    @property
+    def test_command(self) -> str:
+        """What its tests are likely run with, for messages."""
+        signs = (command for sign, command in _TEST_COMMANDS if _exists(self.root / sign))
+        return next(signs, "YOUR TEST COMMAND")
 
     def config(self) -> Any:
         """The settings in the config file, unchecked."""

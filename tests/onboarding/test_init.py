@@ -1,6 +1,10 @@
 import codecs
+import json
 import tomllib
 
+import pytest
+
+from tests.support import need
 from tests.support.projects import MODELS
 from tests.support.servers import tables
 
@@ -37,13 +41,18 @@ def test_init_finds_models_and_variables_and_keeps_the_rest_of_the_file(hosted):
     assert (hosted.root / "pyproject.toml").read_bytes() == written
 
 
-def test_an_ordinary_project_gets_an_empty_table_and_sql_gets_a_pattern(project, make_project):
-    assert project.testdb("init", "--dry-run").out == "[tool.testdb]\n"
+def test_an_ordinary_project_gets_an_empty_table_and_sql_gets_a_pattern(hosted, make_project):
+    assert hosted.with_alembic().testdb("init", "--dry-run").out == "[tool.testdb]\n"
     other = make_project("ledger")
     (other.root / "pyproject.toml").unlink()
     assert "found nothing" in other.error("init")
-    other.write("db/migrations/1.sql", "")
-    other.testdb("init")
+    other.write("db/migrations/1.sql", "CREATE TABLE")
+    other.write("Cargo.toml", "")
+    assert "nothing was written" in other.error("init")
+    assert not (other.root / "testdb.toml").exists()
+    other.write("db/migrations/1.sql", "CREATE TABLE a ()")
+    assert "testdb run -- cargo test" in other.testdb("init").err
+    assert not other.testdb("status", "--json").json["running"]
     assert (other.root / "testdb.toml").read_text() == 'sql = ["db/migrations/*.sql"]\n'
 
 
@@ -55,3 +64,65 @@ def test_doctor_shows_choices_and_faults_and_starts_nothing(project):
     project.execute("python", "-m", "venv", "--without-pip", ".venv")
     assert "lacks sqlalchemy, alembic" in project.testdb("doctor", status=2).out
     assert 'Did you mean "server"' in project.configure(sever="x").testdb("doctor", status=2).out
+
+
+CONF = """
+    import os
+    open(os.getenv("GEOIP_DATABASE_NAME", "cities.mmdb")).close()
+    BACKUPS = os.getenv("DB_BACKUP_URL", "s3://backups")
+    OWNER = os.environ["OWNER"] if "OWNER" in os.environ else None
+    WORKERS = int(os.environ["POOL"])
+    if os.getenv("SHOP_DB_ENGINE", "sqlite") == "postgres":
+        URL = {}
+    else:
+        URL = "sqlite:///dev.db"
+"""
+
+
+@pytest.mark.parametrize(
+    ("url", "expected"),
+    [
+        ('os.getenv("PG_URL_OVERRIDE")', {"PG_URL_OVERRIDE": "{url}"}),
+        pytest.param(
+            """f'postgresql://{os.getenv("SQL_HOST", "db")}:{os.getenv("SQL_PORT", 1)}/{os.getenv("SQL_NAME", "x")}'""",
+            {"SQL_HOST": "{host}", "SQL_PORT": "{port}", "SQL_NAME": "{database}"},
+            marks=pytest.mark.slow,
+        ),
+    ],
+)
+def test_init_writes_the_variables_that_really_lead_to_the_connection(hosted, url, expected):
+    hosted.with_alembic(connect="import conf\nengine = sa.create_engine(conf.URL)")
+    hosted.write("conf.py", CONF.format(url))
+    hosted.write("cities.mmdb", "")
+    hosted.testdb("init")
+    config = tomllib.loads((hosted.root / "pyproject.toml").read_text())["tool"]["testdb"]
+    assert config == {"env": {"POOL": "1", "SHOP_DB_ENGINE": "postgres", **expected}}
+    assert "own settings lead" not in hosted.testdb("env").err
+
+
+def test_init_leaves_alone_what_a_dotenv_further_up_has(make_project, server):
+    api = make_project("api", "repo/api").with_alembic()
+    api.environment["TESTDB_SERVER"] = server.url()
+    api.write("../.env", "OWNER=grace")
+    api.write("../.git/HEAD", "")
+    api.write("conf.py", "import os\nOWNER, KEY = os.environ['OWNER'], os.environ['KEY']")
+    assert api.testdb("init", "--dry-run").out == '[tool.testdb.env]\nKEY = "only-for-tests"\n'
+
+
+@pytest.mark.slow
+def test_the_command_for_knex_migrates_the_test_database_and_not_the_knexfiles(hosted, development):
+    hosted.write("package.json", '{"name": "shop"}')
+    hosted.execute(need("npm"), "install", "--no-audit", "--no-fund", "knex@3.1.0", "pg@8.16.3")
+    settings = {"development": {"client": "pg", "connection": development}}
+    hosted.write("knexfile.js", f"module.exports = {json.dumps(settings)}")
+    hosted.write(
+        "migrations/1_a.js", "exports.up = exports.down = (k) => k.raw('CREATE TABLE a ()')"
+    )
+    assert "testdb init" in hosted.error("up")
+    assert "has not been run" in hosted.testdb("init").err
+    assert "a" in tables(hosted.up())
+
+
+def test_doctor_sees_an_extension_that_the_server_lacks(bare):
+    bare.write("migrations/1_a.sql", "CREATE EXTENSION IF NOT EXISTS nowhere;")
+    assert "the server lacks nowhere" in bare.testdb("doctor", status=2).out

@@ -100,17 +100,28 @@ def test_hooks_get_what_they_ask_for(hosted):
             with sa.create_engine(url).begin() as c: c.execute(add("url"))
         def by_connection(connection): connection.execute(add("connection"))
         def by_session(db: sa.orm.Session): db.execute(add(type(db).__name__))
+        class Own(sa.orm.Session): pass
+        def by_class(db: "Own"): db.execute(add(type(db).__name__))
+        def by_driver(db: psycopg.Connection): db.execute(add("driver").text)
         async def by_async(session): await session.execute(add(type(session).__name__))
         """,
     )
     after = [
         f"tests/seed.py:{name}"
-        for name in ("plain", "by_url", "by_connection", "by_session", "by_async")
+        for name in (
+            "plain",
+            "by_url",
+            "by_connection",
+            "by_session",
+            "by_class",
+            "by_driver",
+            "by_async",
+        )
     ]
     url = hosted.with_sql(before="before.sql", after=after).up()
     assert (
         value(url, "SELECT string_agg(entry, ' ' ORDER BY id) FROM log")
-        == "plain url connection Session AsyncSession"
+        == "plain url connection Session Own driver AsyncSession"
     )
 
 
@@ -153,7 +164,8 @@ def test_plain_pg_dump_output_loads(hosted, server):
     [
         ("SELECT 1;\n\nSELECT 1,\n  nope;", "schema.sql, line 4"),
         ("SELECT 1;\nSELECT $a$ x;", "line 2"),
-        ("\\connect postgres\nCREATE TABLE x ()", "a psql command"),
+        ("\\connect postgres\nCREATE TABLE x ()", "another database"),
+        ("\\set x 1", "psql -v ON_ERROR_STOP=1 -f schema.sql"),
         ("ALTER SYSTEM SET work_mem = '1MB'", "whole server"),
     ],
 )

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from testdb.guard.statements import OutOfBoundsError, confine
-from testdb.sources.sqlsplit import SplitError, split
+from testdb.sources.scripts.splitting import SplitError, split
 from tests.support.servers import value
 
 PIECES = [

@@ -6,6 +6,7 @@ import typer
 
 from testdb.cli import output
 from testdb.cli.common import Json, examples, open_workspace
+from testdb.errors import TestdbError
 from testdb.progress import log, printable
 
 app = typer.Typer()
@@ -84,13 +85,26 @@ def init(
     context: typer.Context,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Print it and write nothing.")] = False,
 ) -> None:
-    """Inspect the project and write the smallest config."""
+    """Try the build, and write the smallest config that works."""
     from testdb.onboarding.init import propose
 
     with open_workspace(context) as workspace:
-        proposal = propose(workspace)
+        proposal, project = propose(workspace), workspace.project
+    if (failure := proposal.failure) and not (dry_run or proposal.exists):
+        raise TestdbError(
+            f"found no config that works, so nothing was written: {failure.summary}",
+            *failure.details,
+            "That was with this config:",
+            *(f"  {line}" for line in proposal.text.splitlines()),
+        )
     if dry_run or proposal.exists:
         output.data(proposal.text.rstrip())
+    if failure:
+        log.warning("this config is only a guess, since it failed: %s", failure.summary)
+        for line in failure.details:
+            log.info("  %s", line)
+    if proposal.command:
+        log.warning("the command has not been run. Check that it migrates only DATABASE_URL")
     if proposal.exists:
         log.info("%s already has a config, which is left as it is", proposal.path.name)
     elif not dry_run:
@@ -98,7 +112,8 @@ def init(
         log.info("added to %s:", proposal.path.name)
         for line in proposal.text.splitlines():
             log.info("  %s", line)
-        log.info("next: testdb up && pytest")
+        uses_pytest = project.test_command == "pytest"
+        log.info("next: testdb %s %s", "up &&" if uses_pytest else "run --", project.test_command)
 
 
 @app.command(epilog=examples("testdb doctor"))

@@ -42,6 +42,8 @@ class Mark:
     own_databases: dict[str, bool] | None = None
     # the tables whose row-level security does not apply to tests,
     bypassed_policies: list[str] = field(default_factory=list)
+    # whether it has no table,
+    is_empty: bool = False
     # and the lineage of the version 1 template that it was built in place of.
     replaces: dict[str, str] = field(default_factory=dict)
 
@@ -51,7 +53,8 @@ def encode(mark: Mark, name: str, oid: int, manifest: dict[str, str] | None = No
     content = {"version": VERSION, "name": name, "oid": oid, **asdict(mark)}
     if mark.own_databases is None:  # so that an earlier testdb on the same server can read it
         content["version"] = 1
-        del content["own_databases"], content["bypassed_policies"], content["replaces"]
+        for newer in ("own_databases", "bypassed_policies", "is_empty", "replaces"):
+            del content[newer]
     line = _PREFIX + json.dumps(content)
     if manifest is None:
         return line

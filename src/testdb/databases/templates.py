@@ -24,6 +24,10 @@ _ROLES_IN = f"{_ROLES} AND oid IN (SELECT refobjid FROM pg_shdepend WHERE %s IN 
 _UNLOGGED_ROWS = """
     SELECT FROM pg_class WHERE relpersistence = 'u' AND relkind = 'r' AND pg_relation_size(oid) > 0
 """
+_TABLES = """
+    SELECT relname FROM pg_catalog.pg_class
+    WHERE oid >= 16384 AND relkind IN ('r', 'p', 'v', 'm', 'f') ORDER BY 1
+"""
 _STARTED = "SELECT '', extract(epoch FROM pg_postmaster_start_time())::text"
 _HOUR = 3600
 
@@ -48,6 +52,11 @@ class Template:
     def has_name(self, name: str) -> bool:
         assert self.entry.mark
         return name in (self.entry.name, self.entry.mark.replaces.get("template"))
+
+    @property
+    def is_empty(self) -> bool:
+        assert self.entry.mark
+        return self.entry.mark.is_empty
 
     @property
     def policy_warning(self) -> str:
@@ -147,10 +156,10 @@ class Templates:
         with step(f"building the template with {source}", f"built the template with {source}"):
             with closing(self._new_build()) as build:
                 scratch, manifest = self._builder.build(build, lambda: build.run(inputs))
-                own = build.found_own_databases()
+                own, ledgers = build.found_own_databases(), build.version_tables
             name = f"testdb_template_{fingerprint(self._databases.project, manifest)}"
             with self._databases.dropping_on_failure(scratch):
-                mark = self._finish(scratch, name, own)
+                mark = self._finish(scratch, name, own, ledgers)
             self._databases.admin.pin(template_lock(name))
             old = self._databases.named(name)
             entry = self._databases.publish(
@@ -161,20 +170,21 @@ class Templates:
             log.warning("%s", template.policy_warning)
         return template
 
-    def _finish(self, scratch: DatabaseInfo, name: str, own: Own) -> Mark:
+    def _finish(self, scratch: DatabaseInfo, name: str, own: Own, ledgers: set[str]) -> Mark:
         """Make a built database ready for copying, and sum it up."""
         admin, switch_to = self._databases.admin, self._plan.settings.switch_role
         try:
             with connect_to(admin.endpoint, scratch.name) as connection:
                 tidying.tidy(connection)
                 has_unlogged_rows = connection.execute(_UNLOGGED_ROWS).rowcount
+            tables = self._tables_in(scratch)
+            earlier = self._earlier_with(tables)
             bypassed = policies.arrange(admin, self._builder.user, scratch.name, switch_to)
         except psycopg.Error as error:
             raise explain_statement(error, admin.endpoint) from error
         relies_on = admin.rows(_ROLES_IN, [scratch.oid])
         if has_unlogged_rows:  # which a crash empties
             relies_on += admin.rows(_STARTED)
-        earlier = self._matching(with_record=False)
         return self._databases.mark(
             Kind.TEMPLATE,
             template=name,
@@ -182,6 +192,21 @@ class Templates:
             relies_on=dict(relies_on),
             own_databases=own,
             bypassed_policies=bypassed,
+            is_empty=not set(tables) - ledgers - {"django_migrations"},
             # Its schema is the same, so its copies stay current and keep their data.
             replaces=earlier.lineage if earlier else {},
         )
+
+    def _tables_in(self, entry: DatabaseInfo) -> list[str]:
+        with connect_to(self._databases.admin.endpoint, entry.name) as connection:
+            return [name for (name,) in connection.execute(_TABLES)]
+
+    def _earlier_with(self, tables: list[str]) -> Template | None:
+        """One that an earlier testdb built from the same inputs, unless it built them wrongly."""
+        earlier = self._matching(with_record=False)
+        if not earlier:
+            return None
+        with self._databases.dropping_on_failure(self._databases.copy(earlier.entry)) as copy:
+            is_same = self._tables_in(copy) == tables
+        self._databases.drop(copy, quiet=True)
+        return earlier if is_same else None

@@ -17,8 +17,9 @@ from testdb.drift_check.schema import Schema
 from testdb.errors import ServerError, redact
 from testdb.runner.protocol import Migrated, Request
 from testdb.servers.connecting import connect_to
+from testdb.sources import extensions
 from testdb.sources.build import Build
-from testdb.sources.failures import BuildError, existing_role, missing_extension
+from testdb.sources.failures import BuildError, existing_role
 from testdb.sources.plan import Plan
 
 T = TypeVar("T")
@@ -71,7 +72,7 @@ class ScratchDatabases:
         )
         outside |= failure.status < 0
         lacking = (
-            missing_extension(failure) or existing_role(failure) or failure.unset or failure.module
+            extensions.missing(failure) or existing_role(failure) or failure.unset or failure.module
         )
         theirs = failure.revision or failure.sqlstate or failure.status
         file = self.plan.source.failed_file(failure)

@@ -59,6 +59,7 @@ def _redirect(rules: Policy, databases: dict[str, dict[str, Any]]) -> None:
     for alias in ours:
         if rules.mode == BUILD and (place := found[alias]):
             policy.learn(place)
+            policy.note_probes(place.scheme, databases[alias])
         _point(databases[alias], rules)
 
 

@@ -51,11 +51,12 @@ def _wrap_create_engine(module: Any) -> None:
         given = _parsed(url)
         readings = _readings(given, options.get("connect_args") or {})
         own = rules.owned(readings)
-        caller = sys._getframe(1).f_globals.get("__name__", "")
-        is_async = bool(options.get("_is_async")) or caller.startswith("sqlalchemy.ext.asyncio")
+        is_async = bool(options.get("_is_async")) or _is_for_asyncio(given, sys._getframe(1))
         if rules.mode == BUILD and not _is_data_file(rules, given, readings):
             if readings:
                 policy.learn(readings[0])
+            if given.drivername not in _PLACEHOLDERS:
+                policy.note_probes(given.drivername, *given, options.get("connect_args"))
             engine = original(_redirected(rules, given, options, is_async), **options)
             event.listen(engine, "before_cursor_execute", _confine, retval=True)
             _engines.add(engine)
@@ -70,6 +71,15 @@ def _wrap_create_engine(module: Any) -> None:
         return engine
 
     module.create_engine = create_engine
+
+
+def _is_for_asyncio(url: Any, caller: Any) -> bool:
+    """It may also be wrapped by hand, as in `AsyncEngine(engine_from_config(...))`."""
+    if caller.f_globals.get("__name__", "").startswith("sqlalchemy.ext.asyncio"):
+        return True
+    callers = [frame for frame in (caller, caller.f_back) if frame]
+    is_wrapped = any("AsyncEngine" in frame.f_code.co_names for frame in callers)
+    return is_wrapped and url.drivername.endswith(("asyncpg", "async", "aiosqlite"))
 
 
 def _parsed(url: Any) -> Any:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import re
 import sys
 from collections.abc import Mapping
 from contextlib import suppress
@@ -14,6 +15,7 @@ from .places import Place
 
 VARIABLE = "_TESTDB_GUARD"
 BUILD, REFUSE, OFF = "build", "refuse", "off"  # or "redirect"
+PROBE = re.compile(r"testdbprobe\d+(user)?|471\d\d")
 
 
 class Policy(NamedTuple):
@@ -126,6 +128,8 @@ def diverts(parameters: Mapping[str, Any]) -> bool:
     found = readings(parameters)
     if current.mode == BUILD:
         learn(found[0])
+        if not all(map(current.target.is_same, found)):  # as it is once its engine was redirected
+            note_probes(places.POSTGRESQL, parameters)
         return True
     if _is_testdbs_own():
         return False
@@ -138,6 +142,16 @@ def diverts(parameters: Mapping[str, Any]) -> bool:
     elif current.mode == REFUSE:
         raise refuse_own("a connection to", own)
     return own is not None
+
+
+def note_probes(scheme: str, *parts: object) -> None:
+    """`init` gives variables telltale values, to see which of them arrive in a connection."""
+    note("scheme", scheme)
+    for part in parts:
+        if isinstance(part, Mapping):
+            note_probes(scheme, *part.values())
+        elif PROBE.fullmatch(str(part)):
+            note("probe", str(part))
 
 
 def learn(place: Place) -> None:

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from testdb.errors import TestdbError
-from testdb.onboarding.init import env_table
+from testdb.onboarding import unseen
 from testdb.servers import binaries, engine
+from testdb.servers.local import LocalServer
+from testdb.sources import extensions
 from testdb.sources.survey import Survey
 from testdb.workspace import Workspace, status
 
@@ -29,6 +31,8 @@ def examine(start: Path, server: str | None) -> list[Check]:
     probes: dict[str, Callable[[Workspace], Iterator[Check]]] = {
         "source": _source,
         "server": _server,
+        "extensions": _extensions,
+        "build": _last_build,
         "guard": _guard,
     }
     with workspace:
@@ -42,14 +46,15 @@ def examine(start: Path, server: str | None) -> list[Check]:
 
 def _source(workspace: Workspace) -> Iterator[Check]:
     plan, settings = workspace.builds.plan(), workspace.settings
-    plan.source.check()
+    plan.check()
     yield Check("source", plan.source.describe())
     needed = plan.source.libraries
     if not needed:
         return
     python = plan.interpreter
     lacking = [name for name in needed if not python.has(name)]
-    if not any(map(python.has, ("psycopg", "psycopg2", "asyncpg", "pg8000"))):
+    drivers = ("psycopg", "psycopg2", *(() if plan.source.is_django else ("asyncpg", "pg8000")))
+    if not any(map(python.has, drivers)):
         lacking.append("a PostgreSQL driver")
     if lacking:
         advice = "Install the project's dependencies there, or set `python`."
@@ -61,7 +66,7 @@ def _source(workspace: Workspace) -> Iterator[Check]:
     if not plan.has_plugin():
         advice = "Install testdb there, or use: testdb run -- pytest"
         yield Check("pytest", "the plugin is not in the project's Python", "warning", (advice,))
-    wanted = env_table(Survey(plan.folder), plan.root)
+    wanted = unseen.variables(Survey(plan.folder), plan.root)
     if unset := [
         f'{name} = "{value}"' for name, value in wanted.items() if name not in settings.env
     ]:
@@ -73,6 +78,8 @@ def _server(workspace: Workspace) -> Iterator[Check]:
     if server := workspace.server.if_running():
         found = status.describe_server(server)
         yield Check("server", "PostgreSQL {version} ({kind}) at {host}:{port}".format(**found))
+        if mismatch := workspace.server.version_mismatch(server):
+            yield Check("version", mismatch, "warning")
         template = status.template(workspace, server)
         yield Check("template", template["name"] or f"to be built: {template['reason']}")
         if template["current"] and (last := workspace.last_template()) and last.policy_warning:
@@ -90,6 +97,39 @@ def _server(workspace: Workspace) -> Iterator[Check]:
         f"not running; `up` starts a {choice.server.kind} one",
         details=(reason,) if reason else (),
     )
+
+
+def _extensions(workspace: Workspace) -> Iterator[Check]:
+    settings, root = workspace.settings, workspace.project.root
+    try:
+        wanted = [
+            *settings.extensions,
+            *extensions.created_in(workspace.builds.plan().source.files()),
+        ]
+        lacking = _lacking(workspace, wanted) if wanted else []
+    except TestdbError:  # which an earlier check has shown
+        return
+    for name in dict.fromkeys(lacking):
+        advice = tuple(binaries.who_has(name, settings, root))
+        yield Check("extension", f"the server lacks {name}", "error", advice)
+
+
+def _lacking(workspace: Workspace, names: list[str]) -> list[str]:
+    if (server := workspace.server.if_running()) and server.admin.endpoint.kind != "local":
+        available = server.admin.value("SELECT array_agg(name) FROM pg_available_extensions")
+        return [name for name in names if name not in available]
+    chosen = workspace.server.chooser.choose().server
+    if not isinstance(chosen, LocalServer):
+        return []  # an image does not say what it has until it runs
+    found = chosen.programs()
+    return [name for name in names if not found.has(name)]
+
+
+def _last_build(workspace: Workspace) -> Iterator[Check]:
+    if failure := workspace.checkout.read().get("failed"):
+        yield Check(
+            "build", f"the last one failed: {failure}", "warning", ("`testdb up` says why.",)
+        )
 
 
 def _guard(workspace: Workspace) -> Iterator[Check]:

@@ -1,28 +1,23 @@
 """The smallest config that a project needs."""
 
 import os
-import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import tomlkit
 
-from testdb import files
-from testdb.settings import Settings, read_dotenv
+from testdb import files, progress
+from testdb.errors import ServerError, TestdbError
+from testdb.onboarding import unseen
+from testdb.onboarding.search import Search
+from testdb.onboarding.trial import Config, Trial, merged
+from testdb.settings import Settings
 from testdb.sources.alembic import AlembicSource
-from testdb.sources.failures import placeholder_for
 from testdb.sources.plan import SOURCES, no_source
-from testdb.sources.survey import Survey, Variable
+from testdb.sources.survey import Survey
 from testdb.workspace import Workspace
-
-_ALWAYS_SET = re.compile(r"(TEST_)?DATABASE_URL|PG[A-Z]+|TESTDB_.*")
-_STAND_INS = {
-    r"\bint\b|\bfloat\b": "1",
-    r"\bbool\b": "false",
-    "Email": "tests@example.com",
-    "Url|Dsn": "http://localhost",
-}
 
 
 @dataclass(frozen=True)
@@ -30,6 +25,8 @@ class Proposal:
     path: Path
     text: str
     exists: bool  # the project has a config already
+    failure: TestdbError | None  # why it was not seen to work
+    command: str  # one that it names, and that has not been run
 
     def write(self) -> None:
         """Appends, in the file's own encoding and line endings, so the rest stays byte for byte."""
@@ -52,37 +49,58 @@ def propose(workspace: Workspace) -> Proposal:
     survey = Survey(alembic.folder if alembic else root)
     named = settings.metadata or settings.sql or settings.command
     config = {} if named and not alembic else _source(root, settings, survey)
-    if table := env_table(survey, root):
-        config["env"] = table
+    extras = unseen.variables(survey, root)
+    failure = None
+    # A program in another language is not guarded, so only its user may decide to run it.
+    if "command" not in config and not settings.command:
+        trial = Trial(workspace, [os.path.relpath(path, root) for path in survey.connecting()])
+        with _leaving_no_server(workspace), progress.step("trying the build", "tried the build"):
+            config, failure = _try(trial, config, extras)
     path = project.config_home
     text = tomlkit.dumps({"tool": {"testdb": config}} if path.name == "pyproject.toml" else config)
     text = text or "# This project needs no settings. The file turns on testdb's pytest plugin.\n"
-    return Proposal(path, text, exists=project.config_file is not None)
+    exists = project.config_file is not None
+    return Proposal(path, text, exists, failure, config.get("command", ""))
 
 
-def env_table(survey: Survey, root: Path) -> dict[str, str]:
-    """The variables that lead the app to the database, and those that it cannot start without."""
-    table = {}
-    dotenv = read_dotenv(root / ".env")
-    for variable in survey.variables():
-        if _ALWAYS_SET.fullmatch(variable.name):
-            continue
-        if variable.has_fallback and variable.name not in {*dotenv, *os.environ}:
-            continue
-        if placeholder := placeholder_for(variable.name):
-            table[variable.name] = placeholder
-        elif variable.required and variable.name not in dotenv:
-            table[variable.name] = _stand_in(variable)
-    return table
+def _try(trial: Trial, config: Config, extras: dict[str, str]) -> tuple[Config, TestdbError | None]:
+    """A config that built. Failing that, the best guess and what stopped it."""
+
+    search = Search(trial)
+
+    def with_extras(found: Config) -> Config:
+        # A build has no use for the address that only tests connect to.
+        settled = {name for name in search.beside_the_point if "TEST" not in name}
+        settled.update(found.get("env", {}))
+        return merged(found, {"env": {k: v for k, v in extras.items() if k not in settled}})
+
+    try:
+        found = search.run(config)
+    except ServerError as error:
+        return with_extras(config), error
+    if found is None:
+        assert search.furthest
+        return with_extras(search.furthest[0]), search.furthest[1]
+    fuller = with_extras(found)
+    return fuller if fuller == found or not trial.build(fuller) else found, None
 
 
-def _stand_in(variable: Variable) -> str:
-    fitting = (value for kind, value in _STAND_INS.items() if re.search(kind, variable.annotation))
-    return next(fitting, "only-for-tests")
+@contextmanager
+def _leaving_no_server(workspace: Workspace) -> Iterator[None]:
+    """One that was started before there was a config may not be the one that it asks for."""
+    chooser = workspace.server.chooser
+    was_there = bool(workspace.checkout.read().get("chosen"))
+    was_there |= any(server.has_data() for server in chooser.used())
+    try:
+        yield
+    finally:
+        if not was_there and workspace.checkout.read().get("chosen") in ("local", "docker"):
+            workspace.server.close()
+            workspace.down(force=True)
 
 
-def _source(root: Path, settings: Settings, survey: Survey) -> dict[str, Any]:
+def _source(root: Path, settings: Settings, survey: Survey) -> Config:
     for source in SOURCES:
         if (proposed := source.propose(root, settings, survey)) is not None:
             return proposed
-    raise no_source(root, "Name a source in testdb.toml or [tool.testdb]:")
+    raise no_source(root, try_init=False)

@@ -77,6 +77,11 @@ def _alias() -> str:
     return "default" if "default" in ours else next(str(a) for a in ours if a not in mirrors)
 
 
+@handles(protocol.ConnectDjango)
+def connect() -> None:
+    _alias()
+
+
 @handles(protocol.MigrateDjango)
 def migrate() -> None:
     """As Django builds a test database."""

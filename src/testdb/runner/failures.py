@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import linecache
+import os
 import re
 import traceback
 from typing import Any
 
 from ..guard import policy
-from . import context, variables
+from . import context, stand_ins, variables
 from .protocol import Advice, Failure
 
 
@@ -17,12 +18,15 @@ def describe(error: BaseException) -> Advice | Failure:
         return Advice(error.args[0], list(error.args[1:]))
     chain = _chain(error)
     frames = [frame for link in chain for frame in traceback.extract_tb(link.__traceback__)]
-    places = [(f.filename, f.lineno or 0) for f in frames if context.is_projects(f.filename)]
+    own = [f for f in frames if context.is_projects(f.filename) and os.path.isfile(f.filename)]
+    places = [(frame.filename, frame.lineno or 0) for frame in own]
     if isinstance(error, SyntaxError) and error.filename:
         places.append((error.filename, error.lineno or 0))
     in_revision = [place for place in places if place[0] == getattr(error, "testdb_file", None)]
     file, line = (in_revision or places or [("", 0)])[-1]
     cause = getattr(error, "orig", None) or error
+    root = _root(error)
+    adds_something = _message(root) not in _message(cause) and not _sqlstate(root)
     return Failure(
         kind=type(error).__name__,
         message=_message(cause),
@@ -32,8 +36,9 @@ def describe(error: BaseException) -> Advice | Failure:
         file=file,
         line=line,
         source=linecache.getline(file, line).strip(),
-        unset=_unset_variables(error),
-        module=(error.name or "") if isinstance(error, ModuleNotFoundError) else "",
+        unset=_unset_variables(error, linecache.getline(file, line)),
+        root=f"{type(root).__name__}: {_message(root)}" if adds_something else "",
+        module=(root.name or "") if isinstance(root, ModuleNotFoundError) else "",
         traceback="".join(traceback.format_exception(type(error), error, error.__traceback__)),
     )
 
@@ -44,6 +49,14 @@ def _chain(error: BaseException | None) -> list[BaseException]:
         chain.append(error)
         error = error.__cause__
     return chain
+
+
+def _root(error: BaseException) -> BaseException:
+    """What it was raised from. One that was merely being handled counts if it is an import's."""
+    last = _chain(error)[-1]
+    earlier = None if last.__suppress_context__ else last.__context__
+    is_import = isinstance(earlier, ImportError) and not isinstance(last, ModuleNotFoundError)
+    return _root(earlier) if earlier and is_import else last
 
 
 def _message(error: BaseException) -> str:
@@ -65,10 +78,21 @@ def _validation_errors(error: Any) -> list[dict[str, Any]]:
     return list(error.errors()) if is_pydantic else []
 
 
-def _unset_variables(error: BaseException) -> list[str]:
-    """The variables whose absence seems to be the cause."""
-    fields = [str(p["loc"][0]) for p in _validation_errors(error) if "missing" in p["type"]]
-    if fields:
-        return [variables.field_variables.get(name.lower(), name.upper()) for name in fields]
-    words = set(re.findall(r"\w+", str(error)))
-    return [name for name in dict.fromkeys(variables.unset_variables) if name in words]
+def _unset_variables(error: BaseException, source: str) -> dict[str, str]:
+    """The variables whose absence seems to be the cause, each with a value that fits its type."""
+    found = {}
+    for problem in _validation_errors(error):
+        if "missing" in problem["type"]:
+            name = ".".join(map(str, problem["loc"])).lower()
+            inner = [known for key, known in variables.fields.items() if key.startswith(f"{name}.")]
+            required = [(v, f) for v, f in inner if getattr(f, "is_required", bool)()]
+            for variable, field in required or [variables.fields.get(name, (name.upper(), None))]:
+                found[variable] = stand_ins.for_field(field)
+    if found:
+        return found
+    # None or an empty text in its place fails a step later, on the line that asked for it.
+    is_for_none = "NoneType" in str(error) or "not None" in str(error)
+    words = set(re.findall(r"\w+", str(error) + (source if is_for_none else "")))
+    cast = re.search(r"\b(int|float|bool)\b", source)
+    fitting = ("false" if cast[1] == "bool" else "1") if cast else ""
+    return {name: fitting for name in variables.unset_variables if name in words}

@@ -7,11 +7,13 @@ import importlib
 import importlib.util
 import os
 import sys
+from contextlib import suppress
 from types import ModuleType
 from typing import Any
 
 from ..guard import policy
 from . import context, digests
+from .protocol import TryImports, handles
 
 _NOT_MODELS = ("__init__", "__main__", "conftest", "tests", "migrations", "alembic", "setup")
 
@@ -22,16 +24,16 @@ def resolve(reference: str, setting: str) -> Any:
         raise policy.AdviceError(
             f'"{reference}" in `{setting}` names no object', 'Write it as "module:name".'
         )
-    module = _module(name)
+    found = module(name)
     try:
-        return functools.reduce(getattr, attribute.split("."), module)
+        return functools.reduce(getattr, attribute.split("."), found)
     except AttributeError:
         raise policy.AdviceError(
             f'{name} has no "{attribute}"', f"Correct the `{setting}` setting."
         ) from None
 
 
-def _module(name: str) -> ModuleType:
+def module(name: str) -> ModuleType:
     if not name.endswith(".py"):
         return importlib.import_module(name)
     path = os.path.normpath(os.path.join(context.build().root, name))
@@ -48,17 +50,24 @@ def _module(name: str) -> ModuleType:
             if spec and spec.origin == path:
                 return importlib.import_module(spec.name)
     file: Any = importlib.util.spec_from_file_location(f"_testdb_{digests.of_text(path)}", path)
-    sys.modules[file.name] = module = importlib.util.module_from_spec(file)
-    file.loader.exec_module(module)
-    return module
+    sys.modules[file.name] = loaded = importlib.util.module_from_spec(file)
+    file.loader.exec_module(loaded)
+    return loaded
 
 
 def import_all(name: str) -> None:
     """A module, or a package with all that is in it, even in folders with no __init__.py."""
-    module = _module(name)
-    for folder in getattr(module, "__path__", []):
+    found = module(name)
+    for folder in getattr(found, "__path__", []):
         for entry in sorted(digests.names_in(folder)):
             stem, suffix = os.path.splitext(entry)
             importable = suffix == ".py" or os.path.isdir(os.path.join(folder, entry))
             if importable and stem.isidentifier() and stem not in _NOT_MODELS:
                 import_all(f"{name}.{stem}")
+
+
+@handles(TryImports)
+def try_imports(paths: list[str]) -> None:
+    for path in paths:
+        with suppress(Exception, SystemExit):
+            module(path)

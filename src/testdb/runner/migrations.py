@@ -18,7 +18,7 @@ from alembic.runtime.migration import MigrationStep
 from alembic.script import ScriptDirectory
 
 from ..guard import policy
-from . import context, flask_app, protocol
+from . import alchemy_config, context, flask_app, hosting, protocol
 from .protocol import History, Migrated, Progress, handles
 from .serve import tell
 
@@ -29,6 +29,7 @@ class Environment:
     def __init__(self, config: Config) -> None:
         self.config = config
         self.script: Any = ScriptDirectory.from_config(config)
+        self.host = hosting.Host(config)
         self.options: list[dict[str, Any]] = []
         self.search_path = ""
         self.schema_map: dict[str | None, str | None] = {}
@@ -55,7 +56,7 @@ class Environment:
         environment.configure = functools.partial(self._configure, environment.configure)
         try:
             with environment:
-                self.script.run_env()
+                self.host.run(self.script.run_env)
         except Exception as error:
             error.testdb_file = last[0] if last else None  # type: ignore[attr-defined]
             raise
@@ -112,6 +113,7 @@ def load(
     section: str,
     x: list[str],
     flask_apps: list[str] | None,
+    alchemy_modules: list[str] | None,
     url: str,
 ) -> None:
     """Read the project's Alembic config."""
@@ -140,6 +142,8 @@ def load(
         config.set_main_option("url", url)
     if flask_apps is not None:
         config = flask_app.enter(flask_apps, config)
+    if alchemy_modules is not None:
+        alchemy_config.extend(config, alchemy_modules)
     environment = Environment(config)
 
 

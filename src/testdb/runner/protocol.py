@@ -99,7 +99,9 @@ class Failure(Message):
     file: str = ""
     line: int = 0
     source: str = ""
-    unset: list[str] = field(default_factory=list)
+    unset: dict[str, str] = field(default_factory=dict)  # each with a value that fits, if known
+    root: str = ""  # the exception that began it, if that is another
+    explained: bool = False  # the message already says what to do
     module: str = ""
     traceback: str = ""
     status: int = 0  # that `command` ended with
@@ -130,6 +132,14 @@ class CallHook(Request[None]):
     home = "hooks"
     reference: str
     setting: str
+
+
+@dataclass(frozen=True)
+class TryImports(Request[None]):
+    """Import these files as far as they let themselves be."""
+
+    home = "loading"
+    paths: list[str]
 
 
 # Models.
@@ -180,6 +190,7 @@ class LoadAlembic(Request[None]):
     section: str
     x: list[str]
     flask_apps: list[str] | None  # where to look for the app, if env.py needs one
+    alchemy_modules: list[str] | None  # the same for advanced-alchemy's config
     url: str
 
 
@@ -278,6 +289,11 @@ class LoadDjango(Request[None]):
     home = "django_project"
     manage_py: str
     settings_module: str | None  # in place of the one that manage.py would choose
+
+
+@dataclass(frozen=True)
+class ConnectDjango(Request[None]):
+    home = "django_project"
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,8 @@ _PLUMBING = ("os", "collections.abc", "_collections_abc", "posixpath")
 _ACCOUNTED_FOR = ("_testdb", "dotenv", "pydantic", "pydantic_settings", "subprocess")
 
 unset_variables: list[str] = []  # that the project asked for, in order
-field_variables: dict[str, str] = {}  # the variable behind each field of a settings class
+# For each field of the latest settings classes, by name and by alias: its variable, and itself.
+fields: dict[str, tuple[str, Any]] = {}
 
 
 def install() -> None:
@@ -96,11 +97,20 @@ def _watch_settings_classes(module: Any) -> None:
                 if not config["case_sensitive"]:
                     policy.note("variable", variable.lower())
                 if config["env_nested_delimiter"]:
-                    policy.note("variables", (variable + config["env_nested_delimiter"]).upper())
-            field_variables[name.lower()] = variables[0]
+                    start = (variable + config["env_nested_delimiter"]).upper()
+                    policy.note("variables", start)
+                    _note_nested(start, name, _fields_of(type(self))[name])
+            for key in (name, *variables):
+                fields[key.lower()] = (variables[0], _fields_of(type(self))[name])
         original(self, *arguments, **keywords)
 
     module.BaseSettings.__init__ = initialise
+
+
+def _note_nested(start: str, name: str, field: Any) -> None:
+    for inner, each in _fields_of(getattr(field, "annotation", None)).items():
+        policy.note("variable", start + inner.upper())
+        fields[f"{name}.{inner}".lower()] = (start + inner.upper(), each)
 
 
 def _config_of(settings: Any, keywords: dict[str, Any]) -> dict[str, Any]:
@@ -113,10 +123,14 @@ def _config_of(settings: Any, keywords: dict[str, Any]) -> dict[str, Any]:
     return config
 
 
+def _fields_of(settings: Any) -> dict[str, Any]:
+    declared = getattr(settings, "model_fields", None)
+    return dict(getattr(settings, "__fields__", {}) if declared is None else declared)
+
+
 def _variables_of(settings: Any, config: dict[str, Any]) -> dict[str, list[str]]:
-    fields = getattr(settings, "model_fields", None)
     found = {}
-    for name, field in (getattr(settings, "__fields__", {}) if fields is None else fields).items():
+    for name, field in _fields_of(settings).items():
         alias = getattr(field, "validation_alias", None)
         choices = [getattr(a, "path", [a])[0] for a in getattr(alias, "choices", [alias])]
         extra = getattr(getattr(field, "field_info", None), "extra", {})

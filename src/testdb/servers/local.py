@@ -81,6 +81,10 @@ class LocalServer:
             self.checkout.note_server(self.kind, {"port": noted.get("port")})
         return stopped
 
+    def programs(self) -> Binaries:
+        """Those that it runs from, or would."""
+        return self._choose(self._existing()[1])
+
     def _suits(self, record: Record) -> bool:
         """Whether a running cluster is what the settings ask for."""
         current = Binaries(Path(record.binaries))

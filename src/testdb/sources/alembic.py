@@ -73,6 +73,12 @@ class AlembicSource(Source):
     def build(self, build: "Build", revision: str | None) -> None:
         self.migrate(build, protocol.Upgrade(revision or "heads"))
 
+    def look(self, build: "Build") -> None:
+        self.ask(build, protocol.Look())
+
+    def files(self) -> list[Path]:
+        return sorted(self.config.scripts.glob("versions/**/*.py")) if self.config.scripts else []
+
     def advise(self, failure: Failure) -> list[str]:
         if failure.revision and failure.sqlstate == _UNDEFINED_TABLE:
             return ['Correct it. If the history cannot start from empty, set source = "metadata".']
@@ -102,10 +108,21 @@ class AlembicSource(Source):
                 section=config.section,
                 x=list(self.settings.alembic_x),
                 flask_apps=self._flask_apps(),
+                alchemy_modules=self._alchemy_modules(),
                 url=build.target.address.url(build.driver),
             )
         )
         return build.ask(request)
+
+    def _alchemy_modules(self) -> list[str] | None:
+        if "AlembicCommandConfig" not in self.config.env_py():
+            return None
+        configures = re.compile(rb"SQLAlchemy\w*Config\(|(?m:^\w*alchemy\w* *[:=])")
+        paths = (path for path in files.walk(self.folder, 6) if path.suffix == ".py")
+        own = (
+            p for p in paths if not alembic_config.NOT_OURS & set(p.relative_to(self.folder).parts)
+        )
+        return [str(path) for path in own if configures.search(path.read_bytes())]
 
     def _flask_apps(self) -> list[str] | None:
         if self.settings.flask_app:

@@ -9,7 +9,7 @@ from testdb import files
 from testdb.errors import SettingsError
 from testdb.project import has_tool
 
-DEPTH = 4
+DEPTH, DEEPEST = 4, 8  # folders below the root: the second only counts if the first has none
 NOT_OURS = {"tests", "test", "examples", "example", "docs", "templates", "fixtures"}
 
 
@@ -31,6 +31,12 @@ class AlembicConfig:
         written = re.findall(r"(?m)^sqlalchemy\.url\s*[=:]\s*(\S.*)", text)
         here = str(self.location.parent)
         return [url.strip().replace("%(here)s", here).replace("%%", "%") for url in written]
+
+    def import_roots(self, root: Path) -> list[Path]:
+        """Each folder above the migrations that is not a package, and the config's own."""
+        above = self.scripts.parents if self.scripts else ()
+        own = [f for f in above if f.is_relative_to(root) and not (f / "__init__.py").exists()]
+        return [*own, self.location.parent]
 
     def env_py(self) -> str:
         path = self.scripts and self.scripts / "env.py"
@@ -54,9 +60,12 @@ def candidates(root: Path) -> list[Path]:
     """Alembic configs, or failing those, bare migrations folders."""
     if config := _config_in(root):
         return [config]
-    paths = [
-        p for p in files.walk(root, DEPTH) if p.name in ("alembic.ini", "pyproject.toml", "env.py")
-    ]
+    return _below(root, DEPTH) or _below(root, DEEPEST)
+
+
+def _below(root: Path, depth: int) -> list[Path]:
+    names = ("alembic.ini", "pyproject.toml", "env.py")
+    paths = [path for path in files.walk(root, depth) if path.name in names]
     paths = [p for p in paths if not NOT_OURS & set(p.relative_to(root).parts)]
     configs = [config for p in paths if (config := _config_in(p.parent))]
     scripts = [p.parent for p in paths if p.name == "env.py" and b"alembic" in p.read_bytes()]
@@ -106,13 +115,33 @@ def _from_config(root: Path, path: Path, section: str | None) -> AlembicConfig:
         )
     location = locations.get(section, "%(here)s").replace("%(here)s", str(here))
     folders = [_above_package(root, here), here] if inside else [here]
-    for folder in (*folders, *(p for p in here.parents if p.is_relative_to(root))):
-        for scripts in _readings(folder, location):
-            if (scripts / "env.py").is_file():
-                return AlembicConfig(
-                    folder, ini if ini.is_file() else None, toml, section, scripts.resolve()
-                )
-    return AlembicConfig(folders[0], ini if ini.is_file() else None, toml, section)
+    searched = (*folders, *(p for p in here.parents if p.is_relative_to(root)))
+    readings = [(folder, scripts) for folder in searched for scripts in _readings(folder, location)]
+    # A script_location that leads nowhere is a placeholder, which the project's own code replaces.
+    beside = [
+        (folders[0], each) for each in (here, *sorted(p.parent for p in here.glob("*/env.py")))
+    ]
+    known = ini if ini.is_file() else None
+    for folder, scripts in (*readings, *beside):
+        if (scripts / "env.py").is_file():
+            # Unless its paths are written for that very folder.
+            if (inside or ":" in location) and not (known and _has_version_locations(known)):
+                folder = _outside_packages(root, folder)
+            return AlembicConfig(folder, known, toml, section, scripts.resolve())
+    return AlembicConfig(folders[0], known, toml, section)
+
+
+def _has_version_locations(ini: Path) -> bool:
+    return bool(re.search(r"(?m)^version_locations", files.read_text(ini, errors="replace")))
+
+
+def _outside_packages(root: Path, folder: Path) -> Path:
+    """Nobody runs a command from inside a package, whose modules would then hide libraries."""
+    if folder == root or not (folder.parent / "__init__.py").exists():
+        return folder
+    above = [each for each in folder.parents if each.is_relative_to(root)]
+    packaged = (each for each in above if (each / "pyproject.toml").exists())
+    return next(packaged, _above_package(root, folder))
 
 
 def _readings(folder: Path, location: str) -> list[Path]:
@@ -120,7 +149,10 @@ def _readings(folder: Path, location: str) -> list[Path]:
     package, colon, rest = location.partition(":")
     if not colon or Path(location).is_absolute():
         return [folder / location]
-    return [base / package.replace(".", "/") / rest for base in (folder, folder / "src")]
+    return [
+        base / package.replace(".", "/") / rest.replace(":", "/")
+        for base in (folder, folder / "src")
+    ]
 
 
 def _script_locations(ini: Path) -> dict[str, str]:

@@ -57,6 +57,11 @@ class Source:
         return None
 
     @property
+    def import_roots(self) -> list[Path]:
+        """More folders from which the project's code may be imported."""
+        return self.alembic.config.import_roots(self.root) if self.alembic else []
+
+    @property
     def has_models(self) -> bool:
         """Whether there are any to compare the migrations with."""
         return bool(self.alembic or self.settings.metadata)
@@ -79,7 +84,7 @@ class Source:
         """The source as production has it, for a drift check."""
         return self
 
-    def facts(self) -> dict[str, str]:
+    def facts(self) -> dict[str, Any]:
         """What shapes the schema besides the settings and all that the build is seen to read."""
         return {}
 
@@ -97,6 +102,17 @@ class Source:
 
     def check(self) -> None:
         """Raise if it is sure to fail, without running anything."""
+
+    def files(self) -> list[Path]:
+        """Those with its statements, as far as they can be told without running anything."""
+        return []
+
+    def look(self, build: "Build") -> None:
+        """Load the project and let it connect, without building anything."""
+
+    def remedies(self, failure: Failure) -> list[dict[str, Any]]:
+        """Settings that might cure a failure that is peculiar to this source, the best first."""
+        return []
 
     def inputs_before(self) -> list[str]:
         """Patterns of the files that it reads unseen, to fingerprint before the build."""

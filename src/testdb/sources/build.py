@@ -1,25 +1,28 @@
 """Runs the source against an empty database."""
 
+import os
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import psycopg
 from psycopg import sql
 
-from testdb import progress
+from testdb import exports, progress
 from testdb.guard import statements
 from testdb.runner.protocol import CallHook, Failure, Request
 from testdb.servers.base import Endpoint
 from testdb.servers.connecting import Connection, connect_to
-from testdb.sources import failures, own_databases, sqlfiles
+from testdb.sources import advice, own_databases
 from testdb.sources.failures import BuildError
 from testdb.sources.fingerprint import Inputs, Manifest, matches
 from testdb.sources.plan import Plan
 from testdb.sources.process import Roles, Runner
+from testdb.sources.scripts import ordering
+from testdb.sources.scripts.running import Observer, Scripts, SqlError
 from testdb.sources.watchdog import Watchdog
 from testdb.urls import Address
 
@@ -52,6 +55,7 @@ class Build:
         self.driver = driver
         self._runner = runner
         self._created_roles: set[str] = set()
+        self._scripts: list[Scripts] = []
         self._aimed = self._loaded = False
 
     def aim(self, target: Target) -> None:
@@ -87,7 +91,14 @@ class Build:
 
     def traced_inputs(self, inputs: Inputs) -> Manifest:
         manifest = inputs.of_trace(self._runner.guard.trace()) if self._runner else {}
+        for scripts in self._scripts:
+            manifest |= inputs.of_keys(f"file:{inputs.relative(p)}" for p in scripts.included)
+            manifest |= inputs.of_keys(f"variable:{name}" for name in scripts.variables_read)
         return manifest | inputs.of_patterns(self.plan.source.inputs_after())
+
+    def trace(self) -> list[list[Any]]:
+        """All that the project's processes have noted."""
+        return self._runner.guard.trace() if self._runner else []
 
     def found_own_databases(self) -> own_databases.Own:
         """Where the project's code would have connected, and what its settings name."""
@@ -114,7 +125,7 @@ class Build:
         hooks = getattr(self.plan.settings, setting)
         for hook in hooks:
             if _is_sql(hook):
-                self.run_sql(sqlfiles.find(self.plan.root, [hook], setting), endpoint)
+                self.run_sql(ordering.find(self.plan.root, [hook], setting), endpoint)
             else:
                 progress.update(hook)
                 self._aim_runner(endpoint)
@@ -161,12 +172,23 @@ class Build:
         self._aimed = True
         return self._runner
 
-    def run_sql(self, paths: list[Path], endpoint: Endpoint) -> None:
+    def run_sql(
+        self,
+        paths: list[Path],
+        endpoint: Endpoint,
+        is_dump: bool = False,
+        observe: Callable[[Connection], Observer] | None = None,
+    ) -> None:
         def confine(text: str) -> str:
             self._created_roles.update(statements.roles_created(text))
             roles = self.target.roles
             return statements.confine(text, self.target.database, roles.reused, roles.protected)
 
+        variables = exports.variables(
+            self.target.address, "plain", self.plan.settings.env, os.environ
+        )
+        scripts = Scripts(self.plan.root, confine, {**os.environ, **variables}, is_dump)
+        self._scripts.append(scripts)
         for number, path in enumerate(paths, 1):
             progress.update(f"{path.name} ({number} of {len(paths)})")
             # A connection each, since a file may leave settings behind, as pg_dump's do.
@@ -174,13 +196,21 @@ class Build:
                 connect_to(endpoint, self.target.database) as connection,
                 self._watchdog.watching(connection),
             ):
+                if observe:
+                    scripts.observe = observe(connection)
                 try:
-                    sqlfiles.run(connection, path, confine)
-                except sqlfiles.SqlError as error:
+                    scripts.run(connection, path)
+                except SqlError as error:
                     raise self._explain(error.failure, f"{path.name} failed") from None
+        if scripts.absent_roles:
+            progress.log.warning(
+                "left out the owners and grants for %s, which cannot be had on this server. If "
+                "tests need those roles, create them in a `before` file",
+                ", ".join(sorted(scripts.absent_roles)),
+            )
 
     def _explain(self, failure: Failure, summary: str) -> BuildError:
-        return failures.explain(failure, self.plan, self.target.address.password, summary)
+        return advice.explain(failure, self.plan, self.target.address.password, summary)
 
 
 def _is_sql(hook: str) -> bool:

@@ -3,17 +3,35 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+from testdb import files
 from testdb.progress import log
 from testdb.runner import protocol
 from testdb.settings import Settings
 from testdb.sources.base import Source
 from testdb.sources.failures import BuildError
 from testdb.sources.fingerprint import EVERYTHING
+from testdb.sources.scripts import layouts
 
 if TYPE_CHECKING:
     from testdb.sources.build import Build
     from testdb.sources.survey import Survey
 
+# A file that gives each tool away, its command, and what that reads. Each is given the URL.
+_TOOLS = (
+    (
+        "knexfile.*",
+        'npx --no-install knex migrate:latest --connection "$DATABASE_URL"',
+        "knexfile.*",
+    ),
+    (
+        ".sequelizerc",
+        'npx --no-install sequelize-cli db:migrate --url "$DATABASE_URL"',
+        ".sequelizerc",
+    ),
+    ("node_modules/node-pg-migrate", "npx --no-install node-pg-migrate up", "package.json"),
+    ("prisma/schema.prisma", "npx --no-install prisma db push", "prisma/**"),
+    ("db/schema.rb", "RAILS_ENV=test bin/rails db:schema:load", "db/schema.rb"),
+)
 _HAS_OBJECTS = "SELECT EXISTS (SELECT FROM pg_depend WHERE objid >= 16384)"
 
 
@@ -26,9 +44,7 @@ class CommandSource(Source):
 
     @classmethod
     def propose(cls, root: Path, settings: Settings, survey: "Survey") -> dict[str, Any] | None:
-        if (root / "prisma" / "migrations").is_dir():
-            return {"command": "npx prisma migrate deploy", "watch": ["prisma/**"]}
-        return None
+        return None if layouts.migrations(root) else of_known_tool(root)
 
     def describe(self) -> str:
         return "command"
@@ -54,3 +70,13 @@ class CommandSource(Source):
 
     def inputs_after(self) -> list[str]:
         return [] if self.settings.watch else [EVERYTHING]
+
+
+def of_known_tool(root: Path) -> dict[str, Any] | None:
+    """Settings for a tool whose migrations are programs."""
+    for sign, command, reads in _TOOLS:
+        if any(root.glob(sign)):
+            paths = (path.parent.relative_to(root) for path in files.walk(root, 4))
+            folders = dict.fromkeys(path.as_posix() for path in paths if path.name == "migrations")
+            return {"command": command, "watch": [reads, *folders]}
+    return None

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 from testdb import files
 from testdb.errors import SettingsError
 from testdb.runner import protocol
-from testdb.runner.protocol import ModelChanges, Request
+from testdb.runner.protocol import Failure, ModelChanges, Request
 from testdb.settings import Settings
 from testdb.sources.alembic_config import DEPTH, NOT_OURS
 from testdb.sources.base import Source
@@ -24,6 +24,8 @@ A = TypeVar("A")
 _VARIABLE = "DJANGO_SETTINGS_MODULE"
 _MODULE = r"""["']?([A-Za-z_][\w.]*)"""
 _IN_MANAGE_PY = re.compile(rf"""setdefault\(\s*["']{_VARIABLE}["'],\s*(?=["']){_MODULE}""")
+_USES_DJANGO = re.compile(rb"(from|import) django|DJANGO_SETTINGS_MODULE|execute_from_command_line")
+_BEST_SETTINGS = ("test", "dev", "local", "ci", "settings", "base")
 _OPTION = re.compile(rf"--(?:ds|settings)[= ]{_MODULE}")
 _IN_PYTEST_CONFIG = re.compile(rf"""(?m)^[ \t"']*{_VARIABLE}\s*=\s*{_MODULE}""")
 _PYTEST_SECTIONS = {
@@ -105,6 +107,21 @@ class DjangoSource(Source):
     def build(self, build: "Build", revision: str | None) -> None:
         self._ask(build, protocol.MigrateDjango())
 
+    def look(self, build: "Build") -> None:
+        self._ask(build, protocol.ConnectDjango())
+
+    def files(self) -> list[Path]:
+        paths = files.walk(self.folder, DEPTH)
+        return [path for path in paths if path.parent.name == "migrations" and path.suffix == ".py"]
+
+    def remedies(self, failure: Failure) -> list[dict[str, Any]]:
+        if "settings are not configured" not in failure.message:
+            return []
+        paths = (path.relative_to(self.folder) for path in files.walk(self.folder, DEPTH))
+        modules = [p for p in paths if p.suffix == ".py" and "settings" in (p.stem, p.parent.name)]
+        ranked = [p for best in _BEST_SETTINGS for p in modules if p.stem.startswith(best)]
+        return [{"env": {_VARIABLE: ".".join(path.with_suffix("").parts)}} for path in ranked]
+
     def detect_changes(self, build: "Build") -> ModelChanges:
         return self._ask(build, protocol.DetectDjangoChanges())
 
@@ -117,7 +134,7 @@ def _candidates(root: Path) -> list[Path]:
     """The shallowest manage.py files that are Django's."""
     paths = [path for path in files.walk(root, DEPTH) if path.name == "manage.py"]
     ours = [path for path in paths if not NOT_OURS & set(path.relative_to(root).parts)]
-    found = [path for path in ours or paths if b"django" in path.read_bytes().lower()]
+    found = [path for path in ours or paths if _USES_DJANGO.search(path.read_bytes())]
     return [path for path in found if len(path.parts) == len(found[0].parts)]
 
 

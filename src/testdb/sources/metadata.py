@@ -10,9 +10,11 @@ from typing import TYPE_CHECKING, Any, Self
 from testdb.runner import protocol
 from testdb.runner.protocol import Declaration, Failure, Spelled
 from testdb.settings import Settings
+from testdb.sources import extensions
 from testdb.sources.alembic import AlembicSource
 from testdb.sources.base import Source
 from testdb.sources.failures import BuildError
+from testdb.sources.scripts import layouts
 from testdb.sources.survey import Survey, last_name
 
 if TYPE_CHECKING:
@@ -21,22 +23,6 @@ if TYPE_CHECKING:
 _BASES = {"DeclarativeBase", "DeclarativeBaseNoMeta"}
 _FACTORIES = ("declarative_base", "SQLAlchemy", "MetaData")  # the most telling first
 _DECLARES_A_TABLE = re.compile(r"__tablename__|\bTable\(|table=True|\(db\.Model\b|\bdb\.Model\)")
-_EXTENSIONS = {
-    r'type "(\w+\.)?citext(\[\])?"': "citext",
-    r'type "(\w+\.)?hstore(\[\])?"': "hstore",
-    r'type "(\w+\.)?(ltree|lquery)(\[\])?"': "ltree",
-    r'type "(\w+\.)?cube(\[\])?"': "cube",
-    r'type "(\w+\.)?(vector|halfvec|sparsevec)(\[\])?"': "vector",
-    r'type "(\w+\.)?(geometry|geography)(\[\])?"': "postgis",
-    r'operator class "\w+_trgm_ops"|function similarity\(': "pg_trgm",
-    r'operator class "gi(n|st)__int\w*_ops"': "intarray",
-    r"function uuid_generate_v\w+\(": "uuid-ossp",
-    r"function (crypt|gen_salt|digest|hmac|gen_random_bytes)\(": "pgcrypto",
-    r"function unaccent\(": "unaccent",
-    r'no default operator class for access method "gist"': "btree_gist",
-    r'no default operator class for access method "gin"': "btree_gin",
-    r'access method "bloom"': "bloom",
-}
 
 
 @dataclass(frozen=True)
@@ -60,8 +46,7 @@ class MetadataSource(Source):
         bases += [
             (9, m.name, "SQLModel") for m in declaring if re.search(r"import .*SQLModel", m.text)
         ]
-        has_migrations = "*" in (survey.sql_pattern() or "")
-        if not bases or not declaring or has_migrations:
+        if not bases or not declaring or layouts.migrations(root):
             return None
         _, home, name = bases[0]
         others = [module.name for module in declaring if module.name != home]
@@ -95,6 +80,11 @@ class MetadataSource(Source):
         if self.stamped:
             self.stamped.migrate(build, protocol.Stamp())
 
+    def look(self, build: "Build") -> None:
+        if self.stamped:
+            self.stamped.look(build)
+        load_models(build)
+
 
 def load_models(build: "Build") -> list[Declaration]:
     settings = build.plan.settings
@@ -111,20 +101,11 @@ def create_all(build: "Build", supply: Callable[[Failure], bool] = lambda _: Fal
         except BuildError as error:
             if supply(error.failure):
                 continue
-            extension = _extension_for(error.failure)
+            extension = extensions.needed_for(error.failure)
             if not extension or extension in created:
                 raise
             build.create_extension(extension)
             created.append(extension)
-
-
-def _extension_for(failure: Failure) -> str | None:
-    """The extension that a failed `create_all` evidently needs."""
-    if failure.sqlstate not in ("42704", "42883"):  # undefined object, undefined function
-        return None
-    return next(
-        (name for text, name in _EXTENSIONS.items() if re.search(text, failure.message)), None
-    )
 
 
 def _bases(tree: ast.Module) -> Iterator[tuple[int, str]]:

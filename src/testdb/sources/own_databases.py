@@ -19,8 +19,8 @@ from testdb.guard.places import POSTGRESQL, SQLITE, Place
 from testdb.guard.policy import Policy
 from testdb.project import upward
 from testdb.settings import read_dotenv
-from testdb.sources.failures import placeholder_for
 from testdb.sources.plan import Plan
+from testdb.sources.variable_names import placeholder_for
 
 Own = dict[str, bool]
 

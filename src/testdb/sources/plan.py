@@ -8,6 +8,7 @@ from pathlib import Path
 
 from testdb import exports
 from testdb.errors import SettingsError
+from testdb.project import Project
 from testdb.runner import digests
 from testdb.settings import Settings
 from testdb.sources import alembic_config
@@ -59,7 +60,7 @@ class Plan:
         if source := _first([_BY_NAME[chosen]] if chosen else SOURCES, checkout.root, settings):
             return cls(settings, checkout, source)
         if chosen in (None, AlembicSource.name, DjangoSource.name):
-            raise no_source(checkout.root, "Run `testdb init`, or name a source in the settings:")
+            raise no_source(checkout.root, try_init=not Project(checkout.root).config_file)
         raise SettingsError(f'source = "{chosen}", but `{chosen}` is not set', "Set it too.")
 
     def for_migrations(self) -> "Plan":
@@ -98,13 +99,25 @@ class Plan:
         source = self.folder / "src"
         holds_packages = source.is_dir() and not any(source.glob("*.py"))
         first = [self.folder, source] if holds_packages else [self.folder]
-        last = [f for f in (source, self.root, self.root / "src") if f not in first and f.is_dir()]
+        others = (source, *self.source.import_roots, self.root, self.root / "src")
+        last = [folder for folder in others if folder not in first and folder.is_dir()]
         return list(map(str, first)), list(map(str, dict.fromkeys(last)))
+
+    def check(self) -> None:
+        """Raise if a build is sure to fail, without running anything."""
+        self.source.check()
+        if "sqlalchemy" in self.source.libraries:
+            version = self.interpreter.version_of("sqlalchemy")
+            if version.startswith(("0.", "1.0.", "1.1.", "1.2.", "1.3.")):
+                raise SettingsError(
+                    f"the project has SQLAlchemy {version}, and this source needs 1.4 or later",
+                    'Upgrade it, or have Alembic run by itself: command = "alembic upgrade head"',
+                )
 
     def has_plugin(self) -> bool:
         """Whether `pytest` finds the database by itself, in a project that has pytest at all."""
-        in_python = bool(self.source.libraries) or self.interpreter.has("pytest")
-        return self.interpreter.has("testdb-cli") or not in_python
+        uses_pytest = self.interpreter.has("pytest") and Project(self.root).test_command == "pytest"
+        return self.interpreter.has("testdb-cli") or not (self.source.libraries or uses_pytest)
 
     def inputs(self, server: dict[str, str]) -> Inputs:
         """A fresh look at the project's files, on a server with these facts."""
@@ -131,14 +144,14 @@ def _first(kinds: Iterable[type[Source]], root: Path, settings: Settings) -> Sou
     return next(filter(None, (kind.find(root, settings) for kind in kinds)), None)
 
 
-def no_source(root: Path, advice: str) -> SettingsError:
+def no_source(root: Path, try_init: bool) -> SettingsError:
     return SettingsError(
         f"found nothing that builds a schema in {root}",
-        "Looked for alembic.ini, [tool.alembic] in pyproject.toml, a migrations folder with",
-        f"env.py and Django's manage.py, there and up to {alembic_config.DEPTH} folders below.",
-        advice,
+        "Looked for Alembic's config or env.py, Django's manage.py, SQL migrations and a dump,",
+        f"there and up to {alembic_config.DEEPEST} folders below.",
+        "Run `testdb init`, or name a source:" if try_init else "Name a source in the settings:",
         '  alembic = "backend/alembic.ini"',
         '  metadata = "app.models:Base"',
         '  sql = ["migrations/*.sql"]',
-        '  command = "npx prisma migrate deploy"',
+        '  command = "npx knex migrate:latest"',
     )

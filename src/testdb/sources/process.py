@@ -17,7 +17,7 @@ from testdb.errors import redact
 from testdb.guard import policy, programs, shims
 from testdb.runner import context, protocol
 from testdb.runner.protocol import Failure
-from testdb.sources import failures, own_databases
+from testdb.sources import advice, own_databases
 from testdb.sources.failures import BuildError
 from testdb.sources.guarding import GuardFolder
 from testdb.sources.plan import Plan
@@ -123,17 +123,17 @@ class Runner:
         traceback = answer.traceback if isinstance(answer, Failure) else ""
         for text in filter(None, (output, traceback)):
             progress.log.debug("%s", redact(text.rstrip(), self._password))
-        for kind, what, *advice in self.guard.trace():
+        for kind, what, *lines in self.guard.trace():
             if kind == "refused":
                 reason = "A build may only change the test database."
-                raise BuildError(f"refused {what}", reason, *(advice or _USE_THE_VARIABLES))
+                raise BuildError(f"refused {what}", reason, *(lines or _USE_THE_VARIABLES))
         if isinstance(answer, protocol.Advice):
             raise BuildError(answer.summary, *answer.details)
         if isinstance(answer, Failure):
             if answer.kind == "SystemExit":
                 said = "\n".join([*output.splitlines()[-10:], answer.message])
                 answer = replace(answer, message=said)
-            raise failures.explain(answer, self._plan, self._password)
+            raise advice.explain(answer, self._plan, self._password)
         assert isinstance(answer, protocol.Answer)
         return answer.value
 
@@ -141,7 +141,7 @@ class Runner:
         """An error that shows the last of what the project printed."""
         output = self._output.read_text(errors="replace")[-4000:].strip()
         failure = Failure(message=output, status=status)
-        return failures.explain(failure, self._plan, self._password, summary)
+        return advice.explain(failure, self._plan, self._password, summary)
 
     def _new_output(self) -> str:
         with self._output.open("rb") as output:

@@ -19,10 +19,12 @@ class Variable:
     required: bool
     annotation: str = ""
     has_fallback: bool = False  # as A has in getenv("A") or getenv("B")
+    default: str = ""
 
 
 @dataclass(frozen=True)
 class Module:
+    path: Path
     name: str
     text: str
     tree: ast.Module
@@ -44,19 +46,21 @@ class Survey:
             )
             try:
                 source = path.read_bytes()
-                modules.append(Module(name, source.decode(errors="replace"), ast.parse(source)))
+                modules.append(
+                    Module(path, name, source.decode(errors="replace"), ast.parse(source))
+                )
             except (OSError, SyntaxError, ValueError):
                 continue
         return modules
 
-    def sql_pattern(self) -> str | None:
-        """A pattern for the folder that looks most like migrations, or else a whole schema."""
-        paths = files.walk(self.folder, 3)
-        scripts = [path.relative_to(self.folder) for path in paths if path.suffix == ".sql"]
-        for script in scripts:
-            if "migrat" in script.parent.name:
-                return f"{script.parent.as_posix()}/*.sql"
-        return next((s.as_posix() for s in scripts if s.stem in ("schema", "structure")), None)
+    def connecting(self) -> list[Path]:
+        """The modules that make an engine for others to import. A script would do more."""
+        making = [module for module in self.modules if any(map(_makes_engine, module.tree.body))]
+        return [module.path for module in making if self._is_imported(module)]
+
+    def _is_imported(self, module: Module) -> bool:
+        mention = re.compile(rf"(?m)^\s*(from|import) .*\b{re.escape(module.path.stem)}\b")
+        return any(mention.search(other.text) for other in self.modules if other is not module)
 
     def variables(self) -> list[Variable]:
         """What the project's settings read from the environment."""
@@ -72,6 +76,16 @@ def last_name(node: ast.expr) -> str:
     return ast.unparse(node).rpartition(".")[2]
 
 
+def _makes_engine(node: ast.stmt) -> bool:
+    if not isinstance(node, ast.Assign | ast.AnnAssign) or not isinstance(node.value, ast.Call):
+        return False
+    return last_name(node.value.func) in ("create_engine", "create_async_engine")
+
+
+def _text(node: ast.expr | None) -> str:
+    return node.value if isinstance(node, ast.Constant) and isinstance(node.value, str) else ""
+
+
 def _lookups(node: ast.AST, at_import: bool) -> Iterator[Variable]:
     if isinstance(node, ast.BoolOp) and isinstance(node.op, ast.Or):
         chain = [variable for value in node.values for variable in _lookups(value, False)]
@@ -84,7 +98,8 @@ def _lookups(node: ast.AST, at_import: bool) -> Iterator[Variable]:
     elif isinstance(node, ast.Call) and node.args and _LOOKUPS.fullmatch(ast.unparse(node.func)):
         key = node.args[0]
     if isinstance(key, ast.Constant) and re.fullmatch(r"[A-Z_][A-Z0-9_]*", str(key.value)):
-        yield Variable(str(key.value), required)
+        rest = node.args[1:] if isinstance(node, ast.Call) else []
+        yield Variable(str(key.value), required, default=_text(next(iter(rest), None)))
     sure = at_import and not isinstance(
         node, ast.FunctionDef | ast.AsyncFunctionDef | ast.If | ast.Try
     )
@@ -106,6 +121,5 @@ def _fields(tree: ast.Module) -> Iterator[Variable]:
                     alias[1] if alias else (prefix[1] if prefix else "") + ast.unparse(field.target)
                 )
                 no_default = re.match(r"Field\((\.\.\.|\)|\w+=)", value) and "default" not in value
-                yield Variable(
-                    name.upper(), not value or bool(no_default), ast.unparse(field.annotation)
-                )
+                required, annotation = not value or bool(no_default), ast.unparse(field.annotation)
+                yield Variable(name.upper(), required, annotation, default=_text(field.value))

@@ -38,13 +38,19 @@ class ServerAccess:
             log.info("using a %s server: %s", choice.server.kind, choice.reason)
         endpoint = choice.server.start()
         self._started = server = self.connect(endpoint, self._settings.wait)
-        self._checkout.update(chosen=endpoint.kind)
-        wanted, actual = self.chooser.wanted_version, server.admin.version // 10000
-        if wanted and wanted != actual:
-            log.warning("the project uses PostgreSQL %d, but this server is %d", wanted, actual)
+        mismatch = self.version_mismatch(server)
+        if mismatch and mismatch != self._checkout.read().get("told"):
+            log.warning("%s", mismatch)
+        self._checkout.update(chosen=endpoint.kind, told=mismatch)
         cleanup.sweep(server.databases, cleanup.abandoned(server.databases))
         self.note_snapshots(server)
         return server
+
+    def version_mismatch(self, server: ConnectedServer) -> str:
+        wanted, actual = self.chooser.wanted_version, server.admin.version // 10000
+        if wanted and wanted != actual:
+            return f"the project uses PostgreSQL {wanted}, but this server is {actual}"
+        return ""
 
     def if_running(self) -> ConnectedServer | None:
         """None if the server is down. Starts nothing."""

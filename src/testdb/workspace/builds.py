@@ -36,6 +36,7 @@ class Builds:
             return self._settings.driver or "plain"
 
     def new(self, plan: Plan | None = None) -> Build:
+        (plan or self.plan()).check()
         runner, self._warm_runner = self._warm_runner, None
         return Build(plan or self.plan(), self.driver, runner)
 

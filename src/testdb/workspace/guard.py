@@ -11,9 +11,9 @@ from testdb.guard import places, programs, shims
 from testdb.guard.places import Place
 from testdb.guard.policy import OFF, REFUSE, Policy
 from testdb.sources import own_databases
-from testdb.sources.failures import placeholder_for
 from testdb.sources.guarding import GuardFolder
 from testdb.sources.plan import Plan
+from testdb.sources.variable_names import placeholder_for
 from testdb.urls import Address
 from testdb.workspace.connected import ConnectedServer
 
@@ -49,7 +49,10 @@ class OwnDatabases:
         ]
         if lines:
             return f"Add to the `env` table: {', '.join(lines)}"
-        return 'Have the code read DATABASE_URL, or name its variable in `env`: NAME = "{url}"'
+        return (
+            'Have the code read DATABASE_URL, or name its variable in `env`: NAME = "{url}". '
+            "`testdb init --dry-run` looks for it"
+        )
 
     def warning(self, unguarded: str) -> str:
         """What to say where some programs are not guarded. Nothing if none would go astray."""

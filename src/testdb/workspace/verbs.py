@@ -22,6 +22,7 @@ from testdb.progress import log, plural, step, update
 from testdb.project import Project
 from testdb.settings import Settings
 from testdb.sources import driver
+from testdb.sources.failures import BuildError
 from testdb.state import Checkout
 from testdb.urls import check_name
 from testdb.workspace import main_database, shutdown
@@ -220,7 +221,7 @@ class Workspace:
             for server in servers:
                 with step("stopping the server") as stopping:
                     stopping.outcome = "stopped the server" if server.stop(discard=force) else ""
-            self.checkout.update(chosen="", **({"snapshots": []} if force else {}))
+            self.checkout.update(chosen="", told="", **({"snapshots": []} if force else {}))
 
     def drift(self, options: "Options") -> "Report":
         """Do the migrations and the models describe the same schema?"""
@@ -260,7 +261,15 @@ class Workspace:
         return Templates(server.builder, self.builds.plan(), self.builds.new)
 
     def _ensure_template(self, server: ConnectedServer, force: bool = False) -> Template:
-        template = self._templates(server).ensure(force)
+        try:
+            template = self._templates(server).ensure(force)
+        except BuildError as error:
+            self.checkout.update(failed=error.summary)  # for `doctor`
+            raise
+        if self.checkout.read().get("failed"):
+            self.checkout.update(failed="")
+        if template.is_empty:
+            log.warning("the build made no table, so the test database is empty")
         if template.built:
             cleanup.sweep(server.databases, cleanup.old_templates(server.databases))
         return template

@@ -18,7 +18,10 @@ _CLOSERS = {
 }
 _COMMENT_EDGE = re.compile(r"/\*|\*/")
 # A migration tool's marker also ends a statement that lacks its semicolon.
-_MARKER = re.compile(r"--\s*(migrate:|\+goose\s|\+migrate\s)", re.IGNORECASE)
+_MARKER = re.compile(
+    r"(?i)--\s*(migrate:|\+goose\s|\+migrate\s|>\s*statement-breakpoint|//\s*@UNDO"
+    r"|-- create above|down migration\s*$)"
+)
 _COPY_IN = re.compile(r"COPY\b.*\bFROM\s+STDIN\b", re.IGNORECASE | re.DOTALL)
 
 

@@ -1,0 +1,102 @@
+"""Tries a config on the project, in databases that are thrown away."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from testdb.databases.templates import Templates
+from testdb.runner import protocol
+from testdb.settings import Settings
+from testdb.sources import mentions
+from testdb.sources.build import Build
+from testdb.sources.failures import BuildError
+from testdb.workspace import Workspace
+from testdb.workspace.builds import Builds
+
+Config = dict[str, Any]
+_MOST_LOOKS = 40
+_LONGEST_LOOK = 60  # seconds; with a made-up host, a project may wait for its database for ever
+
+
+@dataclass
+class Sighting:
+    """What the project did when it was loaded."""
+
+    variables: set[str] = field(default_factory=set)  # that it read
+    probes: set[str] = field(default_factory=set)  # that arrived in a connection
+    schemes: set[str] = field(default_factory=set)  # of the URLs that it would have used
+    strays: bool = False  # one of those was not the test database's
+    error: BuildError | None = None
+
+    @property
+    def uses_postgresql(self) -> bool:
+        return any(scheme.startswith("postgres") for scheme in self.schemes)
+
+
+def merged(config: Config, more: Config) -> Config:
+    table = {**config.get("env", {}), **more.get("env", {})}
+    rest = {name: value for name, value in (config | more).items() if name != "env"}
+    return rest | ({"env": table} if table else {})
+
+
+class Trial:
+    def __init__(self, workspace: Workspace, connecting: list[str]) -> None:
+        """`connecting` are the project's files that seem to open connections."""
+        self._workspace, self._connecting = workspace, connecting
+        self.looks = 0
+
+    @property
+    def is_exhausted(self) -> bool:
+        return self.looks >= _MOST_LOOKS
+
+    def builds(self, config: Config) -> Builds:
+        own = self._workspace.settings.model_dump(exclude_unset=True)
+        return Builds(Settings(**merged(own, config)), self._workspace.checkout)
+
+    def look(self, config: Config, variables: Mapping[str, str] | None = None) -> Sighting:
+        self.looks += 1
+        builds, sighting = self.builds(config | {"timeout": _LONGEST_LOOK}), Sighting()
+        if not builds.plan().source.libraries:
+            return sighting
+
+        def work(build: Build) -> None:
+            try:
+                build.prepare()
+                build.plan.source.look(build)
+                build.ask(protocol.TryImports(self._connecting))
+            finally:
+                trace = build.trace()
+                sighting.variables = {n for n in mentions.variables_read(trace) if n.isupper()}
+                sighting.probes = {entry[1] for entry in trace if entry[0] == "probe"}
+                sighting.strays = any(entry[0] == "own" for entry in trace)
+                sighting.schemes = {entry[1] for entry in trace if entry[0] == "scheme"}
+
+        server = self._workspace.server.start()
+        with _setting(variables or {}), closing(builds.new()) as build:
+            try:
+                server.databases.drop(server.builder.build(build, lambda: work(build))[0], True)
+            except BuildError as error:
+                sighting.error = error
+        return sighting
+
+    def build(self, config: Config) -> BuildError | None:
+        builds = self.builds(config)
+        try:
+            Templates(self._workspace.server.start().builder, builds.plan(), builds.new).ensure()
+        except BuildError as error:
+            return error
+        return None
+
+
+@contextmanager
+def _setting(variables: Mapping[str, str]) -> Iterator[None]:
+    """In the environment itself, which outranks the constants of the `env` table."""
+    before = dict(os.environ)
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        os.environ.clear()
+        os.environ.update(before)
