@@ -19,6 +19,19 @@ runs:
         INPUT_SERVER: ${{ inputs.server }}
         TESTDB_WAIT: ${{ inputs.wait }}
       run: |
-        command -v testdb >/dev/null || python -m pip install --quiet "$GITHUB_ACTION_PATH[embedded]"
+        if ! command -v testdb >/dev/null; then
+          # Apart from the job's own packages, whose pins testdb's would otherwise replace.
+          home=$RUNNER_TEMP/testdb
+          python -m venv "$home"
+          scripts=$home/bin; [ -d "$scripts" ] || scripts=$home/Scripts
+          "$scripts/python" -m pip install --quiet "$GITHUB_ACTION_PATH[embedded]" ||
+            "$scripts/python" -m pip install --quiet "$GITHUB_ACTION_PATH"
+          mkdir -p "$home/only" && cp "$scripts"/testdb* "$home/only"
+          echo "$home/only" >> "$GITHUB_PATH"
+          TESTDB_FALLBACK_PYTHON=$(python -c 'import sys; print(sys.executable)')
+          echo "TESTDB_FALLBACK_PYTHON=$TESTDB_FALLBACK_PYTHON" >> "$GITHUB_ENV"
+          export TESTDB_FALLBACK_PYTHON
+          testdb() { "$scripts/testdb" "$@"; }
+        fi
         if [ -n "$INPUT_SERVER" ]; then export TESTDB_SERVER="$INPUT_SERVER"; fi
         testdb env --format github >> "$GITHUB_ENV"

@@ -97,5 +97,5 @@ def test_the_github_action_and_the_pre_commit_hook(project, server, tmp_path):
     assert tables(variables["TESTDB_URL"]) == {"orders"}
     assert said.count("::add-mask::") == 2
     assert f":{server.address.port}," in project.pytest(env=variables, status=5).out
-    (hook,) = yaml.safe_load((REPOSITORY / ".pre-commit-hooks.yaml").read_text())
+    hook, _ = yaml.safe_load((REPOSITORY / ".pre-commit-hooks.yaml").read_text())
     assert "No drift" in project.execute("sh", "-c", hook["entry"]).out

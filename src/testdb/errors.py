@@ -33,11 +33,26 @@ class IsolationWarning(UserWarning):
     """A test left something behind that testdb had to clear away."""
 
 
+def is_an_ordinary_word(password: str) -> bool:
+    """Hiding such a password would garble ordinary sentences, and so give it away."""
+    common = (
+        "postgres",
+        "postgresql",
+        "password",
+        "test",
+        "testdb",
+        "root",
+        "admin",
+        "user",
+        "pass",
+    )
+    return len(password) < 4 or password in common
+
+
 def redact(text: str, *passwords: str) -> str:
     """Hide what looks like a password, and the given passwords wherever they stand."""
     for password in passwords:
-        # Hiding these would garble ordinary sentences, and so give the password away.
-        if len(password) < 4 or password in ("postgres", "password", "test"):
+        if is_an_ordinary_word(password):
             continue
         for form in {password, quote(password, safe="", errors="replace")}:
             text = re.sub(rf"(?<!\w){re.escape(form)}(?!\w)", "***", text)

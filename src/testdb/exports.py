@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Mapping
 from urllib.parse import quote
 
+from testdb.errors import SettingsError, is_an_ordinary_word
 from testdb.urls import Address, check_driver
 
 PLACEHOLDER = re.compile(r"\{(url|host|port|user|password|database)(?::(\w+))?\}")
@@ -111,6 +112,16 @@ def _dotenv(name: str, value: str) -> str:
     return f'{name}="{value.translate(str.maketrans(escapes))}"'
 
 
+def _docker(name: str, value: str) -> str:
+    """`docker run --env-file` takes the rest of the line as it stands, quotes included."""
+    if re.search(r"[\r\n]", value):
+        raise SettingsError(
+            f"{name} holds a line break, which Docker's --env-file cannot carry",
+            f"Use `eval $(testdb env)`, and pass it with: docker run --env {name}",
+        )
+    return f"{name}={value}"
+
+
 def _github(name: str, value: str) -> str:
     if value.isprintable() and "<<" not in value:
         return f"{name}={value}"
@@ -123,6 +134,7 @@ _STATEMENTS: dict[str, Callable[[str, str], str]] = {
     "fish": _fish,
     "powershell": _powershell,
     "dotenv": _dotenv,
+    "docker": _docker,
     "github": _github,
 }
 FORMATS = (*_STATEMENTS, "json", "url")
@@ -145,5 +157,7 @@ def github_escape(text: str) -> str:
 
 def github_masks(password: str) -> list[str]:
     """Commands that hide a password in the log, as it is and as it stands in URLs."""
+    if is_an_ordinary_word(password):
+        return []
     forms = dict.fromkeys([password, quote(password, safe="", errors="surrogateescape")])
     return [f"::add-mask::{github_escape(form)}" for form in forms if form]

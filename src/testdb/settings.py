@@ -133,6 +133,7 @@ class Settings(BaseSettings):
 
     project: Text | None = None
     name: Name | None = None
+    locale: Annotated[str, Field(pattern=r"^[\w.@=;-]+$")] | None = None
     role: Name | None = None
     role_password: Annotated[str | None, Field(repr=False)] = None
     switch_role: Name | None = None

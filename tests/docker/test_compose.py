@@ -67,6 +67,21 @@ def test_a_service_that_was_running_and_its_database_are_left_alone(shop, compos
     assert value(development, "SELECT count(*) FROM pg_database WHERE datname = 'shop_test'") == 0
 
 
-def test_a_service_with_no_published_port_is_explained(shop, compose, image):
+def test_a_service_with_no_published_port_is_explained_and_stopped(shop, compose, client, image):
     development_file(shop, image, ports="[]")
     assert "does not publish port 5432" in shop.with_sql(server="compose", service="db").error("up")
+    container = client.containers.get(compose("ps", "-q", "db").strip())
+    shop.testdb("down")
+    container.reload()
+    assert container.status == "exited"
+
+
+def test_another_services_missing_env_file_is_no_obstacle(shop, compose, image):
+    development_file(shop, image)
+    text = (shop.root / "docker-compose.yml").read_text()
+    shop.write("docker-compose.yml", text.replace("profiles: [never]", "env_file: absent"))
+    try:
+        assert tables(shop.with_sql(server="compose").up()) == {"orders"}
+        shop.testdb("down")
+    finally:
+        shop.write("docker-compose.yml", text)

@@ -174,3 +174,31 @@ def test_an_image_is_pulled_or_the_failure_explained(shop, client, registry):
     client.images.remove(registry)
     assert f"pulled {registry}" in said
     assert "postgres" in said.partition("error: ")[2]
+
+
+def test_auto_goes_on_from_an_image_that_cannot_be_pulled_or_does_not_start(shop, client, registry):
+    for image in (f"{registry}:none", registry):
+        result = shop.with_sql(image=image).testdb("up")
+        assert "warning: that does not work" in result.err
+        assert "using a local server" in result.err
+        assert "using" not in shop.testdb("up").err
+        shop.testdb("down")
+    client.images.remove(registry)
+
+
+@pytest.mark.skipif("IN_NAMESPACE" not in os.environ, reason="needs the tests' own engine")
+def test_auto_goes_on_from_a_port_that_is_published_out_of_reach(shop, image):
+    """With the engine's socket but another network, as in a dev container."""
+    script = "ip link set lo up && testdb up && testdb down"
+    said = shop.with_sql(image=image).execute("unshare", "--net", "sh", "-c", script).err
+    assert "does not lead to the server" in said
+    assert "using a local server" in said
+
+
+def test_the_compose_files_options_and_platform_are_carried_over(shop, client, image):
+    platform = f"linux/{client.version()['Arch']}"
+    service = f"image: '{image}', platform: {platform}, command: [-c, work_mem=9MB, -c, fsync=on]"
+    shop.write("compose.yaml", f"services: {{db: {{{service}}}}}")
+    result = shop.with_sql().testdb("up")
+    assert "in Docker" in result.err
+    assert [value(result.line, f"SHOW {name}") for name in ("work_mem", "fsync")] == ["9MB", "off"]

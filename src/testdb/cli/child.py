@@ -8,6 +8,7 @@ from contextlib import suppress
 
 from testdb.cli import output
 from testdb.errors import TestdbError
+from testdb.guard.programs import as_a_shell_would
 
 _PASSED_ON = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2")
 
@@ -29,7 +30,7 @@ def run_child(command: list[str], environment: dict[str, str]) -> int:
         n: signal.signal(n, pass_on) for n in numbers if signal.getsignal(n) != signal.SIG_IGN
     }
     try:
-        child = subprocess.Popen(command, env=environment)
+        child = subprocess.Popen(as_a_shell_would(command, environment), env=environment)
         for number in early:
             child.send_signal(number)
         status = child.wait()

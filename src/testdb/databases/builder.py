@@ -28,7 +28,11 @@ class Builder:
     def server_facts(self) -> dict[str, str]:
         """What about the server goes into a fingerprint."""
         admin = self.databases.admin
-        return {"version": str(admin.version), "user": admin.endpoint.address.user}
+        facts = {"version": str(admin.version), "user": admin.endpoint.address.user}
+        options = ", ".join(f"{name}={value}" for name, value in self.databases.options.items())
+        # Only where there are any, so that earlier templates still match.
+        more = {"locale": self.databases.locale.name, "options": options}
+        return facts | {name: value for name, value in more.items() if value}
 
     def build(self, build: Build, work: Callable[[], T]) -> tuple[DatabaseInfo, T]:
         """Do `work` in a new scratch database, which is dropped if it fails."""

@@ -6,15 +6,17 @@ So a crash leaves only scratch databases, which the next command drops.
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from psycopg import sql
 
-from testdb.databases import eviction, marks, properties
+from testdb.databases import eviction, locales, marks, properties
 from testdb.databases.admin import AdminConnection, StatementError
+from testdb.databases.locales import Locale
 from testdb.databases.marks import Kind, Mark
 from testdb.errors import TestdbError
+from testdb.servers.connecting import connect_to
 
 _ENTRIES = """
     SELECT d.oid, datname, split_part(description, E'\\n', 1),
@@ -23,6 +25,8 @@ _ENTRIES = """
     LEFT JOIN pg_shdescription ON objoid = d.oid AND classoid = d.tableoid
 """
 _INVALID = -2  # the connection limit of a database whose DROP was interrupted
+_UTF8 = sql.SQL("ENCODING 'UTF8'")
+_NO_SUCH_LOCALE = ("42809", "22023", "0A000", "42P17")
 SEALED = (Kind.TEMPLATE, Kind.SNAPSHOT)
 
 
@@ -52,6 +56,8 @@ class ProjectDatabases:
     project: str
     checkout: str
     role: str | None = None  # owns the databases
+    locale: Locale = field(default_factory=Locale)
+    options: dict[str, str] = field(default_factory=dict)  # of the server, from a compose file
 
     def mark(self, kind: Kind, **details: Any) -> Mark:
         return Mark(kind, self.project, self.checkout, used=self.admin.now(), **details)
@@ -80,7 +86,28 @@ class ProjectDatabases:
 
     def blank(self) -> DatabaseInfo:
         """A scratch database with nothing in it."""
-        return self._create(self.admin.endpoint.blank, sql.SQL("ENCODING 'UTF8'"))
+        if self.locale.name and (entry := self._in_locale()):
+            return entry
+        if self.locale.name or self.locale.image:
+            self.locale.give_up()
+        return self._create(self.admin.endpoint.blank, _UTF8)
+
+    def _in_locale(self) -> DatabaseInfo | None:
+        """Only template0 can be copied into another locale."""
+        for spelling in self.locale.spellings(self.admin.version):
+            for template in dict.fromkeys([self.admin.endpoint.blank, "template0"]):
+                try:
+                    entry = self._create(template, _UTF8 + sql.SQL(" ") + spelling)
+                except StatementError as error:
+                    if error.sqlstate not in _NO_SUCH_LOCALE:
+                        raise
+                    continue
+                with connect_to(self.admin.endpoint, entry.name) as connection:
+                    is_by_byte = connection.execute(locales.SORTS_BY_BYTE).fetchall()[0][0]
+                if is_by_byte == self.locale.is_plain:
+                    return entry
+                self.drop(entry, quiet=True)
+        return None
 
     def copy(self, source: DatabaseInfo) -> DatabaseInfo:
         """A scratch copy, with the settings and grants. Nobody may be connected to `source`."""

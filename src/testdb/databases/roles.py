@@ -76,14 +76,20 @@ def log_in_as(admin: AdminConnection, role: str | None, password: str | None) ->
 
 
 def _create(admin: AdminConnection, role: str, password: str) -> None:
-    name = sql.Identifier(role)
-    statements = [
-        sql.SQL("CREATE ROLE {} LOGIN PASSWORD {}").format(name, admin.verifier(role, password))
-    ]
-    if not admin.superuser:
-        statements.append(sql.SQL("GRANT {} TO CURRENT_USER").format(name))
-    try:
+    def with_password(stored: str) -> None:
+        name = sql.Identifier(role)
+        statements = [sql.SQL("CREATE ROLE {} LOGIN PASSWORD {}").format(name, stored)]
+        if not admin.superuser:
+            statements.append(sql.SQL("GRANT {} TO CURRENT_USER").format(name))
         admin.together(statements)
+
+    try:
+        try:
+            with_password(admin.verifier(role, password))
+        except StatementError as error:
+            if "password" not in str(error).lower():
+                raise
+            with_password(password)  # Neon, and other servers that judge passwords, refuse a hash
     except StatementError as error:
         raise ServerError(
             f'cannot create the role "{role}" on {admin.endpoint.address.place}',

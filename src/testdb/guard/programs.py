@@ -48,6 +48,15 @@ def _wrap_popen(module: Any) -> None:
     module.Popen.__init__ = initialise
 
 
+def as_a_shell_would(command: list[str], environment: Mapping[str, str]) -> list[str]:
+    """By itself Windows tries only .exe, and looks beside the running Python before PATH."""
+    if sys.platform != "win32":
+        return command
+    import shutil
+
+    return [shutil.which(command[0], path=environment.get("PATH")) or command[0], *command[1:]]
+
+
 def carrying(rules: Policy, environment: Mapping[str, str]) -> dict[str, str]:
     """The variables that carry the guard along, whatever the project has left out."""
     result = {

@@ -3,6 +3,7 @@
 pytest loads this in every project, so it does no more than find out whether testdb is wanted.
 """
 
+import re
 import sys
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager
@@ -41,6 +42,7 @@ def pytest_load_initial_conftests(
     if not project:
         yield
         return
+    _check_pluggy()
     with _no_assertion_rewriting():
         from testdb.pytest_plugin import load_order
         from testdb.pytest_plugin.activation import activate
@@ -50,6 +52,19 @@ def pytest_load_initial_conftests(
         early_config, arguments, lambda: activate(early_config, project, args)
     ):
         yield
+
+
+def _check_pluggy() -> None:
+    """Not declared as a dependency, since testdb is also used without pytest."""
+    import pluggy
+
+    version = tuple(map(int, re.findall(r"\d+", pluggy.__version__)[:2]))
+    if version < (1, 2) or not hasattr(pytest, "StashKey"):
+        raise pytest.UsageError(
+            f"testdb: the plugin needs pytest 7 and pluggy 1.2, and this is pytest "
+            f"{pytest.__version__} with pluggy {pluggy.__version__}\n"
+            "  Upgrade them, or use: testdb run -- pytest --no-testdb"
+        )
 
 
 @contextmanager

@@ -15,7 +15,7 @@ import threading
 from contextlib import suppress
 from typing import Any, TextIO
 
-from ..guard import engines, install, policy
+from ..guard import engines, install, policy, programs
 from . import context, failures, harness, protocol, tracing
 from .protocol import Request, handles
 
@@ -85,4 +85,6 @@ def aim(variables: dict[str, str], path_first: list[str], path_last: list[str]) 
 
 @handles(protocol.RunCommand)
 def run_command(command: str | list[str], folder: str) -> int:
+    if not isinstance(command, str):
+        command = programs.as_a_shell_would(command, os.environ)
     return subprocess.run(command, shell=isinstance(command, str), cwd=folder).returncode

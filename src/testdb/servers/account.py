@@ -96,7 +96,7 @@ def _parts(binaries: Binaries) -> list[Path]:
     parts = [binaries.folder / "postgres", binaries.folder / "initdb"]
     patterns = ("lib*/*.so*", "lib*/p*sql*", "share/icu", "share/proj")
     parts += [path for pattern in patterns for path in prefix.glob(pattern)]
-    if prefix.name == "pginstall":  # a wheel's bundled libraries lie beside its package
+    if prefix.name.startswith("pginstall"):  # a wheel's bundled libraries lie beside its package
         parts += prefix.parent.parent.glob(f"{prefix.parent.name}.libs")
     return [*parts, binaries.share] if binaries.share else parts
 

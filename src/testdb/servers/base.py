@@ -1,5 +1,6 @@
 """What every kind of server offers."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
@@ -69,9 +70,11 @@ class SomeoneElses:
         return True
 
 
-def tuning(settings: Settings) -> dict[str, str]:
-    """The configuration of a server that testdb starts."""
-    return _TUNING | {name.lower(): value for name, value in settings.postgres.items()}
+def tuning(settings: Settings, carried: Mapping[str, str]) -> dict[str, str]:
+    """The configuration of a server that testdb starts. `carried` is from the compose file."""
+    return {**_TUNING, **carried} | {
+        name.lower(): value for name, value in settings.postgres.items()
+    }
 
 
 def protect_snapshots(names: list[str], doing: str) -> None:

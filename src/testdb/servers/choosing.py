@@ -1,22 +1,29 @@
 """Which server a checkout uses."""
 
+import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
 from testdb import urls
 from testdb.errors import ServerError, TestdbError
+from testdb.progress import log
 from testdb.servers import binaries, engine
-from testdb.servers.base import Server
-from testdb.servers.compose import ComposeServer, compose_image
+from testdb.servers.base import Endpoint, Server
+from testdb.servers.compose import ComposeServer
+from testdb.servers.compose_project import ComposeProject
 from testdb.servers.connecting import connect_for_maintenance
 from testdb.servers.container import DockerServer, stock_image
 from testdb.servers.given import GivenServer
 from testdb.servers.local import LocalServer
+from testdb.servers.shape import Shape
 from testdb.settings import Settings
 from testdb.state import Checkout
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -32,9 +39,28 @@ class Chooser:
     on_cold_start: Callable[[], None] = lambda: None
 
     def choose(self) -> Choice:
-        if server := self.current():
-            return Choice(server)
-        return self._afresh()
+        """The first that may work. Starts nothing."""
+        return next(self._choices([]))
+
+    def start(self, use: Callable[[Endpoint], T]) -> T:
+        """Start the first that does work, which `use` has the last word on."""
+        failures: list[ServerError] = []
+        for choice in self._choices(failures):
+            if choice.reason:
+                log.info("using a %s server: %s", choice.server.kind, choice.reason)
+            try:
+                return use(choice.server.start())
+            except ServerError as error:
+                if not choice.reason:
+                    raise
+                failures.append(error)
+                log.warning(
+                    "that does not work: %s",
+                    " ".join([f"{error.summary}.", *error.details[:-1][-2:]]),
+                )
+                with suppress(ServerError):
+                    choice.server.stop(discard=False)
+        raise failures[0]
 
     def named(self) -> Server | None:
         """The server that the settings name."""
@@ -68,35 +94,48 @@ class Chooser:
         return list(servers.values())
 
     @cached_property
-    def wanted_version(self) -> int | None:
-        """The project's major version, if anything says what it is."""
-        return self.settings.version or engine.major_of(self._project_image or "")
+    def compose(self) -> ComposeProject:
+        return ComposeProject(self.settings, self.checkout)
 
     @cached_property
-    def _project_image(self) -> str | None:
-        if self.settings.image:
-            return self.settings.image
-        image = compose_image(self.checkout.root, self.settings.service)
-        overruled = self.settings.version not in (None, engine.major_of(image or ""))
-        return None if overruled else image
+    def shape(self) -> Shape:
+        return Shape.of(self.settings, self.compose)
 
-    def _afresh(self) -> Choice:
-        image = None if self.settings.pg_bin else self._project_image
-        no_image = image and engine.trouble()
+    @cached_property
+    def wanted_version(self) -> int | None:
+        """The project's major version, if anything says what it is."""
+        return self.settings.version or engine.major_of(self.shape.image or "")
+
+    def _choices(self, failures: list[ServerError]) -> Iterator[Choice]:
+        """The best first. `failures` has those of the choices so far."""
+        if server := self.current():
+            yield Choice(server)
+            return
+        image = None if self.settings.pg_bin else self.shape.image
+        no_image = image and (_objection(image) or engine.trouble())
         if image and not no_image:
-            return Choice(self._docker(image), f"Docker works and the project names {image}")
+            yield Choice(self._docker(image), f"Docker works and the project names {image}")
+            no_image = failures[-1].summary
+        elif image and _objection(image):
+            log.warning("cannot use %s: %s", image, no_image)
         instead = f", in place of {image} ({no_image})" if image else ""
+        version = self.wanted_version and max(self.wanted_version, binaries.OLDEST)
+        exact = None
         try:
-            found = self._binaries(self.wanted_version)
-            return Choice(self._local(found.major), f"found {found}{instead}")
+            exact = self._binaries(version)
         except ServerError as error:
             no_binaries = error
+        if exact:
+            yield Choice(self._local(exact.major), f"found {exact}{instead}")
+            no_binaries = failures[-1]
         no_docker = "TESTDB_PG_BIN is set" if self.settings.pg_bin else engine.trouble()
-        if not no_docker:
-            return Choice(self._docker(stock_image(self.wanted_version)), no_binaries.summary)
-        with suppress(ServerError):
-            found = self._binaries(None)
-            return Choice(self._local(found.major), f"found only {found}{instead}")
+        in_vain = any(isinstance(each, engine.PortOutOfReachError) for each in failures)
+        if not no_docker and not in_vain and stock_image(version) != image:
+            yield Choice(self._docker(stock_image(version)), f"{no_binaries.summary}{instead}")
+        if not exact and (other := self._any_binaries()):
+            yield Choice(self._local(other.major), f"found only {other}{instead}")
+        if failures:
+            return
         if self.settings.pg_bin:
             raise no_binaries
         raise ServerError(
@@ -105,6 +144,11 @@ class Chooser:
             f"Or start Docker ({no_docker}).",
             "Or use a server that you have: testdb --server postgresql://USER@HOST up",
         )
+
+    def _any_binaries(self) -> binaries.Binaries | None:
+        with suppress(ServerError):
+            return self._binaries(None)
+        return None
 
     def _binaries(self, version: int | None) -> binaries.Binaries:
         if sys.platform == "win32":
@@ -123,7 +167,8 @@ class Chooser:
             return GivenServer(
                 self.settings, self.checkout, noted["url"], noted.get("main_name"), kind
             )
-        if kind == "docker" and not self._project_image and not self.settings.version:
+        is_a_stand_in = self.shape.image and noted.get("in_place_of") == self.shape.image
+        if kind == "docker" and (is_a_stand_in or not (self.shape.image or self.settings.version)):
             return self._docker(noted.get("image") or stock_image(None))
         return self._of_kind(kind) if kind in ("docker", "compose") else self._local(None)
 
@@ -131,14 +176,23 @@ class Chooser:
         if kind == "local":
             return self._local(self.settings.version)
         if kind == "docker":
-            image = self._project_image if self.settings.server == "auto" else self.settings.image
+            image = self.shape.image if self.settings.server == "auto" else self.settings.image
             return self._docker(image or stock_image(self.settings.version))
         if kind == "compose":
-            return ComposeServer(self.settings, self.checkout)
+            return ComposeServer(self.compose, self.checkout)
         return GivenServer(self.settings, self.checkout, None, kind="env")
 
     def _local(self, version: int | None) -> LocalServer:
-        return LocalServer(self.settings, self.checkout, version, self.on_cold_start)
+        return LocalServer(self.settings, self.checkout, version, self.on_cold_start, self.shape)
 
     def _docker(self, image: str) -> DockerServer:
-        return DockerServer(self.settings, self.checkout, image, self.on_cold_start)
+        return DockerServer(self.settings, self.checkout, image, self.on_cold_start, self.shape)
+
+
+def _objection(image: str) -> str | None:
+    """Why an image is not worth pulling."""
+    if (engine.major_of(image) or binaries.OLDEST) < binaries.OLDEST:
+        return f"testdb needs PostgreSQL {binaries.OLDEST} or later"
+    if re.search(r"(^|/)(bitnami\w*|supabase)/", image):
+        return "it does not start as the official image does"
+    return None

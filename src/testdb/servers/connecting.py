@@ -17,6 +17,8 @@ Connection = psycopg.Connection[tuple[Any, ...]]
 
 _STARTING = re.compile(r"starting up|not yet accepting|in recovery mode|shutting down")
 _NO_ENTRY = re.compile(r"does not exist|no such database|permission denied for|no pg_hba|not cur")
+# libpq may only notice a closed port as it begins to negotiate.
+_NOT_LISTENING = re.compile(r"closed the connection|reset by peer|negotiation packet|EOF detected")
 _PATIENCE_ONCE_STARTING = 60
 
 
@@ -91,7 +93,7 @@ def explain(error: psycopg.Error, address: Address) -> ServerError:
             f"The server has too many connections: {cause}",
             "Close some, use fewer workers, or raise max_connections.",
         )
-    passing = _STARTING.search(text) or re.search("closed the connection|reset by peer", text)
+    passing = _STARTING.search(text) or _NOT_LISTENING.search(text)
     if re.search(r"FATAL|SSL|certificate", text) and not passing:
         return ServerError(summary, cause, "Check the user, the database and the TLS options.")
     return UnreachableError(

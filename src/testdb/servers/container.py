@@ -4,7 +4,7 @@ import json
 import secrets
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from testdb import progress
@@ -12,6 +12,7 @@ from testdb.errors import ServerError
 from testdb.project import identify
 from testdb.servers import engine
 from testdb.servers.base import SUPERUSER, Endpoint, protect_noted_snapshots, tuning
+from testdb.servers.shape import Shape
 from testdb.settings import Settings
 from testdb.state import Checkout
 from testdb.urls import Address
@@ -36,6 +37,7 @@ class DockerServer:
     checkout: Checkout
     image: str
     on_cold_start: Callable[[], None] = lambda: None
+    shape: Shape = field(default_factory=Shape)
     kind: str = "docker"
 
     def find(self) -> Endpoint | None:
@@ -53,12 +55,12 @@ class DockerServer:
     def start(self) -> Endpoint:
         with self.checkout.lock(), engine.engine() as client:
             image = self._image(client)
-            recipe = identify(
-                str(image.id), self.settings.storage, json.dumps(tuning(self.settings))
-            )
+            recipe = self._recipe(image, self._carried)
+            # One that lacks only the compose file's options stays for as long as it has snapshots.
+            plain = self._recipe(image, {}) if self.checkout.read().get("snapshots") else recipe
             container = self._container(client)
             endpoint = self._endpoint(container) if container else None
-            if container and endpoint and container.labels.get("testdb.recipe") == recipe:
+            if container and endpoint and container.labels.get("testdb.recipe") in (recipe, plain):
                 self._note(endpoint.address.password)
                 engine.wait_until_ready(container, endpoint)
                 return endpoint
@@ -86,6 +88,20 @@ class DockerServer:
             self.checkout.note_server(self.kind, None)
         return container is not None
 
+    @property
+    def _carried(self) -> dict[str, str]:
+        """Another image may lack the libraries that the project's own one loads."""
+        is_own = self.image == self.shape.image
+        return {k: v for k, v in self.shape.options.items() if is_own or "preload" not in k}
+
+    @property
+    def _platform(self) -> str | None:
+        return self.shape.platform if self.image == self.shape.image else None
+
+    def _recipe(self, image: "Image", carried: dict[str, str]) -> str:
+        configuration = json.dumps(tuning(self.settings, carried))
+        return identify(str(image.id), self.settings.storage, configuration)
+
     def _container(self, client: "DockerClient") -> "Container | None":
         label = f"{_LABEL}={self.checkout.key}"
         found = client.containers.list(all=True, filters={"label": label}, ignore_removed=True)
@@ -102,6 +118,8 @@ class DockerServer:
 
     def _note(self, password: str) -> None:
         record = {"host": engine.host(), "image": self.image, "password": password}
+        if self.shape.image and self.shape.image != self.image:
+            record["in_place_of"] = self.shape.image
         self.checkout.note_server(self.kind, {**record, "storage": self.settings.storage})
 
     def _run(self, client: "DockerClient", image: "Image", recipe: str) -> Endpoint:
@@ -116,11 +134,16 @@ class DockerServer:
             self.checkout.update(snapshots=[])
         self._note(password)  # first, so that `down` finds the container whatever happens next
         own = image.attrs["Config"].get("Cmd") or []
-        options = [part for k, v in tuning(self.settings).items() for part in ("-c", f"{k}={v}")]
+        options = [
+            part
+            for k, v in tuning(self.settings, self._carried).items()
+            for part in ("-c", f"{k}={v}")
+        ]
         container = client.containers.create(
             self.image,
             [*(own if own[:1] == ["postgres"] else ["postgres"]), *options],
             name=name,
+            platform=self._platform,
             labels={**labels, "testdb.recipe": recipe, "testdb.storage": self.settings.storage},
             environment={
                 "POSTGRES_USER": SUPERUSER,
@@ -150,10 +173,15 @@ class DockerServer:
         from docker.errors import APIError, ImageNotFound
 
         with suppress(ImageNotFound):
-            return client.images.get(self.image)
+            found = client.images.get(self.image)
+            if not self._platform or found.attrs["Architecture"] in self._platform.split("/"):
+                return found
         with progress.step(f"pulling {self.image}", f"pulled {self.image}"):
             try:
-                failure = _follow(client.api.pull(self.image, stream=True, decode=True))
+                events = client.api.pull(
+                    self.image, stream=True, decode=True, platform=self._platform
+                )
+                failure = _follow(events)
             except APIError as error:
                 failure = str(error.explanation)
             if failure:

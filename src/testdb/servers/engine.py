@@ -21,10 +21,17 @@ if TYPE_CHECKING:
     from docker.models.containers import Container
 
 _READY_SECONDS = 120
+_PORT_SECONDS = 5  # for a port to be published, and to let a connection through
+_SILENT_SECONDS = 30  # for a new container that has stopped printing, and does not answer
+_LISTENING = re.compile(rb'(?s)listening on IPv. address "(0\.0\.0\.0|::)".*ready to accept conn')
 
 
 class NoEngineError(ServerError):
     """There is no engine that testdb can use."""
+
+
+class PortOutOfReachError(ServerError):
+    """The engine publishes ports somewhere else, as it does for a dev container."""
 
 
 def _config_folder() -> Path:
@@ -110,7 +117,14 @@ def variables_of(container: "Container") -> dict[str, str]:
 
 def published(container: "Container", port: str = "5432") -> tuple[str, int] | None:
     """Where this machine reaches a port of the container."""
-    bindings = (container.attrs["NetworkSettings"]["Ports"] or {}).get(f"{port}/tcp") or []
+    key = f"{port}/tcp"
+    is_asked_for = key in (container.attrs["HostConfig"].get("PortBindings") or {})
+    for _ in clock.attempts(_PORT_SECONDS, 0.05):  # Docker Desktop fills them in after the start
+        listed = (container.attrs["NetworkSettings"]["Ports"] or {}).get(key) or []
+        bindings = [binding for binding in listed if binding["HostPort"] not in ("", "0")]
+        if bindings or not is_asked_for or container.status != "running":
+            break
+        container.reload()
     if not bindings:
         return None
     ip = bindings[0]["HostIp"]
@@ -131,13 +145,25 @@ def check_alive(container: "Container", password: str = "") -> None:
 
 def wait_until_ready(container: "Container", endpoint: Endpoint) -> None:
     """Wait for a query over TCP. The image's first, temporary server only has a socket."""
-    deadline = clock.now() + _READY_SECONDS
+    started = changed = clock.now()
+    output = b""
     while not answers(endpoint):
         check_alive(container, endpoint.address.password)
-        if clock.now() > deadline:
+        if output != (output := container.logs(tail=20)):
+            changed = clock.now()
+        quiet = clock.now() - changed
+        if quiet > _PORT_SECONDS and _LISTENING.search(output):
+            raise PortOutOfReachError(
+                f"{endpoint.address.place} does not lead to the server in {container.name}",
+                "In a dev container, the engine publishes ports on the host and not here.",
+                'Set server = "local", or give the URL of a server that can be reached.',
+            )
+        is_given_up = endpoint.private and quiet > _SILENT_SECONDS
+        if is_given_up or clock.now() - started > _READY_SECONDS:
             raise ServerError(
-                f"PostgreSQL in {container.name} did not answer within {_READY_SECONDS} s",
-                f"See why: docker logs {container.name}",
+                f"{container.name} did not answer within {clock.now() - started:.0f} s",
+                redact(output.decode(errors="replace"), endpoint.address.password),
+                "The image must start as the official one does.",
             )
         clock.sleep(0.05)
 
@@ -145,5 +171,5 @@ def wait_until_ready(container: "Container", endpoint: Endpoint) -> None:
 def major_of(image: str) -> int | None:
     """The PostgreSQL version that an image's tag names."""
     tag = image.partition("@")[0].rpartition("/")[2].partition(":")[2]
-    found = re.search(r"pg(\d\d)", tag) or re.match(r"(\d\d)(?!\d)", tag)
+    found = re.search(r"pg(\d\d)", tag) or re.match(r"(9|\d\d)(?!\d)", tag)
     return int(found[1]) if found else None

@@ -4,7 +4,7 @@ import os
 import shutil
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from testdb import state
@@ -15,6 +15,7 @@ from testdb.servers.account import Account, own_folder
 from testdb.servers.base import SUPERUSER, Endpoint, protect_noted_snapshots, tuning
 from testdb.servers.binaries import Binaries
 from testdb.servers.cluster import HOST, Cluster, Record
+from testdb.servers.shape import Shape
 from testdb.settings import Settings
 from testdb.state import Checkout
 from testdb.urls import Address
@@ -29,6 +30,7 @@ class LocalServer:
     checkout: Checkout
     version: int | None = None
     on_cold_start: Callable[[], None] = lambda: None
+    shape: Shape = field(default_factory=Shape)
     kind: str = "local"
 
     def find(self) -> Endpoint | None:
@@ -94,10 +96,13 @@ class LocalServer:
         return (
             self.version in (None, record.major)
             and record.storage == self.settings.storage
-            and record.configuration == tuning(self.settings)
+            and record.configuration == self._configuration(current)
             and (not chosen or chosen == current)
             and all(current.has(name) for name in self.settings.extensions)
         )
+
+    def _configuration(self, programs: Binaries) -> dict[str, str]:
+        return tuning(self.settings, programs.accepted(self.shape.options))
 
     def _bring_up(self, cluster: Cluster | None, record: Record | None) -> tuple[Cluster, Record]:
         chosen, account = self._choose(record), Account.choose()
@@ -115,7 +120,9 @@ class LocalServer:
             self.checkout.update(snapshots=[])
             cluster, record, programs = self._new_place(account), wanted, account.runnable(chosen)
             cluster.initialise(programs, account, record)
-        record = replace(record, binaries=wanted.binaries, configuration=tuning(self.settings))
+        record = replace(
+            record, binaries=wanted.binaries, configuration=self._configuration(chosen)
+        )
         cluster.save(record)
         # Below the range that the system hands to outgoing connections.
         port = self.checkout.server(self.kind).get("port")

@@ -3,12 +3,15 @@
 import os
 import re
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from testdb.errors import redact
 from testdb.project import Project
 from testdb.runner.protocol import Failure
 from testdb.servers import binaries
+from testdb.servers.compose_project import ComposeProject
+from testdb.servers.shape import Shape
 from testdb.sources import extensions, stand_ins
 from testdb.sources.failures import BuildError, existing_role
 
@@ -19,6 +22,7 @@ _OF_SUPABASE = re.compile(
     r'schema "(auth|storage|extensions)" does not exist|relation "(auth|storage)\.\w+" does not'
     r'|role "(anon|authenticated|service_role)" does not|publication "supabase_realtime" does not'
 )
+_LACKS_AN_OBJECT = ("42704", "42883", "3F000", "42P01")
 _OWN_COMMAND = 'If the project has a command of its own that migrates, set: command = "..."'
 _BY_MESSAGE = {
     r"pg_cron|cron\.database_name|can only create extension in database": (
@@ -90,8 +94,10 @@ def _advise(failure: Failure, plan: "Plan") -> Advice:
     if failure.explained:
         return Advice([])
     if (extension := extensions.missing(failure)) and extension != "pg_cron":
-        remedy = {"extensions": [*settings.extensions, extension]}
+        remedy = {"extensions": list(dict.fromkeys([*settings.extensions, extension]))}
         return Advice(binaries.who_has(extension, settings, plan.root), [remedy])
+    if failure.sqlstate in _LACKS_AN_OBJECT and (advice := _of_init_scripts(plan)):
+        return advice
     if (extension := extensions.needed_for(failure)) and extension not in settings.extensions:
         reason = f"That belongs to the extension {extension}, which nothing has created."
         return _adding(plan, reason, [{"extensions": [*settings.extensions, extension]}])
@@ -124,6 +130,21 @@ def _advise(failure: Failure, plan: "Plan") -> Advice:
         if re.search(pattern, text):
             return Advice(list(lines))
     return Advice(plan.source.advise(failure) or _in_general(failure))
+
+
+def _of_init_scripts(plan: "Plan") -> Advice | None:
+    """They are not run unasked: one may load a dump, or be a shell script that does anything."""
+    settings = plan.settings
+    scripts = Shape.of(settings, ComposeProject(settings, plan.checkout)).init_scripts
+    named = [Path(os.path.relpath(path, plan.root)).as_posix() for path in scripts]
+    remedy: dict[str, Any] = {}
+    if not settings.before and (in_sql := [name for name in named if name.endswith(".sql")]):
+        remedy["before"] = in_sql
+    in_shell = extensions.mentioned_in(path for path in scripts if path.suffix != ".sql")
+    if set(in_shell) - set(settings.extensions):
+        remedy["extensions"] = list(dict.fromkeys([*settings.extensions, *in_shell]))
+    reason = f"The compose file's server first runs {', '.join(named)}, which testdb does not."
+    return _adding(plan, reason, [remedy]) if remedy else None
 
 
 def _adding(plan: "Plan", reason: str, remedies: list[dict[str, Any]]) -> Advice:

@@ -48,3 +48,9 @@ def created_in(paths: Iterable[Path]) -> list[str]:
     texts = (files.read_text(path, files.MAX_DATA_BYTES, "replace") for path in paths)
     bare = (re.sub(r"(?s)\$(\w*)\$.*?\$\1\$|/\*.*?\*/", "", text) for text in texts)
     return list(dict.fromkeys(name.lower() for text in bare for name in _CREATED.findall(text)))
+
+
+def mentioned_in(paths: Iterable[Path]) -> list[str]:
+    """Those that shell scripts create, wherever the words stand."""
+    text = "\n".join(files.read_text(path, errors="replace") for path in paths)
+    return re.findall(r"""(?i)CREATE EXTENSION (?:IF NOT EXISTS )?\\?"?([\w-]+)""", text)

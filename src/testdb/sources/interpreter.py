@@ -6,6 +6,7 @@ import re
 import shutil
 import subprocess
 import sys
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -31,16 +32,47 @@ def find_python(root: Path, folder: Path, setting: str | None) -> Path:
                 "Create the environment, or correct the `python` setting.",
             )
         return found.absolute()
+    programs = (program for each in _environments(root, folder) for program in _pythons_in(each))
+    fallback = Path(os.environ.get("TESTDB_FALLBACK_PYTHON") or sys.executable)
+    return next((program for program in programs if program.is_file()), fallback)
+
+
+def _environments(root: Path, folder: Path) -> Iterator[Path]:
     above = list(upward(root))
     folders = [folder, *(above if (above[-1] / ".git").exists() else [root])]
-    environments = [f / ".venv" for f in folders]
-    if active := os.environ.get("VIRTUAL_ENV"):
-        environments.append(Path(active))
-    environments += [f / "venv" for f in folders[:2]]
+    yield from (each / ".venv" for each in folders)
+    active = Path(os.environ["VIRTUAL_ENV"]) if os.environ.get("VIRTUAL_ENV") else None
+    # pre-commit activates the hook's own environment, in front of the one that was active.
+    is_the_hooks = bool(
+        active and "PRE_COMMIT" in os.environ and active.resolve() == Path(sys.prefix).resolve()
+    )
+    if is_the_hooks:
+        on_path = (Path(entry).parent for entry in os.get_exec_path())
+        yield from (each for each in on_path if each != active and (each / "pyvenv.cfg").exists())
+    elif active:
+        yield active
+    yield from (each / "venv" for each in folders[:2])
+    if not active or is_the_hooks:
+        yield from _of_poetry(folders[:2])
     if os.environ.get("CONDA_DEFAULT_ENV", "base") != "base" and "CONDA_PREFIX" in os.environ:
-        environments.append(Path(os.environ["CONDA_PREFIX"]))
-    programs = (environment / _PROGRAM for environment in environments)
-    return next((program for program in programs if program.is_file()), Path(sys.executable))
+        yield Path(os.environ["CONDA_PREFIX"])
+
+
+def _of_poetry(folders: list[Path]) -> Iterator[Path]:
+    poetry = shutil.which("poetry")
+    home = next((folder for folder in folders if (folder / "poetry.lock").exists()), None)
+    if poetry and home:
+        environment = {name: value for name, value in os.environ.items() if name != "VIRTUAL_ENV"}
+        with suppress(OSError, subprocess.SubprocessError):
+            command = [poetry, "env", "info", "--path"]
+            answer = subprocess.run(
+                command, cwd=home, env=environment, capture_output=True, check=True, timeout=30
+            )
+            yield Path(os.fsdecode(answer.stdout).strip())
+
+
+def _pythons_in(environment: Path) -> list[Path]:
+    return [environment / _PROGRAM, environment / "python.exe"]  # the second is conda's
 
 
 @dataclass(frozen=True)

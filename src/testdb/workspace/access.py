@@ -8,6 +8,7 @@ from testdb.progress import log
 from testdb.project import Project
 from testdb.servers.base import Endpoint
 from testdb.servers.choosing import Chooser
+from testdb.servers.shape import Shape
 from testdb.settings import Settings
 from testdb.state import Checkout
 from testdb.workspace.connected import ConnectedServer
@@ -33,11 +34,8 @@ class ServerAccess:
         """Starts the server if need be, and clears up after processes that died."""
         if self._started:
             return self._started
-        choice = self.chooser.choose()
-        if choice.reason:
-            log.info("using a %s server: %s", choice.server.kind, choice.reason)
-        endpoint = choice.server.start()
-        self._started = server = self.connect(endpoint, self._settings.wait)
+        server = self.chooser.start(lambda endpoint: self.connect(endpoint, self._settings.wait))
+        self._started, endpoint = server, server.admin.endpoint
         mismatch = self.version_mismatch(server)
         if mismatch and mismatch != self._checkout.read().get("told"):
             log.warning("%s", mismatch)
@@ -68,7 +66,10 @@ class ServerAccess:
         return self.start() if current and current.has_data() else None
 
     def connect(self, endpoint: Endpoint, wait: float) -> ConnectedServer:
-        server = ConnectedServer.open(endpoint, self._project, self._checkout, self._settings, wait)
+        shape = self.chooser.shape if endpoint.private else Shape()
+        server = ConnectedServer.open(
+            endpoint, self._project, self._checkout, self._settings, shape, wait
+        )
         return self._connections.enter_context(closing(server))
 
     def note_snapshots(self, server: ConnectedServer) -> None:

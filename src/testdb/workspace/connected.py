@@ -7,6 +7,7 @@ from functools import cached_property
 from testdb.databases import cleanup, roles
 from testdb.databases.admin import AdminConnection, lock_key
 from testdb.databases.builder import Builder
+from testdb.databases.locales import Locale
 from testdb.databases.marks import Kind
 from testdb.databases.names import Names
 from testdb.databases.project import SEALED, DatabaseInfo, ProjectDatabases
@@ -14,6 +15,7 @@ from testdb.databases.snapshots import Snapshots
 from testdb.errors import ServerError, SettingsError
 from testdb.project import Project, identify
 from testdb.servers.base import Endpoint
+from testdb.servers.shape import Shape
 from testdb.settings import Settings
 from testdb.state import Checkout
 
@@ -33,12 +35,15 @@ class ConnectedServer:
         project: Project,
         checkout: Checkout,
         settings: Settings,
+        shape: Shape,
         wait: float,
     ) -> "ConnectedServer":
         identity = identify(settings.project) if settings.project else project.identity
         chosen = settings.name or endpoint.main_name
         role = settings.role if settings.role != endpoint.address.user else None
-        databases = ProjectDatabases(AdminConnection(endpoint, wait), identity, checkout.id, role)
+        locale = Locale.choose(settings.locale, shape, endpoint.kind)
+        admin = AdminConnection(endpoint, wait)
+        databases = ProjectDatabases(admin, identity, checkout.id, role, locale, shape.options)
         names = Names(databases, chosen or f"{project.name}_test", insist=bool(chosen))
         return cls(databases.admin, databases, names, Snapshots(databases, names), settings)
 

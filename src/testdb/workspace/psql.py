@@ -16,4 +16,4 @@ def find_psql(workspace: Workspace) -> str:
     for folder in chain(filter(None, own), [None], (found.folder for found in installed)):
         if program := shutil.which("psql", path=folder):
             return program
-    raise SettingsError("found no psql on this machine", *binaries.INSTALL_ADVICE[:2])
+    raise SettingsError("found no psql on this machine", *binaries.install_advice()[:2])

@@ -5,6 +5,7 @@ from contextlib import closing
 from testdb.errors import ServerError
 from testdb.progress import log, plural, step
 from testdb.servers.base import Server, protect_snapshots
+from testdb.servers.compose import UnpublishedError
 from testdb.state import Checkout
 from testdb.workspace.access import ServerAccess
 from testdb.workspace.connected import ConnectedServer
@@ -31,7 +32,7 @@ def _reach(access: ServerAccess, server: Server, force: bool) -> ConnectedServer
             endpoint = server.start()  # it crashed, and only it knows for sure what it holds
         return access.connect(endpoint, wait=0) if endpoint else None
     except ServerError as error:
-        if server.kind in ("local", "docker"):
+        if server.kind in ("local", "docker") or isinstance(error, UnpublishedError):
             return None  # a broken one must still be stoppable
         named = access.chooser.named()
         if named and named.kind == server.kind:

@@ -298,7 +298,9 @@ class Workspace:
             return
         plan = self.builds.plan()
         inputs = plan.inputs(server.builder.server_facts)
-        witnesses = [f"file:{inputs.relative(path)}" for path in driver.witnesses(plan)]
+        paths, variables = self.server.chooser.compose.inputs
+        witnesses = [f"file:{inputs.relative(path)}" for path in (*driver.witnesses(plan), *paths)]
+        witnesses += [f"variable:{name}" for name in variables]
         manifest = {name: inputs.value(name) for name in witnesses} | up.template.manifest
         proof = server.admin.endpoint.address, [up.main.oid, up.template.entry.oid]
         shortcut.remember(key, answer, inputs, manifest, (plan.folder, self.settings.python), proof)

@@ -1,0 +1,194 @@
+"""Reads a project's compose files as the Compose specification says, for when Compose cannot."""
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from testdb import files
+from testdb.project import upward
+from testdb.settings import read_dotenv
+
+Model = dict[str, Any]
+FILE_NAMES = ("compose.yaml", "compose.yml", "docker-compose.yaml", "docker-compose.yml")
+_VARIABLE = re.compile(r"\$(?:\$|(\w+)|\{(\w+)(?:(:?)([-+?]))?)")
+_DEEPEST = 10  # includes within includes
+
+
+@dataclass(frozen=True)
+class _Replacing:
+    """A value tagged !override or !reset, which is not merged with the one before it."""
+
+    value: Any
+
+
+def main_file(root: Path) -> Path | None:
+    folders = list(upward(root))
+    if not (folders[-1] / ".git").exists():
+        folders = folders[:2]
+    return next((f / n for f in folders for n in FILE_NAMES if (f / n).is_file()), None)
+
+
+@dataclass
+class Reader:
+    folder: Path  # where Compose would be run
+    environment: Mapping[str, str]
+    read: list[Path] = field(default_factory=list)  # every file that was looked for
+    used: dict[str, str | None] = field(default_factory=dict)  # every variable, with its value
+
+    def load(self) -> Model:
+        """Empty for files that Compose would reject."""
+        import yaml
+
+        self.read.append(self.folder / ".env")
+        self._variables = {**read_dotenv(self.folder / ".env"), **self.environment}
+        try:
+            return self._merged(self._chosen(), 0)
+        except (yaml.YAMLError, AttributeError, KeyError, TypeError, ValueError):
+            return {}
+
+    def variable(self, name: str) -> str | None:
+        self.used[name] = self._variables.get(name)
+        return self.used[name]
+
+    def _chosen(self) -> list[Path]:
+        if listed := self.variable("COMPOSE_FILE"):
+            separator = self.variable("COMPOSE_PATH_SEPARATOR") or os.pathsep
+            return [self.folder / name for name in listed.split(separator)]
+        mains = [self.folder / name for name in FILE_NAMES]
+        overrides = [path.with_suffix(f".override{path.suffix}") for path in mains]
+        self.read += [*mains, *overrides]
+        return [path for kind in (mains, overrides) for path in [*filter(Path.is_file, kind)][:1]]
+
+    def _merged(self, paths: list[Path], depth: int) -> Model:
+        """Relative paths in all of them start at the first one's folder."""
+        model: Model = {}
+        for path in paths:
+            document = self._document(path, paths[0].parent)
+            for entry in document.pop("include", []) if depth < _DEEPEST else []:
+                named = entry["path"] if isinstance(entry, dict) else entry
+                inner = [path.parent / n for n in ([named] if isinstance(named, str) else named)]
+                included = self._merged(inner, depth + 1)
+                included.pop("name", None)
+                model = _merge(model, included)
+            services = document.get("services", {})
+            document["services"] = {n: self._extended(path, services, n, 0) for n in services}
+            model = _merge(model, document)
+        return model
+
+    def _extended(self, path: Path, services: Model, name: str, depth: int) -> Any:
+        own = services[name]
+        if not isinstance(own, dict) or "extends" not in own or depth > _DEEPEST:
+            return own
+        base = own["extends"] if isinstance(own["extends"], dict) else {"service": own["extends"]}
+        if "file" in base:
+            path = path.parent / base["file"]
+            services = self._document(path, path.parent)["services"]
+        rest = {key: value for key, value in own.items() if key != "extends"}
+        return _merge(_merge({}, self._extended(path, services, base["service"], depth + 1)), rest)
+
+    def _document(self, path: Path, folder: Path) -> Model:
+        self.read.append(path)
+        if not path.is_file():
+            return {}
+        document: Model = self._filled(parse(files.read_text(path, errors="replace")) or {})
+        for service in document.get("services", {}).values():
+            if isinstance(service, dict):
+                normalise(service, folder)
+        return document
+
+    def _filled(self, value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: self._filled(each) for key, each in value.items()}
+        if isinstance(value, list):
+            return list(map(self._filled, value))
+        if isinstance(value, _Replacing):
+            return _Replacing(self._filled(value.value))
+        return self._interpolated(value) if isinstance(value, str) else value
+
+    def _interpolated(self, text: str) -> str:
+        found = _VARIABLE.search(text)
+        if not found:
+            return text
+        before, rest = text[: found.start()], text[found.end() :]
+        if not found[2]:
+            value = (self.variable(found[1]) or "") if found[1] else "$"
+            return before + value + self._interpolated(rest)
+        end = _closing_brace(rest)
+        given, other = self.variable(found[2]), self._interpolated(rest[:end])
+        is_set = bool(given) if found[3] else given is not None
+        choices = {"-": given if is_set else other, "+": other if is_set else ""}
+        return before + (choices.get(found[4], given) or "") + self._interpolated(rest[end + 1 :])
+
+
+def parse(text: str) -> Any:
+    import yaml
+
+    class Loader(yaml.SafeLoader):
+        pass
+
+    def replacing(loader: Any, node: Any) -> _Replacing:
+        if node.tag == "!reset":
+            return _Replacing(None)
+        return _Replacing(_construct(loader, node))
+
+    for tag in ("!reset", "!override"):
+        Loader.add_constructor(tag, replacing)
+    return yaml.load(text, Loader)
+
+
+def _construct(loader: Any, node: Any) -> Any:
+    if node.id == "scalar":
+        return loader.construct_scalar(node)
+    return getattr(loader, f"construct_{node.id}")(node, deep=True)
+
+
+def normalise(service: Model, folder: Path) -> None:
+    """The environment as a table, and mounts in the long form with absolute paths."""
+    if isinstance(listed := service.get("environment"), list):
+        pairs = (entry.partition("=") for entry in listed)
+        service["environment"] = {name: value if equals else None for name, equals, value in pairs}
+    if isinstance(service.get("volumes"), list):
+        service["volumes"] = [_mount(volume, folder) for volume in service["volumes"]]
+
+
+def _mount(volume: Any, folder: Path) -> Any:
+    if isinstance(volume, str):
+        found = re.fullmatch(r"((?:[A-Za-z]:\\)?[^:]+):([^:]+)(?::(.*))?", volume)
+        if not found or not re.match(r"[./~]|[A-Za-z]:\\", found[1]):
+            return volume
+        volume = {"type": "bind", "source": found[1], "target": found[2]}
+        volume |= {"read_only": True} if "ro" in (found[3] or "").split(",") else {}
+    if volume.get("type") != "bind":
+        return volume
+    return {**volume, "source": os.path.normpath(folder / Path(volume["source"]).expanduser())}
+
+
+def _closing_brace(text: str) -> int:
+    depth = 0
+    for brace in re.finditer(r"\$\{|\}", text):
+        depth += -1 if brace[0] == "}" else 1
+        if depth < 0:
+            return brace.start()
+    raise ValueError("a ${ is never closed")
+
+
+def _merge(old: Any, new: Any, key: str = "") -> Any:
+    if isinstance(new, _Replacing):
+        return _merge(None, new.value)
+    if isinstance(new, dict):
+        merged = dict(old) if isinstance(old, dict) else {}
+        for name, value in new.items():
+            merged[name] = _merge(merged.get(name), value, name)
+            if value == _Replacing(None):
+                del merged[name]
+        return merged
+    if (
+        isinstance(old, list)
+        and isinstance(new, list)
+        and key not in ("command", "entrypoint", "test")
+    ):
+        return [*old, *(item for item in new if item not in old)]
+    return new
