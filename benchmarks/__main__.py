@@ -1,15 +1,20 @@
-"""Runs testdb beside its peers and prints Markdown tables. Arguments choose parts by name."""
+"""Runs testdb beside its peers and prints Markdown tables. Arguments choose parts and sizes."""
 
 import os
 import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import chart, commands, cycles, resets, scale, suites
+from benchmarks import chart, commands, cycles, realistic, resets, scale, sharing, startup, suites
 from benchmarks.subjects import Results, Subject
 
+SIZES = [int(word) for word in sys.argv[1:] if word.isdigit()] or [30, 300]
 PARTS = {
+    "startup": startup.measure,
     "runs": suites.whole_runs,
+    "bare": suites.without_isolation,
+    "ordinary": sharing.as_an_ordinary_role,
+    "neighbour": sharing.beside_a_writer,
     "cycles": cycles.measure,
     "resets": resets.measure,
     "tiers": suites.tiers,
@@ -28,7 +33,7 @@ def main(chosen: list[str]) -> None:
         ]:
             del os.environ[variable]
         os.environ |= {"TESTDB_HOME": str(folder / "home"), "VIRTUAL_ENV": sys.prefix}
-        subjects = [Subject(folder / f"shop{tables}", tables) for tables in (30, 300)]
+        subjects = [Subject(folder / f"shop{tables}", tables) for tables in SIZES]
         try:
             for subject in subjects:
                 results.heading(f"{subject.tables} tables")
@@ -37,6 +42,8 @@ def main(chosen: list[str]) -> None:
             results.heading("Size and endurance")
             if "unrelated" in chosen:
                 commands.unrelated(folder, results)
+            if "app" in chosen:
+                realistic.measure(folder, results)
             if "scale" in chosen:
                 scale.long_run(subjects[0], results)
                 scale.measure(folder, results)
@@ -47,4 +54,4 @@ def main(chosen: list[str]) -> None:
         print("\nThe chart is in build/performance.svg.")
 
 
-main(sys.argv[1:] or [*PARTS, "unrelated", "scale"])
+main([word for word in sys.argv[1:] if not word.isdigit()] or [*PARTS, "unrelated", "app", "scale"])

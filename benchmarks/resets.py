@@ -19,7 +19,7 @@ def compare(work, ours, theirs):
             spent += time.perf_counter() - started
         return spent / count
     timed(0, ours, 1), timed(1, theirs, 1)
-    rounds = [(timed(0, ours, 100), timed(1, theirs, 4)) for _ in range(3)]
+    rounds = [(timed(0, ours, 40), timed(1, theirs, 3)) for _ in range(9)]
     print(json.dumps([statistics.median(column) for column in zip(*rounds)]))
 """
 _BY_URL = f"""
@@ -39,7 +39,8 @@ def reset():
     client.request("POST", url.path)
     assert b'"connections_cut": false' in client.getresponse().read()
 
-compare(work, reset, lambda: pools[1].execute(f"TRUNCATE {{tables}} RESTART IDENTITY"))
+peer = f"TRUNCATE {{tables}} RESTART IDENTITY" if os.environ["TRUNCATES"] == "1" else "SELECT"
+compare(work, reset, lambda: pools[1].execute(peer))
 """
 _MANAGE_PY = """
 import os, sys
@@ -77,10 +78,15 @@ compare(work, TransactionTestCase()._fixture_teardown, flush)
 """
 
 
-def measure(subject: Subject, results: Results) -> None:
+def by_url(subject: Subject, truncates: int = 1) -> list[float]:
     subject.write("timing.py", _TIMING)
     subject.write("by_url.py", _BY_URL)
-    ours, theirs = json.loads(subject.run("testdb run --workers 1 -- python by_url.py"))
+    command = "testdb run --workers 1 -- python by_url.py"
+    return list(json.loads(subject.run(command, TRUNCATES=str(truncates))))
+
+
+def measure(subject: Subject, results: Results) -> None:
+    ours, theirs = by_url(subject)
     target = 10 if subject.tables < 100 else 100
     results.faster("a reset over HTTP", ours, "TRUNCATE of all tables", theirs, target)
 

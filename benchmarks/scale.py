@@ -6,7 +6,8 @@ from pathlib import Path
 
 import psycopg
 
-from benchmarks.cycles import Rig, each, rig, work
+from benchmarks import resets
+from benchmarks.cycles import Rig, connect_and_work, each, rig, work
 from benchmarks.subjects import Results, Subject, in_turns
 from testdb.servers.local import LocalServer
 from testdb.settings import Settings
@@ -51,6 +52,7 @@ def measure(folder: Path, results: Results) -> None:
             each(100, modest.restored),
             each(2, lambda: (it.clone(), it.drop())),
         )
+        _layers_and_resets(small, large, modest, it, results)
         results.within("one test, 100 MB of seed data", ours, "10 MB and 100 tables", tenth, 1.5)
         results.within("one test, 100 MB of seed data", ours, "tuned clone and drop", clone, 1)
         for what, statement, count in (
@@ -94,3 +96,20 @@ def _resident(subject: Subject) -> float:
             if (process / "cwd").readlink() == data:
                 total += int(re.findall(r"Pss: +(\d+)", (process / "smaps_rollup").read_text())[0])
     return total / 1024
+
+
+def _layers_and_resets(
+    small: Subject, large: Subject, modest: Rig, it: Rig, results: Results
+) -> None:
+    def above_a_layer(rig: Rig) -> float:
+        connect_and_work(rig.address.url())
+        layer = rig.restorer.hold("a layer")
+        seconds = each(100, rig.restored)()
+        rig.restorer.release(layer)
+        rig.restorer.restore()
+        return seconds
+
+    ours, tenth = in_turns(3, lambda: above_a_layer(it), lambda: above_a_layer(modest))
+    results.within("one test above a layer, 1,000 tables", ours, "a tenth of the size", tenth, 1.5)
+    ours, tenth = (resets.by_url(subject, truncates=0)[0] for subject in (large, small))
+    results.within("a reset over HTTP, 1,000 tables", ours, "a tenth of the size", tenth, 1.5)

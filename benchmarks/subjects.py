@@ -12,8 +12,8 @@ from pathlib import Path
 SCRIPTS = Path(sys.executable).parent
 # One test's work: two inserts and a count.
 WORK = (
-    "INSERT INTO t0 (name) VALUES ('a')",
-    "INSERT INTO t1 (name, parent_id) SELECT 'b', id FROM t0",
+    "INSERT INTO t0 (name) VALUES (random())",
+    "INSERT INTO t1 (name, parent_id) SELECT random(), max(id) FROM t0",
     "SELECT count(*) FROM t1",
 )
 _MODELS = """

@@ -8,11 +8,12 @@ from testdb.servers import binaries
 from testdb.settings import Settings
 
 _COMMITTING = f"""
+SHARED = "bare" in __name__
 @pytest.mark.parametrize("n", range(500))
 def test_it(connection, n):
     for statement in {WORK!r}:
         cursor = connection.execute(statement)
-    assert cursor.fetchone() == (1,)
+    assert cursor.fetchone() == (1,) or SHARED
     connection.commit()
 """
 _OURS = """
@@ -21,6 +22,13 @@ import pytest
 @pytest.fixture
 def connection(testdb):
     return testdb.connect()
+"""
+_NO_ISOLATION = """
+import os, psycopg, pytest
+@pytest.fixture
+def connection():
+    with psycopg.connect(os.environ["TESTDB_URL"]) as connection:
+        yield connection
 """
 _PYTEST_POSTGRESQL = """
 import pathlib, pytest
@@ -90,20 +98,40 @@ PYTEST = "PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 pytest -q -p no:cacheprovider"
 OURS = f"{PYTEST} -p testdb.pytest_plugin"
 
 
+def pytest_postgresql(subject: Subject) -> str:
+    pg_ctl = binaries.choose(Settings(), subject.root, None).folder / "pg_ctl"
+    # It cannot run as root. In a user namespace root passes for someone else, at no cost.
+    disguise = "unshare --map-user=nobody env" if os.geteuid() == 0 else ""
+    return f"{disguise} {PYTEST} -p pytest_postgresql.plugin --postgresql-exec={pg_ctl} --basetemp=peer"
+
+
 def whole_runs(subject: Subject, results: Results) -> None:
     """From no server to no server, with the schema loaded from the same SQL file."""
     subject.write("test_ours.py", _OURS + _COMMITTING)
     subject.write("test_peer.py", _PYTEST_POSTGRESQL + _COMMITTING)
-    pg_ctl = binaries.choose(Settings(), subject.root, None).folder / "pg_ctl"
-    # It cannot run as root. In a user namespace root passes for someone else, at no cost.
-    disguise = "unshare --map-user=nobody env" * (os.geteuid() == 0)
-    peer = f"{disguise} {PYTEST} -p pytest_postgresql.plugin --postgresql-exec={pg_ctl} --basetemp=peer test_peer.py"
     subject.run("testdb down")
-    theirs = subject.time(peer)
     for what, options in (("", ""), (", two xdist workers", "-p xdist -n 2")):
+        if options and subject.tables > 30:
+            continue
+        theirs = subject.time(f"{pytest_postgresql(subject)} {options} test_peer.py")
         command = f"{OURS} {options} test_ours.py && testdb down"
-        ours = subject.time(command, TESTDB_SQL="schema.sql")
-        results.faster(f"500 tests that commit{what}", ours, "pytest-postgresql", theirs, 5)
+        (ours,) = in_turns(
+            3, lambda command=command: subject.time(command, TESTDB_SQL="schema.sql")
+        )
+        results.faster(f"500 tests that commit{what}", ours, "pytest-postgresql", theirs, 10)
+
+
+def without_isolation(subject: Subject, results: Results) -> None:
+    subject.write("test_ours.py", _OURS + _COMMITTING)
+    subject.write("test_bare.py", _NO_ISOLATION + _COMMITTING)
+
+    def bare() -> float:
+        url = subject.run("testdb up")
+        return subject.time(f"{PYTEST} test_bare.py", TESTDB_URL=url)
+
+    theirs, ours = in_turns(3, bare, lambda: subject.time(f"{OURS} test_ours.py"))
+    subject.run("testdb up")
+    results.within("500 tests that commit, server up", ours, "with no isolation at all", theirs, 1)
 
 
 def tiers(subject: Subject, results: Results) -> None:

@@ -7,7 +7,7 @@ import pytest
 import typer
 
 from testdb.cli.app import app
-from testdb.settings import DriftSettings, Settings
+from testdb.settings.values import DRIFT_NAMES, NAMES
 from tests.support import REPOSITORY
 
 
@@ -33,7 +33,7 @@ def test_the_reference_lists_every_command_with_all_its_options():
 
 def test_the_reference_lists_every_setting():
     listed = set(re.findall(r"(?m)^\| `(\w+)` \|", page("settings.md")))
-    assert listed == {*Settings.model_fields, *DriftSettings.model_fields} - {"drift"}
+    assert listed == {*NAMES, *DRIFT_NAMES} - {"drift"}
 
 
 def test_every_message_in_troubleshooting_is_in_the_source():

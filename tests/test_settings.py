@@ -8,15 +8,14 @@ from hypothesis import strategies as st
 from testdb import settings
 from testdb.errors import SettingsError
 from testdb.project import Project
+from testdb.settings.checking import SERVERS
 
 text = st.text(st.characters(codec="utf-8", exclude_characters="\0\x1b"), min_size=1, max_size=12)
 word = st.from_regex(r"[a-z_]{1,8}", fullmatch=True)
 valid = st.fixed_dictionaries(
     {},
     optional={
-        "server": st.sampled_from(
-            [*settings.SERVERS, "postgresql+asyncpg://u:p%40@h:1/d?sslmode=require"]
-        ),
+        "server": st.sampled_from([*SERVERS, "postgresql+asyncpg://u:p%40@h:1/d?sslmode=require"]),
         "version": st.integers(14, 18),
         "storage": st.sampled_from(["memory", "disk"]),
         "driver": st.sampled_from(["asyncpg", "psycopg2"]),
@@ -44,7 +43,7 @@ def test_any_valid_settings_load_unchanged(tmp_path_factory, chosen, in_pyprojec
         else ("testdb.toml", chosen)
     )
     (folder / name).write_text(tomlkit.dumps(content), encoding="utf-8")
-    assert load(folder).model_dump(mode="json", exclude_unset=True) == chosen
+    assert load(folder) == settings.Settings().overlaid(chosen)
 
 
 def test_flags_beat_variables_which_beat_dotenv_which_beats_the_file(tmp_path, monkeypatch):

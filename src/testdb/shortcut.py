@@ -1,14 +1,14 @@
-"""`env` when nothing has changed, with no pydantic, SQLAlchemy or driver.
+"""What the last full run found, for `env` and for listing tests, with no driver or server code.
 
-The last full run leaves its answer along with all that the answer rested on. Any doubt means the
-full run.
+It leaves its answer along with all that the answer rested on. For `env`, any doubt means the full
+run. Listing tests connects to nothing, so there the settings being the same is enough.
 """
 
 import os
 import re
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +41,26 @@ class Answer:
     driver: str
     table: Mapping[str, str]
     warning: str  # that the project's settings ignore them
+
+
+@dataclass(frozen=True)
+class Outline:
+    """What it takes to import a project's tests safely."""
+
+    driver: str = "plain"
+    own: list[str] = field(default_factory=list)  # its own databases
+    left_alone: list[str] = field(default_factory=list)
+    django: bool = False
+    folder: str = ""
+
+    @classmethod
+    def recall(cls, root: Path) -> "Outline | None":
+        known = Checkout(root).cached("outline", [settings_key(root, None), _scheme()])
+        return cls(**known) if known else None
+
+    def remember(self, root: Path) -> None:
+        if Outline.recall(root) != self:
+            Checkout(root).cache("outline", [settings_key(root, None), _scheme()], asdict(self))
 
 
 def _proof_query(oids: list[int]) -> str:

@@ -82,6 +82,10 @@ class Checkout:
         return str(self.read()["id"])
 
     def update(self, **changes: Any) -> None:
+        known = _load(self.folder / "state.json")
+        is_so = known and changes.items() <= known.items() and known.get("root") == str(self.root)
+        if is_so and known == _load(self.folder / "state.copy") == self.read():
+            return  # without the lock, whose library is slow to import
         with self.lock():
             old = self.read() or {"version": VERSION, "id": os.urandom(8).hex()}
             new = {**old, "root": str(self.root), **changes}
@@ -95,6 +99,8 @@ class Checkout:
         return record if isinstance(record, dict) else {}
 
     def note_server(self, kind: str, record: dict[str, Any] | None) -> None:
+        if record is not None and self.read().get("servers", {}).get(kind) == record:
+            return
         with self.lock():
             others = {k: v for k, v in self.read().get("servers", {}).items() if k != kind}
             self.update(servers=others if record is None else {**others, kind: record})

@@ -45,6 +45,8 @@ CREATE TABLE bare ();
 INSERT INTO bare DEFAULT VALUES;
 CREATE SEQUENCE tickets START 100;
 CREATE SEQUENCE batched CACHE 10;
+DO $$ BEGIN FOR n IN 1..50 LOOP EXECUTE 'CREATE SEQUENCE spare_' || n; END LOOP; END $$;
+CREATE TRIGGER note AFTER DELETE ON players FOR EACH STATEMENT EXECUTE FUNCTION note();
 INSERT INTO teams (name) VALUES ('red'), ('blue');
 INSERT INTO players (team, score, bio) SELECT 1 + n % 2, n / 3.0, repeat(md5(n::text), n * 900) FROM generate_series(1, 4) n;
 UPDATE teams SET captain = id;
@@ -84,15 +86,17 @@ IN_PLACE = [
     "ALTER SEQUENCE tickets RESTART WITH 1{n}",
     "REINDEX TABLE big",
     "CREATE TEMP TABLE brief (id serial PRIMARY KEY, t text) ON COMMIT DROP",
+    "INSERT INTO watched VALUES ({n})",
+    "DELETE FROM watched",
+    "INSERT INTO always VALUES ({n})",
+    "SELECT setval('spare_1', {n} + 2, false), nextval('spare_2')",
 ]
 FOR_A_SUPERUSER = [
     "UPDATE players SET score = {n} WHERE id = 1 + {n} % 4",
     "UPDATE teams SET captain = NULL; DELETE FROM teams WHERE id = 1 + {n} % 2",
-    "INSERT INTO watched VALUES ({n})",
-    "DELETE FROM watched",
 ]
 BY_COPY = [
-    "INSERT INTO always VALUES ({n})",
+    "ALTER TABLE watched DISABLE TRIGGER note",
     "SELECT nextval('batched')",
     "TRUNCATE big; ALTER TABLE big SET (fillfactor = 5{n})",
     "CREATE TABLE extra{n} ()",
@@ -449,3 +453,14 @@ def test_others_writes_cause_no_swap_however_much_seed_data_there_is(hosted, ser
                 query(url, f"UPDATE big SET pad = '' WHERE n = {n}")
                 assert not restorer.restore().copied
                 assert value(url, "SELECT count(*) FROM big WHERE pad <> ''") == 20000
+
+
+@pytest.mark.core
+def test_a_neighbours_writes_hide_nothing_and_cause_no_swap(subject, server):
+    neighbour = server.create("neighbour")
+    for rows in (20_000, 200_000):
+        query(subject.url, "DELETE FROM big WHERE n = 1")
+        query(neighbour, "INSERT INTO precious SELECT generate_series(1, %s)", rows)
+        query(subject.url, "INSERT INTO events VALUES (2)")
+        outcome = subject.restore()
+        assert (outcome.changed, outcome.copied) == (True, "")

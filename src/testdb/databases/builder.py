@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import psycopg
 
@@ -12,9 +12,10 @@ from testdb.databases.admin import explain_statement
 from testdb.databases.project import DatabaseInfo, ProjectDatabases
 from testdb.errors import ServerError
 from testdb.servers.base import Endpoint
-from testdb.sources.build import Build, Target
 from testdb.sources.failures import BuildError, existing_role
-from testdb.sources.process import Roles
+
+if TYPE_CHECKING:
+    from testdb.sources.build import Build
 
 T = TypeVar("T")
 
@@ -34,7 +35,7 @@ class Builder:
         more = {"locale": self.databases.locale.name, "options": options}
         return facts | {name: value for name, value in more.items() if value}
 
-    def build(self, build: Build, work: Callable[[], T]) -> tuple[DatabaseInfo, T]:
+    def build(self, build: "Build", work: Callable[[], T]) -> tuple[DatabaseInfo, T]:
         """Do `work` in a new scratch database, which is dropped if it fails."""
         try:
             return self._attempt(build, work)
@@ -46,7 +47,7 @@ class Builder:
         roles.retire(self.databases.admin, leftovers)
         return self._attempt(build, work)
 
-    def _attempt(self, build: Build, work: Callable[[], T]) -> tuple[DatabaseInfo, T]:
+    def _attempt(self, build: "Build", work: Callable[[], T]) -> tuple[DatabaseInfo, T]:
         with self.databases.dropping_on_failure(self.databases.blank()) as entry:
             try:
                 return entry, self.continue_in(entry, build, work)
@@ -54,7 +55,10 @@ class Builder:
                 build.close()
                 raise
 
-    def continue_in(self, entry: DatabaseInfo, build: Build, work: Callable[[], T]) -> T:
+    def continue_in(self, entry: DatabaseInfo, build: "Build", work: Callable[[], T]) -> T:
+        from testdb.sources.build import Target
+        from testdb.sources.process import Roles
+
         admin, role = self.databases.admin, self.databases.role
         existing = Roles(roles.made_by_builds(admin, role), roles.protected(admin))
         build.aim(Target(admin.endpoint, self.user, entry.name, existing))

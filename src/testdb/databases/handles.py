@@ -34,6 +34,7 @@ class Database:
     """One test database. Connections and engines made here are closed along with it."""
 
     _baseline: Baseline | None = None
+    _fresh_session: Callable[[], psycopg.Connection[Any]] | None = None
 
     def __init__(self, address: Address, driver: str, table: Mapping[str, str]) -> None:
         self.address = address
@@ -65,7 +66,12 @@ class Database:
 
     def connect(self, **options: Any) -> psycopg.Connection[Any]:
         """A psycopg connection. The options go to `psycopg.connect`."""
-        connection = psycopg.connect(**self.address.libpq() | options)
+        if self._fresh_session and options.keys() <= {"autocommit", "row_factory"}:
+            connection = self._fresh_session()
+            connection.autocommit = options.get("autocommit", False)
+            connection.row_factory = options.get("row_factory") or connection.row_factory
+        else:
+            connection = psycopg.connect(**self.address.libpq() | options)
         self._connections = [*(c for c in self._connections if not c.closed), connection]
         return connection
 
@@ -112,9 +118,9 @@ class Database:
             finally:
                 self._roll_back()
 
-    def attach(self, baseline: Baseline) -> Self:
-        """Give it `restore` and `hold`. This is for testdb's own use."""
-        self._baseline = baseline
+    def attach(self, baseline: Baseline, fresh_session: Callable[[], Any] | None = None) -> Self:
+        """Give it `restore` and `hold`, and a quicker way to connect. For testdb's own use."""
+        self._baseline, self._fresh_session = baseline, fresh_session
         return self
 
     def _kept_by(self) -> Baseline:

@@ -3,14 +3,17 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from typing import TYPE_CHECKING
 
 from testdb.databases.builder import Builder
 from testdb.databases.handles import Database, EmptyDatabase
 from testdb.databases.project import DatabaseInfo
 from testdb.errors import SettingsError
 from testdb.runner import protocol
-from testdb.sources.build import Build
 from testdb.urls import Address
+
+if TYPE_CHECKING:
+    from testdb.sources.build import Build
 
 
 @dataclass
@@ -20,8 +23,8 @@ class HandleFactory:
     builder: Builder
     driver: str
     table: Mapping[str, str]  # the `env` setting
-    new_build: Callable[[], Build]
-    _build: Build | None = None
+    new_build: Callable[[], "Build"]
+    _build: "Build | None" = None
     _prepared: set[int] = field(default_factory=set)
 
     def open(self, entry: DatabaseInfo) -> Database:

@@ -4,6 +4,7 @@ import secrets
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import psycopg
 
@@ -14,10 +15,12 @@ from testdb.databases.marks import Kind, Mark
 from testdb.databases.project import DatabaseInfo
 from testdb.progress import log, step
 from testdb.servers.connecting import connect_to
-from testdb.sources.build import Build
 from testdb.sources.fingerprint import Inputs, Manifest, fingerprint
 from testdb.sources.own_databases import Own
 from testdb.sources.plan import Plan
+
+if TYPE_CHECKING:
+    from testdb.sources.build import Build
 
 _ROLES = "SELECT rolname, oid::text FROM pg_roles WHERE oid >= 16384"
 _ROLES_IN = f"{_ROLES} AND oid IN (SELECT refobjid FROM pg_shdepend WHERE %s IN (dbid, objid))"
@@ -75,7 +78,7 @@ def template_lock(name: str) -> int:
 
 
 class Templates:
-    def __init__(self, builder: Builder, plan: Plan, new_build: Callable[[], Build]) -> None:
+    def __init__(self, builder: Builder, plan: Plan, new_build: Callable[[], "Build"]) -> None:
         self._builder, self._databases, self._plan = builder, builder.databases, plan
         self._new_build = new_build
 

@@ -6,7 +6,7 @@ import json
 import os
 import re
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from .places import Place
 
 VARIABLE = "_TESTDB_GUARD"
 BUILD, REFUSE, OFF = "build", "refuse", "off"  # or "redirect"
+NOT_STARTED = "testdb_not_started"  # the test database's name until something connects
 PROBE = re.compile(r"testdbprobe\d+(user)?|471\d\d")
 
 
@@ -81,6 +82,8 @@ class AdviceError(Exception):
 current: Policy | None = None
 # The revision or hook that is running in this process, if any.
 running: str | None = None
+# While tests are only being listed: starts the server, and puts the real rules in place.
+on_demand: Callable[[], object] | None = None
 _noted: set[tuple[str, str]] = set()
 
 
@@ -121,8 +124,20 @@ def sqlite_readings(name: Any) -> list[Place]:
     return [place for folder in folders if (place := places.of_sqlite(name, folder))]
 
 
+def is_standing_in() -> bool:
+    return current is not None and current.database == NOT_STARTED
+
+
+def demand() -> None:
+    global on_demand
+    start, on_demand = on_demand, None
+    if start:
+        start()
+
+
 def diverts(parameters: Mapping[str, Any]) -> bool:
     """Whether a connection to PostgreSQL goes to the target instead. Raises if it is refused."""
+    demand()
     if not current:
         return False
     found = readings(parameters)
@@ -134,6 +149,8 @@ def diverts(parameters: Mapping[str, Any]) -> bool:
     if _is_testdbs_own():
         return False
     now = places.of_libpq(parameters, os.environ)
+    if now[0].database == NOT_STARTED:
+        return True
     if all(map(current.target.is_same, now)):
         return False
     own = current.owned(found)

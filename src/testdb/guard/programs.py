@@ -32,6 +32,8 @@ def _wrap_popen(module: Any) -> None:
     def initialise(*arguments: Any, **keywords: Any) -> None:
         import inspect
 
+        if policy.on_demand and _may_connect([*arguments[1:2], keywords.get("args")][0]):
+            policy.demand()
         rules = policy.current
         if not rules or not rules.shims:  # there is nothing to keep a subprocess away from
             original(*arguments, **keywords)
@@ -46,6 +48,13 @@ def _wrap_popen(module: Any) -> None:
         original(**call)
 
     module.Popen.__init__ = initialise
+
+
+def _may_connect(command: Any) -> bool:
+    """As opposed to `git` or `uname`, which many packages run as they are imported."""
+    if not isinstance(command, (list, tuple)) or not command:
+        return True
+    return os.path.basename(os.fsdecode(command[0])) not in ("git", "uname", "ldconfig", "file")
 
 
 def as_a_shell_would(command: list[str], environment: Mapping[str, str]) -> list[str]:

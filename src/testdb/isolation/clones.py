@@ -13,9 +13,10 @@ from testdb.databases.opening import HandleFactory
 from testdb.databases.project import DatabaseInfo, ProjectDatabases
 from testdb.databases.templates import Template
 from testdb.errors import ServerError
-from testdb.isolation.restore.origin import Origin
+from testdb.isolation.restore.origin import Memory, Origin
 from testdb.isolation.spares import SpareClones
 from testdb.servers.connecting import connect_to
+from testdb.state import Checkout
 
 
 class Clones:
@@ -25,7 +26,9 @@ class Clones:
         names: Names,
         handles: HandleFactory,
         template: Template | None,
+        checkout: Checkout,
     ) -> None:
+        self._checkout = checkout
         self.databases, self._names, self.handles = databases, names, handles
         self.template = template
         self._spares = SpareClones(databases, template.entry) if template else None
@@ -67,9 +70,16 @@ class Clones:
     def _hold(self, scratch: DatabaseInfo, name: str) -> DatabaseInfo:
         self._names_used.add(name)
         if scratch.origin and scratch.origin not in self._origins:
-            self._origins[scratch.origin] = Origin(self.databases, scratch.origin, self.copy)
+            self._origins[scratch.origin] = self._origin(scratch.origin)
         self._held[scratch.oid] = entry = self.databases.hand_over(scratch, name, self._mark)
         return entry
+
+    def _origin(self, oid: int) -> Origin:
+        admin, memory = self.databases.admin, None
+        if self.template and self.template.entry.oid == oid:
+            viewer = [admin.endpoint.address.user, admin.superuser]
+            memory = Memory(self._checkout, [oid, self.template.lineage, *viewer])
+        return Origin(self.databases, oid, self.copy, memory)
 
     def renew(
         self, entry: DatabaseInfo, keep: bool, source: DatabaseInfo | None

@@ -1,20 +1,26 @@
 """A worker's tiers. Each is made when first used, so that other suites never import SQLAlchemy."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 from testdb.databases.handles import Database
+from testdb.isolation.ahead import SessionsAhead
 
 if TYPE_CHECKING:
+    from sqlalchemy import Engine
+
     from testdb.isolation.async_tier import AsyncTier
     from testdb.isolation.rollback import RollbackTier
     from testdb.isolation.tiers import CommitTier, Tier
 
 
 class Tiers:
-    def __init__(self, database: Database) -> None:
-        self._database = database
+    def __init__(self, database: Database, defaults: Callable[[], object]) -> None:
+        self._database, self._defaults = database, defaults
         self._sync: dict[bool, CommitTier] = {}
         self._async: dict[bool, AsyncTier] = {}
+        self._ahead: list[SessionsAhead] = []
         self.rolling_back: list[RollbackTier] = []
 
     def sync(self, commit: bool) -> "CommitTier":
@@ -23,11 +29,28 @@ class Tiers:
 
         if commit not in self._sync:
             if commit:
-                self._sync[commit] = CommitTier(self._database.engine(max_overflow=-1))
+                self._sync[commit] = CommitTier(self._engine(max_overflow=-1))
             else:
-                self._sync[commit] = tier = RollbackTier(self._database.engine(**POOL))
+                self._sync[commit] = tier = RollbackTier(self._engine(**POOL))
                 self.rolling_back.append(tier)
         return self._sync[commit]
+
+    def _engine(self, **options: Any) -> "Engine":
+        from sqlalchemy import event
+
+        engine = self._database.engine(**options)
+        sessions: list[SessionsAhead] = []
+
+        def connect(dialect: Any, record: Any, arguments: Any, keywords: Any) -> Any:
+            if not sessions:
+                fresh = partial(dialect.loaded_dbapi.connect, *arguments, **keywords)
+                sessions.append(SessionsAhead(fresh, self._defaults))
+                self._ahead += sessions
+            return sessions[0].take()
+
+        if engine.driver != "pg8000":
+            event.listen(engine, "do_connect", connect)
+        return engine
 
     def asynchronous(self, commit: bool) -> "AsyncTier":
         from testdb.isolation.async_tier import AsyncTier
@@ -47,5 +70,7 @@ class Tiers:
         return [tier.pid for tier in self.rolling_back if tier.pid]
 
     def close(self) -> None:
+        for sessions in self._ahead:
+            sessions.close()
         for tier in self.all():
             tier.close()

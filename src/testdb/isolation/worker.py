@@ -3,11 +3,15 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
+
+import psycopg
 
 from testdb.databases.handles import Database, EmptyDatabase
 from testdb.databases.marks import Kind
 from testdb.databases.project import DatabaseInfo
-from testdb.isolation import app_pools
+from testdb.isolation import ahead, app_pools
+from testdb.isolation.ahead import SessionsAhead
 from testdb.isolation.clones import Clones
 from testdb.isolation.database import ALWAYS_COPY, KEEPING, IsolatedDatabase, Outcome
 from testdb.isolation.deadlocks import DeadlockWatch
@@ -41,9 +45,14 @@ class Worker:
         entry = clones.clone(label)
         self._isolated = IsolatedDatabase(clones, entry, always_copy)
         self._isolated.watch()
-        self.tiers = Tiers(clones.handles.open(entry))
+        defaults = partial(ahead.defaults, clones.databases.admin, entry.name)
+        self.tiers = Tiers(clones.handles.open(entry), defaults)
         baseline = ManualBaseline(self._isolated, self.tiers.all, self._note_swap)
-        self.database = clones.handles.open(entry).attach(baseline)  # closed after each test
+        self.database = clones.handles.open(entry)  # closed after each test
+        self._ahead = SessionsAhead(
+            partial(psycopg.connect, **self.database.address.libpq()), defaults
+        )
+        self.database.attach(baseline, None if always_copy else self._ahead.take)
         self.lasting = clones.handles.open(entry).attach(baseline)  # closed with the worker
         endpoint = clones.databases.admin.endpoint
         self.deadlocks = DeadlockWatch(
@@ -171,6 +180,7 @@ class Worker:
 
     def close(self) -> None:
         self.deadlocks.close()
+        self._ahead.close()
         self.tiers.close()
         self.lasting.close()
         self.database.close()

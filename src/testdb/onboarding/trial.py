@@ -8,7 +8,7 @@ from typing import Any
 
 from testdb.databases.templates import Templates
 from testdb.runner import protocol
-from testdb.settings import Settings
+from testdb.settings import checking
 from testdb.sources import mentions
 from testdb.sources.build import Build
 from testdb.sources.failures import BuildError
@@ -52,8 +52,8 @@ class Trial:
         return self.looks >= _MOST_LOOKS
 
     def builds(self, config: Config) -> Builds:
-        own = self._workspace.settings.model_dump(exclude_unset=True)
-        return Builds(Settings(**merged(own, config)), self._workspace.checkout)
+        settings = self._workspace.settings.overlaid(checking.check(config, "the trial"))
+        return Builds(settings, self._workspace.checkout)
 
     def look(self, config: Config, variables: Mapping[str, str] | None = None) -> Sighting:
         self.looks += 1

@@ -3,14 +3,17 @@
 pytest loads this in every project, so it does no more than find out whether testdb is wanted.
 """
 
+import gc
 import re
 import sys
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager
 
 import pytest
 
 from testdb.pytest_plugin import projects
+
+_LISTING = ("collectonly", "showfixtures", "show_fixtures_per_test", "markers")
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
@@ -43,13 +46,23 @@ def pytest_load_initial_conftests(
         yield
         return
     _check_pluggy()
-    with _no_assertion_rewriting():
+    with _importing():
         from testdb.pytest_plugin import load_order
-        from testdb.pytest_plugin.activation import activate
 
+    def activate() -> Callable[[], None]:
+        with _importing():
+            from testdb.pytest_plugin import activation
+        return activation.activate(early_config, project, args)
+
+    def stand_in() -> Callable[[], None]:
+        with _importing():
+            from testdb.pytest_plugin import discovery
+        return discovery.stand_in(early_config, project, activate)
+
+    lists_only = any(getattr(options, name, False) for name in _LISTING)
     arguments = {"early_config": early_config, "parser": parser, "args": args}
     with load_order.after_env_plugins(
-        early_config, arguments, lambda: activate(early_config, project, args)
+        early_config, arguments, stand_in if lists_only else activate
     ):
         yield
 
@@ -68,13 +81,20 @@ def _check_pluggy() -> None:
 
 
 @contextmanager
-def _no_assertion_rewriting() -> Iterator[None]:
-    """pytest compiles a plugin's whole package anew, on every run if it may not write bytecode."""
+def _importing() -> Iterator[None]:
+    """Without assertion rewriting, which compiles a plugin's whole package anew.
+
+    And without the garbage collector, since imports make no garbage.
+    """
     hooks = [
         finder for finder in sys.meta_path if type(finder).__name__ == "AssertionRewritingHook"
     ]
     sys.meta_path[:] = [finder for finder in sys.meta_path if finder not in hooks]
+    collects = gc.isenabled()
+    gc.disable()
     try:
         yield
     finally:
         sys.meta_path[:0] = hooks
+        if collects:
+            gc.enable()

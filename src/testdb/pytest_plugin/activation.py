@@ -58,7 +58,8 @@ def activate(config: pytest.Config, project: Project, arguments: list[str]) -> C
     config.stash[fixtures.COMMITS] = workspace.settings.sessions == "commit"
     config.pluginmanager.register(Hooks(worker), "testdb-hooks")
     config.pluginmanager.register(Summary(worker, clones.template), "testdb-summary")
-    config.pluginmanager.register(fixtures, "testdb-fixtures")
+    if not config.pluginmanager.is_registered(fixtures):
+        config.pluginmanager.register(fixtures, "testdb-fixtures")
     return variables.set_again
 
 

@@ -1,21 +1,23 @@
 """The fixtures. All are synchronous, so they work under any async plugin and loop scope."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import pytest
 
-from testdb.databases.handles import Database, EmptyDatabase
-from testdb.isolation import Tiers, Worker
-
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # listing the fixtures needs none of these
     from sqlalchemy import Connection
     from sqlalchemy.ext.asyncio import AsyncConnection, AsyncSession
     from sqlalchemy.orm import Session
 
+    from testdb.databases.handles import Database, EmptyDatabase
+    from testdb.isolation import Tiers, Worker
 
-WORKER = pytest.StashKey[Worker]()
+
+WORKER = pytest.StashKey["Worker"]()
 COMMITS = pytest.StashKey[bool]()  # the `sessions` setting
 SESSIONS = {
     "testdb_session",
@@ -86,7 +88,7 @@ def testdb_async_session_options() -> dict[str, Any]:
 
 
 @pytest.fixture
-def testdb_connection(request: pytest.FixtureRequest) -> Iterator["Connection"]:
+def testdb_connection(request: pytest.FixtureRequest) -> Iterator[Connection]:
     """A SQLAlchemy Connection whose work is undone after the test, commits included."""
     tiers, commit = _begin(request)
     tier = tiers.sync(commit)
@@ -99,7 +101,7 @@ def testdb_connection(request: pytest.FixtureRequest) -> Iterator["Connection"]:
 @pytest.fixture
 def testdb_session(
     request: pytest.FixtureRequest, testdb_session_options: dict[str, Any]
-) -> Iterator["Session"]:
+) -> Iterator[Session]:
     """A Session whose work is undone after the test, commits included."""
     from sqlalchemy.orm import Session
 
@@ -113,7 +115,7 @@ def testdb_session(
 
 
 @pytest.fixture
-def testdb_async_connection(request: pytest.FixtureRequest) -> Iterator["AsyncConnection"]:
+def testdb_async_connection(request: pytest.FixtureRequest) -> Iterator[AsyncConnection]:
     """Like `testdb_connection`, for asyncio."""
     tiers, commit = _begin(request)
     tier = tiers.asynchronous(commit)
@@ -126,7 +128,7 @@ def testdb_async_connection(request: pytest.FixtureRequest) -> Iterator["AsyncCo
 @pytest.fixture
 def testdb_async_session(
     request: pytest.FixtureRequest, testdb_async_session_options: dict[str, Any]
-) -> Iterator["AsyncSession"]:
+) -> Iterator[AsyncSession]:
     """Like `testdb_session`, for asyncio. By default its objects do not expire on commit."""
     from sqlalchemy.ext.asyncio import AsyncSession
 

@@ -64,22 +64,22 @@ def decode(line: bytes) -> Any:
 # What the runner sends back: any number of the first two, and then one of the other three.
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class Progress(Message):
     text: str
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class Caution(Message):
     text: str
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class Answer(Message):
     value: Any
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class Advice(Message):
     """A failure that the runner can explain by itself."""
 
@@ -87,7 +87,7 @@ class Advice(Message):
     details: list[str]
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class Failure(Message):
     """The facts of an exception in the project's code, or of a failed statement."""
 
@@ -110,7 +110,7 @@ class Failure(Message):
 # Any source.
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class Aim(Request[None]):
     """Name the database to build."""
 
@@ -120,21 +120,21 @@ class Aim(Request[None]):
     path_last: list[str]
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class RunCommand(Request[int]):
     home = "serve"
     command: str | list[str]
     folder: str
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class CallHook(Request[None]):
     home = "hooks"
     reference: str
     setting: str
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class TryImports(Request[None]):
     """Import these files as far as they let themselves be."""
 
@@ -145,7 +145,7 @@ class TryImports(Request[None]):
 # Models.
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class Declaration(Message):
     """Where the project declares a table."""
 
@@ -155,7 +155,7 @@ class Declaration(Message):
     line: int
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class Spelled(Message):
     """What the models say in so many words."""
 
@@ -166,14 +166,14 @@ class Spelled(Message):
     shortened: dict[str, str]
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class LoadModels(Request[list[Declaration]]):
     home = "models"
     references: list[str]
     imports: list[str]
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class CreateAll(Request[Spelled]):
     home = "models"
 
@@ -181,7 +181,7 @@ class CreateAll(Request[Spelled]):
 # Alembic.
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class LoadAlembic(Request[None]):
     home = "migrations"
     ini: str | None
@@ -194,7 +194,7 @@ class LoadAlembic(Request[None]):
     url: str
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class Migrated(Message):
     """What a version table should hold now."""
 
@@ -202,24 +202,24 @@ class Migrated(Message):
     heads: list[str]
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class Upgrade(Request[list[Migrated]]):
     home = "migrations"
     revision: str
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class Downgrade(Request[list[Migrated]]):
     home = "migrations"
     revision: str
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class Stamp(Request[list[Migrated]]):
     home = "migrations"
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class Apply(Request[list[Migrated]]):
     """Exactly these revisions, whichever branches they are on."""
 
@@ -228,14 +228,14 @@ class Apply(Request[list[Migrated]]):
     up: bool
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class Look(Request[None]):
     """Run env.py only to see what it configures."""
 
     home = "migrations"
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class History(Message):
     revisions: dict[str, str] = field(default_factory=dict)  # their files, oldest first
     heads: dict[str, list[str]] = field(default_factory=dict)  # with their branch labels
@@ -243,12 +243,12 @@ class History(Message):
     broken: str = ""  # what is wrong with the graph
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class ReadHistory(Request[History]):
     home = "migrations"
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class SchemaObject(Message):
     kind: str  # as Alembic's filters call it
     schema: str
@@ -256,7 +256,7 @@ class SchemaObject(Message):
     name: str
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class FindExcluded(Request[list[int]]):
     """Which of these env.py's filters leave out, by position."""
 
@@ -264,7 +264,7 @@ class FindExcluded(Request[list[int]]):
     objects: list[SchemaObject]
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class Operation(Message):
     """Something that autogenerate would write."""
 
@@ -275,7 +275,7 @@ class Operation(Message):
     text: str
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class Autogenerate(Request[list[Operation]]):
     home = "autogenerate"
     version_tables: list[str]
@@ -284,24 +284,24 @@ class Autogenerate(Request[list[Operation]]):
 # Django.
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class LoadDjango(Request[None]):
     home = "django_project"
     manage_py: str
     settings_module: str | None  # in place of the one that manage.py would choose
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class ConnectDjango(Request[None]):
     home = "django_project"
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class MigrateDjango(Request[None]):
     home = "django_project"
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class ModelChange(Message):
     """Something that `makemigrations` would write."""
 
@@ -315,12 +315,12 @@ class ModelChange(Message):
     in_library: bool
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class ModelChanges(Message):
     changes: list[ModelChange]
     conflicts: dict[str, list[str]]  # for each app with several latest migrations, their files
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class DetectDjangoChanges(Request[ModelChanges]):
     home = "django_project"

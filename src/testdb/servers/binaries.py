@@ -10,7 +10,7 @@ import tarfile
 import tempfile
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib.util import find_spec
 from pathlib import Path
@@ -215,7 +215,7 @@ def choose(settings: Settings, root: Path, version: int | None) -> Binaries:
 
 def who_has(extension: str, settings: Settings, root: Path) -> list[str]:
     """Advice on servers that would have an extension."""
-    everywhere = installed(settings.model_copy(update={"pg_bin": None}), root)
+    everywhere = installed(replace(settings, pg_bin=None), root)
     advice = [
         f'{binaries} has {extension}: set extensions = ["{extension}"], or use TESTDB_PG_BIN.'
         for binaries in everywhere

@@ -54,6 +54,10 @@ class LocalServer:
                 "testdb cannot start a local server on Windows",
                 'Set server = "docker", or give it a postgresql:// URL.',
             )
+        cluster, record = self._existing()
+        is_noted = cluster and cluster.pid() == self.checkout.server(self.kind).get("pid", 0)
+        if record and is_noted and self._suits(record) and (endpoint := self.find()):
+            return endpoint
         with self.checkout.lock():
             cluster, record = self._existing()
             if not (cluster and record and self._suits(record) and cluster.port()):

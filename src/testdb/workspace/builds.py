@@ -3,14 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 from testdb.errors import TestdbError
 from testdb.settings import Settings
 from testdb.sources import driver
-from testdb.sources.build import Build
 from testdb.sources.plan import Plan
-from testdb.sources.process import Runner
 from testdb.state import Checkout
+
+if TYPE_CHECKING:  # most runs find a current template, and need neither
+    from testdb.sources.build import Build
+    from testdb.sources.process import Runner
 
 
 class Builds:
@@ -35,13 +38,17 @@ class Builds:
         except TestdbError:  # no source, which matters only to commands that build
             return self._settings.driver or "plain"
 
-    def new(self, plan: Plan | None = None) -> Build:
+    def new(self, plan: Plan | None = None) -> "Build":
+        from testdb.sources.build import Build
+
         (plan or self.plan()).check()
         runner, self._warm_runner = self._warm_runner, None
         return Build(plan or self.plan(), self.driver, runner)
 
     def warm_up(self) -> None:
         """A new server has no template, so import the project's libraries while it starts."""
+        from testdb.sources.process import Runner
+
         if self._plan and self._plan.source.libraries:
             self._warm_runner = Runner(self._plan, self.driver)
 

@@ -16,6 +16,7 @@ from testdb.databases.opening import HandleFactory
 from testdb.databases.project import DatabaseInfo
 from testdb.databases.templates import Template, Templates
 from testdb.errors import SettingsError
+from testdb.guard import policy
 from testdb.guard.policy import OFF
 from testdb.isolation import Clones
 from testdb.progress import log, plural, step, update
@@ -23,6 +24,7 @@ from testdb.project import Project
 from testdb.settings import Settings
 from testdb.sources import driver
 from testdb.sources.failures import BuildError
+from testdb.sources.own_databases import left_alone
 from testdb.state import Checkout
 from testdb.urls import check_name
 from testdb.workspace import main_database, shutdown
@@ -235,7 +237,9 @@ class Workspace:
         """A source of databases that end with this workspace: for pytest, `run` and the API."""
         current = self.template() if template else None
         server = self.server.start()
-        clones = Clones(server.databases, server.names, self._handles(server), current)
+        clones = Clones(
+            server.databases, server.names, self._handles(server), current, self.checkout
+        )
         return self._resources.enter_context(closing(clones))
 
     def last_template(self) -> Template | None:
@@ -248,11 +252,23 @@ class Workspace:
         return templates.current() or templates.latest()
 
     def own_databases(self, template: Template | None) -> OwnDatabases:
-        return OwnDatabases(self.builds.plan(), template)
+        own = OwnDatabases(self.builds.plan(), template)
+        if template:
+            self.outline(own).remember(self.project.root)
+        return own
+
+    def outline(self, own: OwnDatabases) -> shortcut.Outline:
+        plan = self.builds.plan()
+        spared = list(map(str, left_alone(plan)))
+        return shortcut.Outline(
+            self.builds.driver, own.urls, spared, plan.source.is_django, str(plan.folder)
+        )
 
     def guard(self, own: OwnDatabases, database: Database, shell: bool) -> Guard | None:
         """What keeps a test run in `database`, unless that is off and Django does not need it."""
-        if self.settings.guard == OFF and not self.builds.plan().source.is_django:
+        # With the stand-in address of a run that only lists tests, it is needed too.
+        is_needed = self.builds.plan().source.is_django or policy.is_standing_in()
+        if self.settings.guard == OFF and not is_needed:
             return None
         guard = Guard(self.builds.plan(), self.server.start(), own, database.address, shell)
         return self._resources.enter_context(closing(guard))

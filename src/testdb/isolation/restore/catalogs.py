@@ -4,11 +4,10 @@ from collections.abc import Collection
 from contextlib import suppress
 
 import psycopg
-from psycopg import sql
 
 from testdb import clock
 from testdb.isolation.restore import inventory
-from testdb.isolation.restore.connection import RestoreConnection
+from testdb.isolation.restore.connection import RestoreConnection, in_a_block
 from testdb.isolation.restore.errors import NeedsCopyError
 from testdb.isolation.restore.origin import Origin
 
@@ -38,6 +37,7 @@ class Catalogs:
         self._connection, self._horizon = connection, origin.horizon
         self._known, self._comment = origin.inventory(), comment
         self.temporary: set[int] = set()  # the temporary tables that the last check left
+        self.suspensions: dict[str, str] = {}  # each trigger's latest, by testdb's transaction
         self._take_files(self._known.files)
 
     def _take_files(self, files: list[tuple[int, int, str | None]]) -> None:
@@ -77,7 +77,8 @@ class Catalogs:
         return {oid for file, oid in self.by_file.items() if before.get(file) != oid}
 
     def _changed(self, names: list[str], temporary: Collection[int]) -> set[str]:
-        now = inventory.census(self._connection, names, self._horizon, temporary=temporary)
+        own = list(set(self.suspensions.values()))
+        now = inventory.census(self._connection, names, self._horizon, own, temporary)
         return {name for name in names if now[name] != self._known.census[name]}
 
     def drop_temporary(self, spared: Collection[int] | None) -> set[int]:
@@ -91,8 +92,7 @@ class Catalogs:
                 self.temporary = set(tables)
                 return self.temporary
             if self._connection.superuser:
-                # In a block, since psycopg forgets all prepared statements after a plain DROP.
-                drop = f"BEGIN DROP TABLE IF EXISTS {', '.join(doomed)} CASCADE; END"
+                drop = in_a_block([f"DROP TABLE IF EXISTS {', '.join(doomed)} CASCADE"])
                 with suppress(psycopg.DatabaseError):  # it raced with the session's own clean-up
-                    self._connection.run(f"DO {sql.quote(drop)}")
+                    self._connection.run(drop)
         raise NeedsCopyError("an open session has a temporary table")

@@ -1,10 +1,12 @@
 """The connection through which a database is inspected and restored."""
 
-from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import psycopg
+from psycopg import sql
+from psycopg.pq import TransactionStatus
 
 from testdb.servers.base import Endpoint
 from testdb.servers.connecting import connect_to
@@ -21,12 +23,17 @@ _SET_UP = """
 """
 
 
+def in_a_block(statements: Iterable[str]) -> str:
+    """After a plain DROP or ALTER, psycopg would discard every prepared statement."""
+    return "DO " + sql.quote(f"BEGIN {'; '.join(statements)}; END")
+
+
 class RestoreConnection:
     def __init__(self, endpoint: Endpoint, database: str, superuser: bool) -> None:
         self._connection = connect_to(endpoint, database)
         self._connection.prepare_threshold = 1
         self._cursor = psycopg.RawCursor(self._connection)
-        self.superuser = superuser
+        self.superuser, self.is_local = superuser, endpoint.kind == "local"
         self.version = self._connection.info.server_version // 10000
         self.run(_SET_UP)
         if superuser:  # as a replica, no trigger, rule or foreign key fires
@@ -48,7 +55,9 @@ class RestoreConnection:
         return self._cursor.fetchall()
 
     def transaction(self) -> AbstractContextManager[object]:
-        return self._connection.transaction()
+        """Never a subtransaction, whose rows would bear another id."""
+        is_idle = self._connection.info.transaction_status == TransactionStatus.IDLE
+        return self._connection.transaction() if is_idle else nullcontext()
 
     @property
     def alive(self) -> bool:

@@ -58,10 +58,11 @@ class InPlace:
         )
         self.detector = Detector(
             *(connection, entry.oid, origin, self.catalogs, self._baselines, self._positions),
-            budget=self._budget,
             fresh=fresh,
         )
-        self._writer = Writer(connection, self.detector.ignore)
+        self._writer = Writer(
+            connection, self.detector.ignore, known.triggers, self.catalogs.suspensions
+        )
         # After setval, the next nextval is sure to be logged. Until then one may not be.
         self._unprimed = {s for s, (_, called) in known.positions.items() if called}
         if fresh:
@@ -153,7 +154,9 @@ class InPlace:
         suspects = self.detector.find(temporary, most)
         # Even if nothing shows, since this role cannot see a change to a large object.
         if not self._known.restorable:
-            raise NeedsCopyError("only a superuser can suspend triggers", changed=False)
+            raise NeedsCopyError(
+                "only a superuser can suspend rules and see large objects", changed=False
+            )
         return suspects
 
     def _inspect(

@@ -7,7 +7,26 @@ from typing import Any
 
 from testdb.isolation.restore.connection import RestoreConnection
 
-_TABLES = """
+# Triggers of the project's that testdb's own inserts and deletes, or their cascades, would fire.
+_FIRING = """
+    WITH firing AS (
+        SELECT * FROM pg_trigger
+        WHERE (NOT tgisinternal OR tgparentid <> 0 AND tgconstraint = 0)
+          AND tgenabled::text = ANY ($1) AND (tgtype & 12 <> 0 OR tgtype & 17 = 16)
+    )
+"""
+_TRIGGERS = f"""
+    {_FIRING}
+    SELECT tgrelid, tgtype & 1 = 0 AND EXISTS (
+               SELECT FROM pg_constraint
+               WHERE conrelid = tgrelid AND confdeltype IN ('c', 'n', 'd')),
+           format('ALTER TABLE ONLY %s DISABLE TRIGGER %I', tgrelid::regclass, tgname),
+           format('ALTER TABLE ONLY %s ENABLE %s TRIGGER %I', tgrelid::regclass,
+                  CASE tgenabled WHEN 'A' THEN 'ALWAYS' WHEN 'R' THEN 'REPLICA' END, tgname)
+    FROM firing
+"""
+_TABLES = f"""
+    {_FIRING}
     SELECT c.oid, format('%I.%I', nspname, relname),
            pg_relation_size(c.oid) / current_setting('block_size')::int,
            relpersistence = 'p' AND amname = 'heap',
@@ -16,9 +35,8 @@ _TABLES = """
            -- Would anything fire, or be missed, if testdb wrote to it?
            amname <> 'heap' OR relkind = 'm'
            OR EXISTS (SELECT FROM pg_rewrite WHERE ev_class = c.oid AND ev_enabled::text = ANY ($1))
-           OR EXISTS (SELECT FROM pg_trigger
-                      WHERE tgrelid = c.oid AND NOT tgisinternal AND tgenabled::text = ANY ($1)
-                        AND tgtype & 12 <> 0),
+           OR c.oid IN (SELECT tgrelid FROM firing) AND NOT (
+                  pg_has_role(relowner, 'USAGE') AND NOT EXISTS (TABLE pg_event_trigger)),
            EXISTS (SELECT FROM pg_constraint WHERE confrelid = c.oid)
     FROM pg_class c
     JOIN pg_namespace n ON n.oid = relnamespace
@@ -51,9 +69,9 @@ CONTENTS = """
                 oid, relname, relnamespace, reltype, reloftype, relowner, relam, reltablespace,
                 reltoastrelid, relpersistence, relkind, relnatts, relchecks, relrowsecurity,
                 relforcerowsecurity, relispopulated, relreplident, relispartition, relacl,
-                reloptions, relpartbound)::text, 0))
+                reloptions, relpartbound)::text, 0))::text
             FROM pg_class WHERE relpersistence <> 't'),
-           (SELECT sum(hashtextextended(s::text, 0))
+           (SELECT sum(hashtextextended(s::text, 0))::text
             FROM pg_sequence s JOIN pg_class c ON c.oid = seqrelid WHERE relpersistence <> 't')
 """
 # Where a temporary table leaves rows, and the column that names it or a part of it.
@@ -66,7 +84,7 @@ _TEMPORARY_KEYS = {
 }
 # A cascade fires these in other tables; large objects are a catalog that only superusers read.
 _BEYOND_AN_ORDINARY_ROLE = """
-    SELECT EXISTS (SELECT FROM pg_trigger WHERE tgtype & 1 = 0 AND tgtype & 28 <> 0)
+    SELECT EXISTS (SELECT FROM pg_trigger, pg_event_trigger WHERE tgtype & 1 = 0)
         OR EXISTS (SELECT FROM pg_rewrite WHERE ev_type <> '1' AND ev_class >= 16384)
         OR EXISTS (SELECT FROM pg_largeobject_metadata)
 """
@@ -110,9 +128,17 @@ class SequenceInfo:
 
 
 @dataclass(frozen=True)
+class Trigger:
+    table: int
+    by_cascade: bool  # it fires for a statement, even one that a foreign key runs for no row
+    off: str
+    on: str
+
+
+@dataclass(frozen=True)
 class Inventory:
     tables: list[Table]
-    sequences: list[SequenceInfo]
+    triggers: list[Trigger]
     positions: dict[SequenceInfo, Position]
     files: list[tuple[int, int, str | None]]
     census: dict[str, tuple[int, int]]  # of the catalogs
@@ -136,7 +162,7 @@ class Inventory:
         small = [table.name for table, total in totals if total <= _COUNTED_AT_ONCE]
         return cls(
             tables=tables,
-            sequences=sequences,
+            triggers=[Trigger(*row) for row in ask(_TRIGGERS, firing)],
             positions=positions(connection, sequences),
             files=ask(FILES),
             census=census(connection, [name for (name,) in ask(_CATALOGS)], horizon),
@@ -147,6 +173,22 @@ class Inventory:
             restorable=connection.superuser or not ask(_BEYOND_AN_ORDINARY_ROLE)[0][0],
             size=ask("SELECT pg_database_size(current_database())")[0][0],
         )
+
+    def as_json(self) -> dict[str, Any]:
+        positions = [[vars(sequence), position] for sequence, position in self.positions.items()]
+        lists = {"tables": map(vars, self.tables), "triggers": map(vars, self.triggers)}
+        return {**vars(self), "positions": positions} | {k: list(v) for k, v in lists.items()}
+
+    @classmethod
+    def from_json(cls, content: dict[str, Any]) -> "Inventory":
+        revived: dict[str, Any] = {
+            "tables": [Table(**each) for each in content["tables"]],
+            "triggers": [Trigger(**each) for each in content["triggers"]],
+            "positions": {SequenceInfo(**s): tuple(p) for s, p in content["positions"]},
+            "census": {name: tuple(counts) for name, counts in content["census"].items()},
+            "contents": tuple(content["contents"]),
+        }
+        return cls(**content | revived)
 
 
 def positions(

@@ -1,28 +1,32 @@
 """Follows the write-ahead log from one test to the next. Only a superuser can."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 from testdb.isolation.restore import leaks, wal
 from testdb.isolation.restore.connection import RestoreConnection
 
 _LAYOUT = """
-    SELECT wal_block_size, bytes_per_wal_segment, left(pg_walfile_name(pg_current_wal_lsn()), 8)
+    SELECT wal_block_size, bytes_per_wal_segment, left(pg_walfile_name(pg_current_wal_lsn()), 8),
+           current_setting('data_directory')
     FROM pg_control_init()
 """
+_AT_ONCE = 1 << 15  # bytes that come as text in the same round trip; more come in binary
 # Committing a record of one's own is the way to have all before it written to the file.
 _PREPARE = f"""
     PREPARE probe AS
     SELECT set_config('testdb.end', (emitted - '0/0')::text, false),
-           set_config('testdb.xid', pg_current_xact_id()::xid::text, false),
            set_config('synchronous_commit', 'local', true)
     FROM pg_logical_emit_message(true, '{wal.PROBE.decode()}', '') emitted;
 
     PREPARE peek (oid, text, bigint, bigint, bigint) AS
-    SELECT finish, current_setting('testdb.xid'), EXISTS ({leaks.BUSY}), EXISTS ({leaks.WRITING}),
-           CASE WHEN finish <= $5 THEN pg_read_binary_file($2, $3, finish - $4, true) END
+    SELECT finish, EXISTS ({leaks.BUSY}), EXISTS ({leaks.WRITING}),
+           CASE WHEN finish - $4 <= {_AT_ONCE} THEN pg_read_binary_file($2, $3, finish - $4, true)
+                WHEN finish <= $5 THEN '' END
     FROM CAST(current_setting('testdb.end') AS bigint) finish
 """
-_NEXT_FILE = "SELECT pg_read_binary_file($1, 0, $2::bigint, true)"
+_MOST_READ = 12 * 2**20  # bytes, past which a scan of the database is cheaper
+_NEXT_FILE = "SELECT pg_read_binary_file($1, $2::bigint, $3::bigint, true)"
 
 
 @dataclass(frozen=True)
@@ -33,11 +37,14 @@ class Reading:
 
 
 class Journal:
-    def __init__(self, connection: RestoreConnection, database: int, limit: int) -> None:
-        self._connection, self._limit = connection, limit
-        page, segment, self._timeline = connection.rows(_LAYOUT, once=True)[0]
+    def __init__(self, connection: RestoreConnection, database: int) -> None:
+        self._connection = connection
+        page, segment, self._timeline, data = connection.rows(_LAYOUT, once=True)[0]
+        self._data = data if connection.is_local else None
         self._reader = wal.Reader(connection.version, database, page, segment)
-        self._position = -limit  # out of reach, so the first call only finds where the log ends
+        self._position = (
+            -_MOST_READ
+        )  # out of reach, so the first call only finds where the log ends
         connection.run(_PREPARE)
         self.catch_up(wal.Writes())
 
@@ -55,17 +62,25 @@ class Journal:
             self._file(start),
             start % size,
             start,
-            start + self._limit,
+            start + _MOST_READ,
         )
         script = f"BEGIN; EXECUTE probe; COMMIT; EXECUTE peek {arguments}"
-        self._position, xid, busy, writing, raw = self._connection.last_row(script)
-        while raw and (missing := self._position - start - len(raw)):
-            more = self._connection.rows(_NEXT_FILE, [self._file(start + len(raw)), missing])[0][0]
-            raw = more and raw + more
+        self._position, busy, writing, raw = self._connection.last_row(script)
+        while raw is not None and (missing := self._position - start - len(raw)):
+            more = self._read(start + len(raw), missing)
+            raw = raw + more if more else None
         whole = bool(raw) and self._reader.read(start, raw, into)
-        if not whole:
-            self._reader.own = {int(xid)}
+        self._reader.own.clear()  # all of those had committed before the probe
         return Reading(whole, busy, writing)
+
+    def _read(self, position: int, most: int) -> bytes:
+        """Up to the end of that segment. A local server's files are quicker to read from here."""
+        name, offset = self._file(position), position % self._reader.segment_size
+        if self._data:
+            with suppress(OSError), open(f"{self._data}/{name}", "rb", buffering=0) as file:
+                file.seek(offset)
+                return file.read(most)
+        return self._connection.rows(_NEXT_FILE, [name, offset, most])[0][0] or b""
 
     def _file(self, position: int) -> str:
         segment = position % 2**32 // self._reader.segment_size

@@ -11,6 +11,7 @@ from testdb.errors import ServerError
 from testdb.isolation.restore.connection import RestoreConnection
 from testdb.isolation.restore.errors import NeedsCopyError
 from testdb.isolation.restore.inventory import Inventory, Table
+from testdb.state import Checkout
 
 Place = tuple[int, int]  # a row's page, and its slot there
 PAGE_OF_ROW = "(ctid::text::point)[0]::int"
@@ -25,12 +26,25 @@ class Row:
     first_place: Place
 
 
+@dataclass(frozen=True)
+class Memory:
+    """Where a template's inventory is kept from one run to the next."""
+
+    checkout: Checkout
+    key: list[object]  # tells the template from every other, and says who looks at it
+
+
 class Origin:
     """What a restore needs is read once, and only when needed, from a copy that nobody uses."""
 
     def __init__(
-        self, databases: ProjectDatabases, oid: int, copy: Callable[[], DatabaseInfo]
+        self,
+        databases: ProjectDatabases,
+        oid: int,
+        copy: Callable[[], DatabaseInfo],
+        memory: Memory | None = None,
     ) -> None:
+        self._memory = memory
         self._databases, self._oid, self._copy = databases, oid, copy
         # Every row of the origin is older than this transaction, and every later write is newer.
         self.horizon = str(databases.admin.value("SELECT pg_current_xact_id()::xid::text"))
@@ -45,10 +59,16 @@ class Origin:
         """`fresh` is a connection to a copy that is still untouched, if there is one."""
         if not self._inventory:
             with self._turn:
-                self._inventory = self._inventory or Inventory.take(
-                    fresh or self._reference(), self.horizon
-                )
+                self._inventory = self._inventory or self._recall_or_take(fresh)
         return self._inventory
+
+    def _recall_or_take(self, fresh: RestoreConnection | None) -> Inventory:
+        if self._memory and (known := self._memory.checkout.cached("inventory", self._memory.key)):
+            return Inventory.from_json(known)
+        taken = Inventory.take(fresh or self._reference(), self.horizon)
+        if self._memory:
+            self._memory.checkout.cache("inventory", self._memory.key, taken.as_json())
+        return taken
 
     def rows(self, table: Table, pages: Iterable[int]) -> dict[int, dict[int, Row]]:
         seeded = {page for page in pages if page < table.pages}

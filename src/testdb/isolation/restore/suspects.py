@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 from testdb.databases.tidying import ORDERED_PAGES
-from testdb.isolation.restore import inventory, wal
+from testdb.isolation.restore import inventory, leaks, wal
 from testdb.isolation.restore.baseline import TableBaseline
 from testdb.isolation.restore.catalogs import Catalogs
 from testdb.isolation.restore.connection import RestoreConnection
@@ -19,6 +19,10 @@ _SIZES = """
     SELECT oid, size / current_setting('block_size')::int
     FROM unnest($1::text::oid[]) oid, pg_relation_size(oid) size WHERE size > 0
 """
+_SESSIONS = f"SELECT EXISTS ({leaks.BUSY})"
+# Far quicker than reading each sequence, but null for any that has not been used.
+_LAST_VALUES = "SELECT array(SELECT pg_sequence_last_value(unnest($1::text::oid[])))"
+_MANY_SEQUENCES = 50
 _ROLLED_BACK = """
     SELECT pg_snapshot_xmin(s)::text::bigint,
            CASE WHEN latest - $1::bigint > 1000 OR $1::bigint = 0 THEN true ELSE EXISTS (
@@ -45,7 +49,6 @@ class Detector:
         catalogs: Catalogs,
         baselines: Mapping[Table, TableBaseline],
         positions: Mapping[SequenceInfo, Position],
-        budget: int,
         fresh: bool,
     ) -> None:
         self._connection, self._horizon, self._catalogs = connection, origin.horizon, catalogs
@@ -54,13 +57,14 @@ class Detector:
         self._by_oid |= {sequence.oid: sequence for sequence in positions}
         self._unlogged = [table for table in baselines if not table.logged]
         self._unlogged_sequences = [s for s in positions if not s.logged]
+        self._database = database
         self._writes = wal.Writes()
         self._missed = not fresh  # some writes are in no part of the log that was read
         self._writing = False
         self._seen_up_to = 0  # the transactions that `_any_rolled_back` has looked at
         self._journal = None
         if connection.superuser and connection.version in wal.KNOWN_VERSIONS:
-            self._journal = Journal(connection, database, budget)
+            self._journal = Journal(connection, database)
 
     def ignore(self, transaction: str) -> None:
         """One of testdb's own."""
@@ -72,7 +76,11 @@ class Detector:
         if self._journal:
             reading = self._journal.catch_up(self._writes)
         else:
-            reading = Reading(whole=False, busy=True, writing=True)
+            reading = Reading(
+                whole=False,
+                busy=self._connection.rows(_SESSIONS, [self._database])[0][0],
+                writing=True,
+            )
         self._missed |= not reading.whole
         self._writing = reading.writing
         return reading.busy
@@ -92,6 +100,8 @@ class Detector:
             replaced = self._catalogs.check_files(writes.pages.keys(), temporary)
             suspects = self._scan(self._unlogged, self._unlogged_sequences, most)
             self._add_logged(suspects, writes)
+            if sum(map(len, writes.pages.values())) * PAGE > most:
+                raise NeedsCopyError("more data was written than is worth undoing")
         for item in filter(None, map(self._by_oid.get, replaced)):
             if isinstance(item, SequenceInfo):
                 suspects.sequences.add(item)
@@ -112,8 +122,7 @@ class Detector:
 
     def _scan(self, tables: list[Table], sequences: list[SequenceInfo], most: int) -> Suspects:
         """Look at each of these, where the log cannot say which to look at."""
-        now = inventory.positions(self._connection, sequences)
-        suspects = Suspects(sequences={s for s in sequences if now[s] != self._positions[s]})
+        suspects = Suspects(sequences=self._moved(sequences))
         if not tables:
             return suspects
         sizes = self._sizes(tables)
@@ -142,6 +151,22 @@ class Detector:
                 suspects.tables[table] = pages
                 suspects.writes[table] = 10 * max(growth[table], 1)
         return suspects
+
+    def _moved(self, sequences: list[SequenceInfo]) -> set[SequenceInfo]:
+        """Among many, an unused one always counts: setting it back is quicker than reading it."""
+        quick = [s for s in sequences if not s.cached] if len(sequences) > _MANY_SEQUENCES else []
+        rest = [s for s in sequences if s.cached] if quick else sequences
+        now = inventory.positions(self._connection, rest)
+        moved = {sequence for sequence in rest if now[sequence] != self._positions[sequence]}
+        if quick:
+            oids = "{" + ",".join(str(sequence.oid) for sequence in quick) + "}"
+            values = self._connection.rows(_LAST_VALUES, [oids])[0][0]
+            moved |= {
+                s
+                for s, value in zip(quick, values, strict=True)
+                if (value, True) != self._positions[s]
+            }
+        return moved
 
     def _any_rolled_back(self) -> bool:
         self._seen_up_to, found = self._connection.rows(_ROLLED_BACK, [self._seen_up_to])[0]

@@ -4,8 +4,11 @@ This only narrows the search: the pages themselves say what changed. The layout 
 xlog_internal.h and xlogrecord.h in PostgreSQL 14 to 18. Anything unexpected means a full search.
 """
 
+import re
 import struct
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 KNOWN_VERSIONS = range(14, 19)
@@ -17,11 +20,13 @@ _IMAGE = struct.Struct("<HHB")  # length, offset of its hole, flags
 _FILE = struct.Struct("<4xII")  # database, file node
 _NUMBER = struct.Struct("<I")
 _PAGE = struct.Struct("<8xQ")  # the page's own address
-
-_TRANSACTION, _HEAP2, _HEAP, _SEQUENCE, _MESSAGE = 1, 9, 10, 15, 21
-_COMMITS = (0x00, 0x30)
+_HEAP2, _HEAP, _SEQUENCE = 9, 10, 15
 _ROW_WRITES = {(_HEAP, 0x00), (_HEAP, 0x10), (_HEAP, 0x20), (_HEAP, 0x40), (_HEAP2, 0x50)}
 _LAST_BLOCK_ID, _HAS_IMAGE, _SAME_FILE, _HAS_HOLE = 32, 0x10, 0x80, 0x01
+_SHARED_CATALOGS = struct.pack("<II", 1664, 0)  # their tablespace, and no database
+# How far into a record its first file is named: with no image of the page, with one, and with a
+# compressed one. By the remainder that each leaves, as records begin at multiples of 8.
+_FILE_AT = {offset % 8: offset for offset in (28, 33, 35)}
 
 
 @dataclass
@@ -37,45 +42,48 @@ class Reader:
     database: int
     page_size: int
     segment_size: int
-    own: set[int] = field(default_factory=set)  # testdb's transactions, until they commit
+    own: set[int] = field(default_factory=set)  # testdb's transactions since the last reading
 
     def read(self, start: int, raw: bytes, into: Writes) -> bool:
         """Add the records in `raw`, which runs from `start` up to the end of a probe."""
         stream = self._without_page_headers(start, raw)
-        try:
-            return stream is not None and self._read_records(stream, into)
-        except struct.error:
+        if stream is None or PROBE not in stream[-64:]:
             return False
+        for position in self._possible_records(stream):
+            with suppress(struct.error, IndexError):
+                self._read_record(stream, position, into)
+        return True
 
     def _without_page_headers(self, start: int, raw: bytes) -> bytes | None:
         first = -start % self.page_size
-        parts = [raw[:first]]
+        view = memoryview(raw)
+        parts = [view[:first]]
         for offset in range(first, len(raw), self.page_size):
             address = start + offset
             if len(raw) - offset < 24 or _PAGE.unpack_from(raw, offset)[0] != address:
                 return None  # the segment has been recycled
             header = 24 if address % self.segment_size else 40
-            parts.append(raw[offset + header : offset + self.page_size])
+            parts.append(view[offset + header : offset + self.page_size])
         return b"".join(parts)
 
-    def _read_records(self, stream: bytes, into: Writes) -> bool:
-        position, is_probe = 0, False
-        while position < len(stream):
-            length, xid, info, manager = _RECORD.unpack_from(stream, position)
-            if length < _RECORD.size:
-                return False
-            end = position + length
-            is_probe = manager == _MESSAGE and PROBE in stream[position:end]
-            if is_probe:
-                self.own.add(xid)
-            elif manager == _TRANSACTION and info & 0x70 in _COMMITS:
-                self.own.discard(xid)
-            elif xid not in self.own and (
-                manager == _SEQUENCE or (manager, info & 0x70) in _ROW_WRITES
+    def _possible_records(self, stream: bytes) -> Iterator[int]:
+        """Searching for the database's number skips other databases' records at next to no cost.
+
+        Data that looks like such a record only adds a page to look at.
+        """
+        for needle, before in ((_NUMBER.pack(self.database), 4), (_SHARED_CATALOGS, 0)):
+            for found in re.finditer(
+                re.escape(needle[:1]) + b"(?=%b)" % re.escape(needle[1:]), stream
             ):
-                self._read_blocks(stream, position + _RECORD.size, end, into)
-            position = (end + 7) & ~7
-        return is_probe
+                file = found.start() - before
+                if file % 8 in _FILE_AT and file >= _FILE_AT[file % 8]:
+                    yield file - _FILE_AT[file % 8]
+
+    def _read_record(self, stream: bytes, position: int, into: Writes) -> None:
+        length, xid, info, manager = _RECORD.unpack_from(stream, position)
+        writes = manager == _SEQUENCE or (manager, info & 0x70) in _ROW_WRITES
+        if writes and xid not in self.own:
+            self._read_blocks(stream, position + _RECORD.size, position + length, into)
 
     def _read_blocks(self, stream: bytes, position: int, end: int, into: Writes) -> None:
         compressed = 0x02 if self.version == 14 else 0x1C

@@ -1,12 +1,13 @@
 """The statements that put rows and sequences back, and clear away the dead rows."""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from testdb.isolation.restore.baseline import TableBaseline
-from testdb.isolation.restore.connection import RestoreConnection
-from testdb.isolation.restore.inventory import Position, SequenceInfo, Table
+from testdb.isolation.restore.connection import RestoreConnection, in_a_block
+from testdb.isolation.restore.inventory import Position, SequenceInfo, Table, Trigger
 from testdb.isolation.restore.origin import Place, Row, place_of
 
 _WORN_AFTER = 400  # writes to a table
@@ -29,8 +30,15 @@ class Repair:
 
 
 class Writer:
-    def __init__(self, connection: RestoreConnection, on_write: Callable[[str], None]) -> None:
+    def __init__(
+        self,
+        connection: RestoreConnection,
+        on_write: Callable[[str], None],
+        triggers: list[Trigger],
+        suspensions: dict[str, str],
+    ) -> None:
         self._connection, self._on_write = connection, on_write
+        self._triggers, self._suspensions = triggers, suspensions
         self._wear: Counter[Table] = Counter()
         self._untidy: set[Table] = set()  # another session was in the way last time
 
@@ -42,12 +50,14 @@ class Writer:
         Dead rows decide where new ones land, and so the order in which a query returns them. A
         small table is vacuumed every time, which leaves it as it is in a fresh clone.
         """
-        deleted = self._delete(repairs, positions)
+        with self._without_triggers([r for r in repairs if r.delete != []]):
+            deleted = self._delete(repairs, positions)
         small = {r.baseline.table for r in repairs if r.baseline.keeps_order}
         self._vacuum(small | self._untidy, busy)
         self._untidy = small if busy else set()
         if inserts := [repair for repair in repairs if repair.insert]:
-            self._insert(inserts)
+            with self._without_triggers(inserts):
+                self._insert(inserts)
             self._vacuum({r.baseline.table for r in inserts} & small, busy)  # for its statistics
         return deleted
 
@@ -59,6 +69,27 @@ class Writer:
             cleanup = "ON" if table.pages < _LARGE_INDEXES else "AUTO"
             options = f"INDEX_CLEANUP {cleanup}, SKIP_LOCKED, TRUNCATE false"
             self._connection.run(f"VACUUM ({options}) {table.name}")
+
+    @contextmanager
+    def _without_triggers(self, repairs: list[Repair]) -> Iterator[None]:
+        """They are off only inside this transaction, so no other session ever finds them so."""
+        tables = {
+            repair.baseline.table.oid for repair in repairs if not repair.baseline.table.reactive
+        }
+        firing = [t for t in self._triggers if t.table in tables or (tables and t.by_cascade)]
+        if not firing:
+            yield
+            return
+        with self._connection.transaction():
+            off = in_a_block(trigger.off for trigger in firing)
+            (transaction,) = self._connection.last_row(
+                f"{off}; SELECT pg_current_xact_id()::xid::text"
+            )
+            self._on_write(transaction)
+            yield
+            on = in_a_block(trigger.on for trigger in firing)
+            self._connection.run(f"SET CONSTRAINTS ALL IMMEDIATE; {on}")
+        self._suspensions.update(dict.fromkeys((trigger.on for trigger in firing), transaction))
 
     def _delete(self, repairs: list[Repair], positions: Mapping[SequenceInfo, Position]) -> int:
         """One statement, so that foreign keys are only checked once all the rows are gone."""

@@ -1,0 +1,93 @@
+"""Listing tests, as editors do on each save. No server starts unless something really connects.
+
+Until then the variables hold a stand-in address, which the guard redirects like the project's own.
+"""
+
+import os
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+
+import pytest
+
+from testdb import exports, settings
+from testdb.errors import TestdbError
+from testdb.guard import install, policy, programs
+from testdb.guard.policy import OFF, Policy
+from testdb.project import Project
+from testdb.pytest_plugin import fixtures
+from testdb.runner.context import BOOT
+from testdb.shortcut import Outline
+from testdb.urls import Address
+
+_STAND_IN = Address("127.0.0.1", 1, "testdb", "not-started", policy.NOT_STARTED)
+
+
+def stand_in(
+    config: pytest.Config, project: Project, activate: Callable[[], Callable[[], None]]
+) -> Callable[[], None]:
+    """Returns the function that sets the variables, as `activate` does."""
+    try:
+        chosen = settings.load(project)
+    except TestdbError as error:
+        raise pytest.UsageError(f"testdb: {error}\n  --no-testdb runs pytest without it.") from None
+    outline = Outline.recall(project.root) or _work_out(project, chosen)
+    rules = _policy(project, chosen, outline)
+    values = exports.native(exports.variables(_STAND_IN, outline.driver, chosen.env, os.environ))
+    setters = [
+        lambda: os.environ.update({n: values[n] for n in exports.address_variables(chosen.env)})
+    ]
+
+    undo = ExitStack()
+    config.add_cleanup(undo.close)
+    patch = undo.enter_context(pytest.MonkeyPatch.context())
+    original = dict(os.environ)
+    for name, value in (values | programs.carrying(rules, os.environ)).items():
+        patch.setenv(name, value)
+
+    def start() -> None:
+        # A build, and the search for the project's own databases, need the shell as it was.
+        for name in (*values, policy.VARIABLE):
+            patch.delenv(name, raising=False)
+            if name in original:
+                patch.setenv(name, original[name])
+        setters.append(activate())
+
+    undo.callback(install.enforce, policy.current)
+    install.enforce(rules)
+    patch.setattr(policy, "on_demand", start)
+    config.pluginmanager.register(fixtures, "testdb-fixtures")
+    return lambda: setters[-1]()
+
+
+def _work_out(project: Project, chosen: settings.Settings) -> Outline:
+    from testdb.workspace import Workspace
+
+    with suppress(TestdbError), Workspace(project, chosen) as workspace:
+        outline = workspace.outline(workspace.own_databases(None))
+        outline.remember(project.root)
+        return outline
+    return Outline(chosen.driver or "plain")
+
+
+def _policy(project: Project, chosen: settings.Settings, outline: Outline) -> Policy:
+    return Policy(
+        mode=chosen.guard,
+        host=_STAND_IN.host,
+        port=_STAND_IN.port,
+        user=_STAND_IN.user,
+        password=_STAND_IN.password,
+        database=_STAND_IN.database,
+        options={},
+        own=[] if chosen.guard == OFF else outline.own,
+        leave_alone=outline.left_alone,
+        shell={},
+        root=str(project.root),
+        folder=outline.folder or str(project.root),
+        trace=os.devnull,
+        shims="",
+        boot=BOOT,
+        django=outline.django,
+        advice="",
+        reused_roles=[],
+        protected_roles=None,
+    )

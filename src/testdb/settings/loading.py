@@ -1,0 +1,85 @@
+"""Gathers the settings. Those that have not changed are not checked again."""
+
+import difflib
+import io
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from testdb import files
+from testdb.errors import SettingsError
+from testdb.progress import log
+from testdb.project import Project
+from testdb.settings.values import DRIFT_NAMES, NAMES, Settings
+from testdb.state import Checkout
+
+_NAMES = (*(name for name in NAMES if name != "drift"), *(f"drift_{name}" for name in DRIFT_NAMES))
+
+
+def load(project: Project, flags: Mapping[str, Any] | None = None) -> Settings:
+    dotenv = project.root / ".env"
+    in_dotenv = read_dotenv(dotenv)
+    if in_dotenv.get("TESTDB_HOME") and "TESTDB_HOME" not in os.environ:
+        log.warning("TESTDB_HOME in %s has no effect: set it in the environment", dotenv)
+    layers = {
+        str(project.config_file): project.config(),
+        str(dotenv): _from_variables(in_dotenv, str(dotenv)),
+        "the TESTDB_* variables": _from_variables(os.environ, "the environment"),
+        "the command line": {k: v for k, v in (flags or {}).items() if v is not None},
+    }
+    given = {origin: layer for origin, layer in layers.items() if layer != {}}
+    checkout = Checkout(project.root)
+    checked = checkout.cached("settings", list(given.values())) if given else []
+    if checked is None:
+        from testdb.settings import checking  # pydantic takes longer to import than all the rest
+
+        checked = [checking.check(layer, origin) for origin, layer in given.items()]
+        if checkout.folder.exists():
+            checkout.cache("settings", list(given.values()), checked)
+    settings = Settings()
+    for layer in checked:
+        settings = settings.overlaid(layer)
+    return settings
+
+
+def read_dotenv(path: Path) -> dict[str, str]:
+    """A .env file. It is the app's, so only what is wrong with testdb's own lines is an error."""
+    if not path.is_file():
+        return {}
+    from dotenv.main import resolve_variables
+    from dotenv.parser import parse_stream
+
+    pairs = []
+    for line in parse_stream(io.StringIO(files.read_text(path, errors="replace"))):
+        text = line.original.string
+        damaged = line.error or "\ufffd" in (line.value or "")
+        if damaged and re.match(r"\s*(export\s+)?TESTDB_", text):
+            number = line.original.line + text[: -len(text.lstrip())].count("\n")
+            raise SettingsError(
+                f"cannot read line {number} of {path}",
+                "Write it as NAME=value, close its quotes, and save the file as UTF-8.",
+            )
+        if line.key:
+            pairs.append((line.key, line.value))
+    return {k: v for k, v in resolve_variables(pairs, override=False).items() if v is not None}
+
+
+def _from_variables(variables: Mapping[str, str], origin: str) -> dict[str, Any]:
+    layer: dict[str, Any] = {}
+    for variable, value in variables.items():
+        if not variable.startswith("TESTDB_") or not value.strip():
+            continue
+        name = variable.removeprefix("TESTDB_").lower().replace("__", "_")
+        if name in _NAMES and name.startswith("drift_"):
+            layer.setdefault("drift", {})[name.removeprefix("drift_")] = value
+        elif name in _NAMES:
+            layer[name] = value
+        elif near := difflib.get_close_matches(name, _NAMES, 1, cutoff=0.82):
+            # Only a near miss is a typo: other programs use this prefix too.
+            raise SettingsError(
+                f"unknown setting {variable} in {origin}",
+                f"Did you mean TESTDB_{near[0].upper()}?",
+            )
+    return layer
