@@ -58,9 +58,12 @@ def drift(
     base: str | None = None,
     against: str | os.PathLike[str] | None = None,
     ignore: Sequence[str] = (),
+    hazards: bool = False,
 ) -> Report:
     """What `testdb drift` finds. In a test: `report = testdb.drift(); assert report.ok, report`."""
     patterns = (ignore,) if isinstance(ignore, str) else tuple(ignore)
     other = os.fspath(against) if against else None
     with _open(project, server) as workspace:
-        return workspace.drift(Options(strict, alembic, roundtrip, base, other, ignore=patterns))
+        return workspace.drift(
+            Options(strict, alembic, roundtrip, base, other, ignore=patterns, hazards=hazards)
+        )

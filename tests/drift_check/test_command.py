@@ -133,7 +133,8 @@ def test_a_saved_schema_proves_that_squashing_changed_nothing(hosted):
         "drift", "--against", "first.json", status=1
     )
     assert "will not overwrite" in hosted.error("drift", "--save", "schema.sql")
-    assert "not valid JSON" in hosted.error("drift", "--against", "schema.sql")
+    hosted.write("broken.json", "{")
+    assert "not valid JSON" in hosted.error("drift", "--against", "broken.json")
 
 
 def test_a_live_database_is_only_read(hosted, server):

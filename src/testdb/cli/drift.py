@@ -23,7 +23,7 @@ _STYLES = {
 @app.command(
     epilog=examples(
         "testdb drift",
-        "testdb drift --base origin/main --roundtrip",
+        "testdb drift --base origin/main --roundtrip --hazards",
         "testdb drift --against schema.json",
     )
 )
@@ -49,10 +49,14 @@ def drift(
         str | None,
         typer.Option("--base", metavar="REF", help="Check against what git REF has merged."),
     ] = None,
+    hazards: Annotated[
+        bool, typer.Option("--hazards", help="With --base: what would lock, fail or lose data.")
+    ] = False,
+    fix: Annotated[bool, typer.Option("--fix", help="Write the revision that is missing.")] = False,
     against: Annotated[
         str | None,
         typer.Option(
-            "--against", metavar="URL|FILE", help="Compare with a database or a saved schema."
+            "--against", metavar="URL|FILE", help="Compare with a database, dump or saved schema."
         ),
     ] = None,
     save: Annotated[
@@ -75,7 +79,9 @@ def drift(
     from testdb.project import upward
 
     format = "json" if json else common.choice(format, FORMATS, "format")
-    options = Options(strict, alembic, roundtrip, base, against, save, accept, tuple(ignore or ()))
+    options = Options(
+        strict, alembic, roundtrip, base, against, save, accept, tuple(ignore or ()), hazards, fix
+    )
     with open_workspace(context) as workspace:
         report, root = workspace.drift(options), workspace.project.root
     top = next((folder for folder in upward(root) if (folder / ".git").exists()), root)

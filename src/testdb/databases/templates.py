@@ -78,7 +78,11 @@ def template_lock(name: str) -> int:
 
 
 class Templates:
-    def __init__(self, builder: Builder, plan: Plan, new_build: Callable[[], "Build"]) -> None:
+    def __init__(
+        self, builder: Builder, plan: Plan, new_build: Callable[[], "Build"], title: str = ""
+    ) -> None:
+        """`title` is what to call one that is not for the project's tests."""
+        self._title = title
         self._builder, self._databases, self._plan = builder, builder.databases, plan
         self._new_build = new_build
 
@@ -153,10 +157,11 @@ class Templates:
         return None
 
     def _build(self, reason: str) -> Template:
-        if reason:
+        if reason and not self._title:
             log.info("rebuilding the template: %s", reason)
-        source, inputs = self._plan.source.describe(), self.inputs()
-        with step(f"building the template with {source}", f"built the template with {source}"):
+        what = f"{self._title or 'the template'} with {self._plan.source.describe()}"
+        inputs = self.inputs()
+        with step(f"building {what}", f"built {what}"):
             with closing(self._new_build()) as build:
                 scratch, manifest = self._builder.build(build, lambda: build.run(inputs))
                 own, ledgers = build.found_own_databases(), build.version_tables
@@ -169,7 +174,7 @@ class Templates:
                 scratch, name, mark, manifest, old if old and old.mark else None
             )
         template = Template(entry, manifest, built=True)
-        if template.policy_warning:
+        if template.policy_warning and not self._title:
             log.warning("%s", template.policy_warning)
         return template
 

@@ -1,144 +1,68 @@
-"""`--base`: revisions that are already merged must stay as they are, and the rest must deploy."""
+"""`--base`: revisions that are already merged must stay as they are."""
 
-import ast
-import io
-import os
-import subprocess
 from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
-from testdb import progress
 from testdb.drift_check.findings import NOTE, Check, Finding
+from testdb.drift_check.git import Git
+from testdb.drift_check.revision_code import Revision, parse
 from testdb.drift_check.scratch import ScratchDatabases
-from testdb.errors import SettingsError
-from testdb.runner.protocol import Apply, History, Upgrade
-from testdb.sources.failures import BuildError
+from testdb.runner.protocol import History
 
 _MERGED = "Databases have already run it. Put it back, and make the change in a new revision."
 
 
-@dataclass(frozen=True)
-class Revision:
-    path: str
-    parents: frozenset[str]
-    code: str  # without comments, docstrings and layout
-
-
-def _parse(path: str, source: bytes) -> dict[str, Revision]:
-    try:
-        tree = ast.parse(source)
-    except (SyntaxError, ValueError):
-        return {}
-    values = {}
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Module | ast.FunctionDef) and ast.get_docstring(node) is not None:
-            node.body.pop(0)
-    for node in list(tree.body):
-        if isinstance(node, ast.Assign | ast.AnnAssign) and node.value:
-            name = ast.unparse(node.targets[0] if isinstance(node, ast.Assign) else node.target)
-            if name in ("revision", "down_revision"):
-                tree.body.remove(node)
-                with suppress(ValueError):
-                    values[name] = ast.literal_eval(node.value)
-    if not isinstance(values.get("revision"), str):
-        return {}
-    down = values.get("down_revision") or ()
-    parents = frozenset([down] if isinstance(down, str) else down)
-    return {values["revision"]: Revision(path, parents, ast.dump(tree))}
-
-
 class BaseBranch:
-    def __init__(self, scratch: ScratchDatabases, history: History, reference: str) -> None:
-        self._scratch, self._history, self._reference = scratch, history, reference
-        commit = self._git("rev-parse", "--verify", "--end-of-options", f"{reference}^{{commit}}")
-        self._merged = self._revisions_at(commit.decode().strip())
-        self._at_fork = self._merged
-        with suppress(SettingsError):  # a shallow clone may not reach back that far
-            fork = self._git("merge-base", commit.decode().strip(), "HEAD")
-            self._at_fork = self._revisions_at(fork.decode().strip())
+    def __init__(self, scratch: ScratchDatabases, history: History, git: Git) -> None:
+        self._scratch, self._history, self._git = scratch, history, git
+        self._merged = self._revisions_at(git.commit)
+        self._fork = git.fork()
+        self._at_fork = self._revisions_at(self._fork) if self._fork else None
         self.new = [name for name in history.revisions if name not in self._merged]
+
+    @property
+    def deployed(self) -> str | None:
+        """The latest commit of the base that has no revision which this branch lacks."""
+        for commit, revisions in ((self._git.commit, self._merged), (self._fork, self._at_fork)):
+            if revisions is not None and revisions.keys() <= self._history.revisions.keys():
+                return commit
+        return None
 
     def changes(self) -> Iterator[Finding]:
         for name, merged in self._merged.items():
             path = self._history.revisions.get(name)
-            now = _parse(path, Path(path).read_bytes()).get(name) if path else None
-            if not path and name not in self._at_fork:
+            now = parse(path, Path(path).read_bytes()).get(name) if path else None
+            then = (self._at_fork or {}).get(name)
+            if not path and not then:
                 yield self._behind(name, merged)
             elif not path:
                 yield self._finding(name, merged.path, "deleted")
-            elif now and (now.parents, now.code) != _essence(self._at_fork.get(name)):
+            elif now and not (then and (now.parents, now.code) == (then.parents, then.code)):
                 if now.parents != merged.parents:
-                    yield self._finding(name, path, "re-parented")
+                    yield self._finding(name, path, "re-parented", ", ".join(sorted(now.parents)))
                 elif now.code != merged.code:
-                    yield self._finding(name, path, "edited")
+                    yield self._finding(name, path, "edited", now.code)
 
-    def deploy(self) -> list[Finding]:
-        """Commit the base's head first: PostgreSQL is stricter about what already exists."""
-        old = [name for name in self._history.revisions if name not in self.new]
-        if not old or not self.new:
-            return []
-
-        def work() -> list[Finding]:
-            build.prepare()
-            try:
-                self._scratch.migrate(build, Apply(old, up=True))
-                self._scratch.migrate(build, Upgrade("heads"))
-            except BuildError as error:
-                what = f"fails when it is deployed on top of {self._reference}"
-                return [self._scratch.blame(error, Check.BASE, what, "Correct the revision.")]
-            return []
-
-        with (
-            progress.step(f"deploying onto {self._reference}", f"deployed onto {self._reference}"),
-            self._scratch.build() as build,
-            self._scratch.database(build, work) as (_, findings),
-        ):
-            return findings
-
-    def _finding(self, name: str, path: str, what: str) -> Finding:
-        message = f"revision {name} is merged in {self._reference} and has been {what}"
-        return self._scratch.about(Check.BASE, name, path, message, _MERGED)
+    def _finding(self, name: str, path: str, what: str, state: str = "") -> Finding:
+        """With its `state`, accepting one edit does not accept the next."""
+        message = f"revision {name} is merged in {self._git.reference} and has been {what}"
+        finding = self._scratch.about(Check.BASE, name, path, message, _MERGED)
+        return replace(finding, expected=f"{what} {state}".strip())
 
     def _behind(self, name: str, merged: Revision) -> Finding:
         """It came after this branch began, which is only trouble if the branch has its own."""
-        message = f"revision {name} is in {self._reference}, and this branch does not have it yet"
+        message = f"revision {name} is in {self._git.reference}, and this branch does not have it"
+        message += " yet" if self._fork else " (the clone is too shallow to tell if it ever did)"
         advice = "Merge or rebase, and put the new revisions after it, or there will be two heads."
         finding = self._scratch.about(Check.BASE, name, "", message, advice)
         paths = (self._history.revisions[new] for new in self.new)
-        ours = [r for path in paths for r in _parse(path, Path(path).read_bytes()).values()]
+        ours = [r for path in paths for r in parse(path, Path(path).read_bytes()).values()]
         forks = any(revision.parents & merged.parents for revision in ours)
         return finding if forks else replace(finding, severity=NOTE, advice="")
 
     def _revisions_at(self, commit: str) -> dict[str, Revision]:
-        root = self._scratch.plan.root
-        folders = [os.path.relpath(folder, root) for folder in self._history.folders]
-        listing = self._git("ls-tree", "-r", "-z", commit, "--", *folders).split(b"\0")
-        entries = [line.split(b"\t", 1) for line in listing if line.endswith(b".py")]
-        request = b"".join(facts.split()[2] + b"\n" for facts, _ in entries)
-        contents = io.BytesIO(self._git("cat-file", "--batch", request=request))
         revisions: dict[str, Revision] = {}
-        for _, path in entries:
-            size = int(contents.readline().split()[2])
-            revisions |= _parse(str(root / os.fsdecode(path)), contents.read(size + 1))
+        for path, source in self._git.files(commit, self._history.folders, ".py").items():
+            revisions |= parse(str(path), source)
         return revisions
-
-    def _git(self, *arguments: str, request: bytes = b"") -> bytes:
-        try:
-            answer = subprocess.run(
-                ["git", *arguments], cwd=self._scratch.plan.root, input=request, capture_output=True
-            )
-        except OSError:
-            raise SettingsError("--base needs git", "Install it, or put it on PATH.") from None
-        if answer.returncode:
-            raise SettingsError(
-                f'git cannot read "{self._reference}"',
-                answer.stderr.decode(errors="replace").strip(),
-                "Check the name, and fetch it first: CI often clones one branch only.",
-            )
-        return answer.stdout
-
-
-def _essence(revision: Revision | None) -> tuple[frozenset[str], str] | None:
-    return (revision.parents, revision.code) if revision else None

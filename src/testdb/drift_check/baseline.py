@@ -10,6 +10,7 @@ from testdb.drift_check.reports import Report
 from testdb.errors import SettingsError
 
 _FORMAT, _VERSION = "testdb-drift-baseline", 1
+_NEVER = (Check.HISTORY, Check.HAZARDS)  # a hazard is accepted in its revision, with a reason
 _FIELDS = ("check", "id", "revision", "attribute", "expected", "actual")
 
 
@@ -32,13 +33,22 @@ def load(path: Path) -> list[dict[str, Any]]:
 def accept(path: Path, report: Report, checks: set[Check]) -> None:
     """Entries of checks that did not run stay. A history that cannot run is never accepted."""
     entries = [entry for entry in load(path) if entry.get("check") not in checks]
-    entries += [_entry(finding) for finding in report.drift if finding.check != Check.HISTORY]
+    entries += [_entry(finding) for finding in report.drift if finding.check not in _NEVER]
     entries.sort(key=lambda entry: [str(entry.get(name, "")) for name in _FIELDS])
     files.write_versioned(path, _FORMAT, _VERSION, {"accepted": entries})
 
 
 def apply(path: Path, report: Report, checks: set[Check]) -> Report:
     entries, found = load(path), [_entry(finding) for finding in report.findings]
+    for index, entry in enumerate(found):
+        # Before, an entry for a merged revision did not say which edit it accepted.
+        earlier = {name: value for name, value in entry.items() if name != "expected"}
+        if (
+            entry["check"] == Check.BASE
+            and entry["id"].startswith("revision:")
+            and earlier in entries
+        ):
+            found[index] = earlier
     findings = [
         replace(finding, severity=ACCEPTED) if entry in entries else finding
         for finding, entry in zip(report.findings, found, strict=True)

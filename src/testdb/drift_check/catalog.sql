@@ -74,6 +74,9 @@ SELECT 'column', nspname, relname, attname,
     'generation', CASE attgenerated WHEN 's' THEN 'STORED' WHEN 'v' THEN 'VIRTUAL' END,
     'identity', CASE attidentity WHEN 'a' THEN 'ALWAYS' WHEN 'd' THEN 'BY DEFAULT' END,
     'collation', CASE WHEN attcollation <> typcollation THEN attcollation::regcollation::text END,
+    'column storage', CASE WHEN attstorage <> typstorage THEN
+        CASE attstorage WHEN 'p' THEN 'PLAIN' WHEN 'e' THEN 'EXTERNAL' WHEN 'm' THEN 'MAIN' ELSE 'EXTENDED' END END,
+    'compression', CASE attcompression WHEN 'p' THEN 'pglz' WHEN 'l' THEN 'lz4' END,
     'comment', col_description(attrelid, attnum),
     '_quoted', quote_ident(attname))
 FROM rel

@@ -4,31 +4,25 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import psycopg
-
-from testdb import urls
-from testdb.databases.admin import explain_statement
 from testdb.databases.builder import Builder
-from testdb.drift_check import baseline, examination, history
+from testdb.databases.project import DatabaseInfo
+from testdb.drift_check import against, baseline, examination
 from testdb.drift_check.base_branch import BaseBranch
-from testdb.drift_check.compare import Comparison
+from testdb.drift_check.deployment import Deployment
+from testdb.drift_check.examination import Examination, Scope
 from testdb.drift_check.findings import NOTE, Check
+from testdb.drift_check.git import Git
+from testdb.drift_check.hazards.rehearsal import Rehearsal
+from testdb.drift_check.repair.proof import Repair
 from testdb.drift_check.reports import Report
-from testdb.drift_check.schema import Schema
+from testdb.drift_check.round_trip import RoundTrip
 from testdb.drift_check.scratch import ScratchDatabases
 from testdb.errors import SettingsError
-from testdb.progress import log, step
-from testdb.servers.base import Endpoint
-from testdb.servers.connecting import connect, explain
-from testdb.servers.given import GivenServer
+from testdb.progress import log, plural
 from testdb.sources.build import Build
 from testdb.sources.metadata import MetadataSource
 from testdb.sources.plan import Plan
-
-_BOOKKEEPING = {
-    *("alembic_version", "schema_migrations", "goose_db_version", "flyway_schema_history"),
-    *("_prisma_migrations", "gorp_migrations"),
-}
+from testdb.sources.sql import SqlSource
 
 
 @dataclass(frozen=True)
@@ -37,102 +31,135 @@ class Options:
     alembic: bool = False
     roundtrip: bool = False
     base: str | None = None
-    against: str | None = None  # a URL, or a file that `save` wrote
+    against: str | None = None  # a URL, a dump, or a file that `save` wrote
     save: Path | None = None
     accept: bool = False
     ignore: tuple[str, ...] = ()
+    hazards: bool = False
+    fix: bool = False
 
 
 class DriftCheck:
     def __init__(self, plan: Plan, builder: Builder, new_build: Callable[[], Build]) -> None:
         self._plan, self._scratch = plan, ScratchDatabases(plan, builder, new_build)
+        self._baseline = plan.root / plan.settings.drift.baseline
 
     def run(self, options: Options) -> Report:
-        if not self._plan.source.alembic and (options.roundtrip or options.base or options.alembic):
-            raise SettingsError(
-                "--roundtrip, --base and --alembic need Alembic",
-                f"This project's migrations are {self._plan.source.describe()}.",
-            )
-        settings = self._plan.settings
-        path = self._plan.root / settings.drift.baseline
-        baseline.load(path)  # so that a damaged one fails before the work
+        self._check(options)
+        baseline.load(self._baseline)  # so that a damaged one fails before the work
+        remarks = []
+        if options.fix:
+            repair = Repair(self._scratch, lambda report: self._judge(report, set(), options))
+            remarks = repair.run()
         report, checks = self._investigate(options)
-        patterns = (*settings.drift.ignore, *options.ignore)
-        findings = [f for f in report.findings if not any(map(f.matches, patterns))]
-        report = replace(report, findings=findings, strict=options.strict or settings.drift.strict)
-        if settings.source == MetadataSource.name and any(
-            f.check == Check.MODELS for f in report.notes
+        report.remarks.extend(remarks)
+        if self._plan.settings.source == MetadataSource.name and any(
+            finding.check == Check.MODELS for finding in report.notes
         ):
             report.remarks.append(
                 "Tests are built by create_all, so they run without what the notes list."
             )
+        return self._judge(report, checks, options)
+
+    def _check(self, options: Options) -> None:
+        source = self._plan.source
+        needs_alembic = options.roundtrip or options.alembic or options.fix
+        if not source.alembic and (
+            needs_alembic or (options.base and not isinstance(source, SqlSource))
+        ):
+            raise SettingsError(
+                "--roundtrip, --alembic and --fix need Alembic, and --base needs it or SQL files",
+                f"This project's migrations are {source.describe()}.",
+            )
+        if options.hazards and not options.base:
+            raise SettingsError(
+                "--hazards needs --base", "Say what is deployed: --base origin/main"
+            )
+        if options.fix and (options.against or options.save or options.accept):
+            raise SettingsError(
+                "--fix cannot go with --against, --save or --accept", "Run each by itself."
+            )
+
+    def _judge(self, report: Report, checks: set[Check], options: Options) -> Report:
+        """Take what is ignored and what is accepted into account."""
+        settings = self._plan.settings.drift
+        patterns = (*settings.ignore, *options.ignore)
+        findings = [f for f in report.findings if not any(map(f.matches, patterns))]
+        report = replace(report, findings=findings, strict=options.strict or settings.strict)
         if options.accept:
-            baseline.accept(path, report, checks)
-            log.info("wrote %s: commit it", path.name)
-        return baseline.apply(path, report, checks)
+            baseline.accept(self._baseline, report, checks)
+            log.info("wrote %s: commit it", self._baseline.name)
+        return baseline.apply(self._baseline, report, checks)
 
     def _investigate(self, options: Options) -> tuple[Report, set[Check]]:
         """The report, and which checks ran in full."""
-        other = self._other_side(options.against) if options.against else None
-        elsewhere = bool(options.against or options.save)
-        models = not elsewhere and self._plan.source.has_models
-        found = examination.examine(self._scratch, models, options.alembic, with_schema=elsewhere)
-        compared = "models" if models else ""
-        if options.against:
-            compared = "database" if urls.is_url(options.against) else "saved schema"
-        report, checks = Report(found.findings, compared, remarks=found.remarks), set[Check]()
-        base = None
-        if options.base and not found.history.broken:
-            base = BaseBranch(self._scratch, found.history, options.base)
-            report.findings.extend(base.changes())
-        if not found.schema:
-            return report, checks
-        if models:
+        git = Git(self._plan.root, options.base) if options.base else None
+        other = against.read(self._scratch, options.against) if options.against else None
+        elsewhere = bool(other or options.save)
+        scope = Scope(
+            models=not elsewhere,
+            models_may_lack=bool(git or options.roundtrip) and not options.alembic,
+            alembic=options.alembic,
+            schema=elsewhere or bool(git),
+        )
+        found = examination.examine(self._scratch, scope)
+        compared = other.title if other else "models" if found.has_models else ""
+        report = Report(
+            list(found.findings), compared, remarks=found.remarks, skipped=found.skipped
+        )
+        checks: set[Check] = set()
+        if found.schema and found.has_models:
             checks |= {Check.MODELS, Check.ALEMBIC} if options.alembic else {Check.MODELS}
-        if other:
-            self._compare(report, other, found)
+        if found.schema and other:
+            against.compare(self._scratch, other, found, report)
             checks.add(Check.AGAINST)
-        if options.save:
+        if found.schema and options.save:
             found.schema.save(options.save)
             log.info("wrote %s", options.save)
-        if base:
-            report.findings.extend(base.deploy())
-            checks.add(Check.BASE)
-        if options.roundtrip:
-            report.findings.extend(
-                history.round_trip(self._scratch, found.history, base.new if base else None)
-            )
-            checks |= set() if base else {Check.ROUNDTRIP}
+        if git and not found.history.broken:
+            checks |= self._with_base(git, found, report, options)
+        elif not found.schema:
+            report.skipped.append("all but the history")
+        elif options.roundtrip:
+            checks |= self._step_through(found, report, None, None)
         return report, checks
 
-    def _compare(self, report: Report, other: Schema, found: examination.Examination) -> None:
-        assert found.schema
-        tables = _BOOKKEEPING | set(found.version_tables)
-        expected, actual = (schema.without_tables(tables) for schema in (other, found.schema))
-        advice = (
-            f"Bring the {report.compared_with} up to date, or write a migration that matches it."
-        )
-        for finding in Comparison(Check.AGAINST).run(expected, actual):
-            report.findings.append(
-                replace(finding, advice="" if finding.severity == NOTE else advice)
-            )
-        if other.postgres != actual.postgres:
-            report.remarks.append(
-                f"The {report.compared_with} is from PostgreSQL {other.postgres}, and migrations "
-                f"ran on {actual.postgres}. Views may read differently for that reason alone."
-            )
+    def _with_base(
+        self, git: Git, found: Examination, report: Report, options: Options
+    ) -> set[Check]:
+        branch = BaseBranch(self._scratch, found.history, git) if found.history.revisions else None
+        report.findings.extend(branch.changes() if branch else ())
+        new = branch.new if branch else []
+        old = [name for name in found.history.revisions if name not in new]
+        failed = next((f for f in found.findings if f.attribute == "from empty"), None)
+        if not found.schema and not (failed and failed.revision in old):
+            report.skipped.append("all but the history")
+            return set()
+        deployment = Deployment(self._scratch, git, report)
+        with deployment.base(branch.deployed if branch else git.commit, old, not failed) as base:
+            if not base:
+                report.skipped.append("all but the history")
+                return set()
+            if failed:  # the base's models stand in for it
+                report.findings[report.findings.index(failed)] = replace(
+                    failed, severity=NOTE, advice=""
+                )
+                report.skipped.append("the merged revisions, which cannot start from empty")
+            if not deployment.check(base, found):
+                report.skipped.append("what comes after the revision that fails")
+                return set()
+            if options.hazards and (new or deployment.new_scripts):
+                Rehearsal(self._scratch, deployment, base).run(report)
+            if options.roundtrip:
+                self._step_through(found, report, new, base)
+        return {Check.BASE, Check.MODELS} if failed else {Check.BASE}
 
-    def _other_side(self, against: str) -> Schema:
-        if "://" not in against:
-            return Schema.load(Path(against))
-        address = GivenServer(self._plan.settings, self._plan.checkout, against).find().address
-        with step(f'reading "{address.database}"', f'read "{address.database}" on {address.place}'):
-            try:
-                connection = connect(address)
-            except psycopg.Error as error:
-                raise explain(error, address) from None
-            try:
-                with connection:
-                    return self._scratch.reader.read(connection)
-            except psycopg.Error as error:
-                raise explain_statement(error, Endpoint("given", address)) from None
+    def _step_through(
+        self, found: Examination, report: Report, only: list[str] | None, base: DatabaseInfo | None
+    ) -> set[Check]:
+        trip = RoundTrip(self._scratch, found.history, only)
+        trip.run(base)
+        report.findings.extend(trip.findings)
+        if trip.unreached:
+            report.skipped.append(f"the round trip of {plural(trip.unreached, 'later revision')}")
+        return set() if trip.unreached else {Check.ROUNDTRIP}

@@ -3,15 +3,23 @@
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
+from testdb.drift_check import equivalence, intentions
 from testdb.drift_check.findings import DRIFT, NOTE, Check, Finding, Severity
 from testdb.drift_check.schema import Item, Schema
 from testdb.runner.protocol import Spelled
 
 _DECLARED_BY_MODELS = ("table", "column", "constraint", "index")
 _PAIRED_BY_MEANING = ("constraint", "index")
-_RARELY_IN_MODELS = ("row security", "forced row security", "replica identity", "storage")
+_RARELY_IN_MODELS = (
+    "row security",
+    "forced row security",
+    "replica identity",
+    "storage",
+    "column storage",
+    "compression",
+)
 _GENERATED_NAME = re.compile(r".*_(pkey|key|fkey|check|excl|idx)\d*")
 _FOLLOWS_FROM = {
     "sequence": {"default", "identity", "type"},
@@ -27,10 +35,16 @@ class Comparison:
 
     check: Check
     models: Spelled | None = None
+    # For each finding, what it is about on the expected side and on the actual one.
+    subjects: dict[Finding, tuple[Item | None, Item | None]] = field(default_factory=dict)
+    sides: list[Schema] = field(default_factory=list)  # as they were compared
 
     def run(self, expected: Schema, actual: Schema) -> list[Finding]:
+        if self.models:
+            expected = intentions.with_serial_keys(expected, actual, self.models)
         free = {i.key for side in (expected, actual) for i in side.items if not i.owner}
         ours, theirs = (_fold_sequences(side.items, free) for side in (expected, actual))
+        self.sides[:] = [replace(expected, items=ours), replace(actual, items=theirs)]
         relations = [
             {(i.schema, i.table): i.kind for i in side if _is_relation(i)}
             for side in (ours, theirs)
@@ -46,7 +60,11 @@ class Comparison:
                     groups[item.key[: 3 if item.kind in _PAIRED_BY_MEANING else 4]][side].append(
                         item
                     )
-        return [finding for key in sorted(groups) for finding in self._compare(*groups[key])]
+        # A sequence that is on both sides may be folded into its column on only one.
+        both = {i.key for i in expected.items} & {i.key for i in actual.items}
+        keys = [k for k in sorted(groups) if all(groups[k]) or k[2] != "sequence" or k not in both]
+        found = [finding for key in keys for finding in self._compare(*groups[key])]
+        return intentions.judge(found, expected, self.models) if self.models else found
 
     def _compare(self, expected: list[Item], actual: list[Item]) -> Iterator[Finding]:
         expected = sorted(expected, key=lambda item: not self._name_counts(item, item))
@@ -61,16 +79,22 @@ class Comparison:
                 if partner := next((other for other in actual if test(item, other)), None):
                     expected.remove(item)
                     actual.remove(partner)
-                    yield from self._differences(item, partner)
+                    for finding in self._differences(item, partner):
+                        yield self._about(finding, item, partner)
         for item in expected:
             severity = NOTE if not self.models and _comes_with_use(item) else DRIFT
             message = f"{_noun(item)} {item.name} is missing from the migrations"
-            yield self._finding(item, severity, message, expected=item.definition)
+            yield self._about(self._finding(item, severity, message, item.definition), item, None)
         for item in actual:
             message = f"{_noun(item)} {item.name} is only in the migrations"
-            yield self._finding(
-                item, self._severity_of_extra(item), message, actual=item.definition
+            severity = self._severity_of_extra(item)
+            yield self._about(
+                self._finding(item, severity, message, None, item.definition), None, item
             )
+
+    def _about(self, finding: Finding, expected: Item | None, actual: Item | None) -> Finding:
+        self.subjects[finding] = expected, actual
+        return finding
 
     def _differences(self, expected: Item, actual: Item) -> Iterator[Finding]:
         def differs(
@@ -82,6 +106,13 @@ class Comparison:
 
         if not self._same_name(expected, actual) and self._name_counts(expected, actual):
             yield differs("name", expected.name, actual.name, DRIFT)
+        if expected.kind in _PAIRED_BY_MEANING and expected.agrees(actual, "definition"):
+            tuned, built = (
+                equivalence.split_storage(i.meanings.get("definition", ""))[1]
+                for i in (expected, actual)
+            )
+            if tuned != built:
+                yield differs("storage", tuned, built, NOTE if self.models and not tuned else DRIFT)
         names = sorted({*expected.attributes, *actual.attributes})
         different = [name for name in names if not expected.agrees(actual, name)]
         for name in different:

@@ -20,6 +20,7 @@ class Check(StrEnum):
     HISTORY = "history"
     ROUNDTRIP = "roundtrip"
     BASE = "base"
+    HAZARDS = "hazards"
 
 
 DRIFT, NOTE, ACCEPTED = Severity.DRIFT, Severity.NOTE, Severity.ACCEPTED
@@ -43,6 +44,9 @@ class Finding:
     revision: str = ""
     file: str = ""  # relative to the project
     line: int = 0
+    hazard: str = ""  # blocks, rewrites, fails_on_rows, loses_data or breaks_running_code
+    statement: str = ""
+    lock: str = ""
 
     @property
     def path(self) -> str:

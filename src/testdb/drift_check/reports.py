@@ -2,6 +2,7 @@
 
 import json
 import re
+import textwrap
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
@@ -21,6 +22,7 @@ class Report:
     compared_with: str = "models"
     strict: bool = False
     remarks: list[str] = field(default_factory=list)
+    skipped: list[str] = field(default_factory=list)  # what could not be checked
 
     def fails(self, finding: Finding) -> bool:
         return finding.severity == DRIFT or (self.strict and finding.severity == NOTE)
@@ -56,6 +58,8 @@ def summary(report: Report) -> str:
     if accepted:
         rest.append(f"{accepted} accepted")
     ending = f" ({', '.join(rest)})." if rest else "."
+    if report.skipped:
+        ending += f" Not checked: {'; '.join(report.skipped)}."
     if report.drift:
         return f"Drift: {plural(len(report.drift), 'finding')}{ending}"
     if not report.compared_with:
@@ -74,6 +78,8 @@ def _groups(report: Report) -> list[tuple[str, list[Finding]]]:
             continue
         if not report.fails(finding):
             groups[3, "notes"].append(finding)
+        elif finding.hazard:
+            groups[0, "hazards"].append(finding)
         elif finding.revision or finding.kind == "revision":
             groups[0, "history"].append(finding)
         else:
@@ -83,12 +89,15 @@ def _groups(report: Report) -> list[tuple[str, list[Finding]]]:
 
 def _headline(finding: Finding) -> str:
     """With the table or schema, for places where no heading names it."""
-    if finding.revision or finding.kind == "revision":
+    if finding.revision or finding.hazard or finding.kind == "revision":
         return finding.message
     return finding.message.replace(f" {finding.name} ", f" {finding.path} ", 1)
 
 
 def _sides(report: Report, finding: Finding) -> list[tuple[str, str]]:
+    if finding.hazard:
+        facts = {"statement": finding.statement, "lock": finding.lock}
+        return [(label, _brief(text)) for label, text in facts.items() if text]
     if finding.kind == "revision" or finding.check == Check.ALEMBIC:
         label = "change" if finding.check == Check.ALEMBIC else "error"
         return [(label, _brief(finding.actual))] if finding.actual else []
@@ -132,8 +141,7 @@ def text(report: Report) -> str:
             sides = _sides(report, finding) if title != "notes" or finding.attribute else []
             width = max((len(label) for label, _ in sides), default=0) + 1
             lines += [f"    {label + ':':<{width}} {value}" for label, value in sides]
-            if finding.advice:
-                lines.append(f"    > {finding.advice}")
+            lines += [f"    > {line}" for line in finding.advice.splitlines()]
         lines.append("")
     return "\n".join(map(printable, [*lines, *report.remarks, summary(report)]))
 
@@ -141,7 +149,8 @@ def text(report: Report) -> str:
 def _json(report: Report) -> str:
     content = {"version": _JSON_VERSION, "ok": report.ok, "summary": summary(report)}
     findings = [{"id": finding.id, **asdict(finding)} for finding in report.findings]
-    return json.dumps({**content, "findings": findings, "remarks": report.remarks}, indent=2)
+    lists = {"findings": findings, "remarks": report.remarks, "skipped": report.skipped}
+    return json.dumps(content | lists, indent=2)
 
 
 def _markdown(report: Report) -> str:
@@ -154,8 +163,11 @@ def _markdown(report: Report) -> str:
                 yield from (
                     f"  - {label}: {_code(value)}" for label, value in _sides(report, finding)
                 )
-                if finding.advice:
-                    yield f"  - {finding.advice}"
+                words, _, code = finding.advice.partition("\n")
+                if words:
+                    yield f"  - {words}"
+                if code:
+                    yield textwrap.indent(f"````\n{textwrap.dedent(code)}\n````", "    ")
             yield ""
         yield from (f"{_escaped(remark)}\n" for remark in report.remarks)
 

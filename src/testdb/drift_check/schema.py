@@ -1,13 +1,15 @@
 """A schema as a flat list of objects, and its form as a file."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from testdb import files
+from testdb.drift_check import equivalence
 from testdb.errors import SettingsError
 
-_FORMAT, _VERSION = "testdb-schema", 1
+_FORMAT, _VERSION = "testdb-schema", 2
+_SINCE_2 = ("column storage", "compression")
 
 
 @dataclass(frozen=True)
@@ -28,19 +30,34 @@ class Item:
     def agrees(self, other: "Item", attribute: str) -> bool:
         ours, theirs = self.attributes.get(attribute), other.attributes.get(attribute)
         folded = self.meanings.get(attribute, ours), other.meanings.get(attribute, theirs)
-        return ours == theirs or folded[0] == folded[1]
+        if ours == theirs or folded[0] == folded[1]:
+            return True
+        return len({text and equivalence.loosely(attribute, text) for text in folded}) == 1
 
 
 @dataclass(frozen=True)
 class Schema:
     postgres: int
     items: list[Item]
+    version: int = _VERSION  # of the file that it was read from
+
+    def as_of(self, other: "Schema") -> "Schema":
+        """Without what an older file has no record of."""
+        if other.version >= 2:
+            return self
+        items = [
+            replace(
+                item, attributes={k: v for k, v in item.attributes.items() if k not in _SINCE_2}
+            )
+            for item in self.items
+        ]
+        return replace(self, items=items)
 
     def without_tables(self, names: set[str]) -> "Schema":
         def stays(item: Item) -> bool:
             return (item.table or (item.owner or [""])[0]) not in names
 
-        return Schema(self.postgres, list(filter(stays, self.items)))
+        return replace(self, items=list(filter(stays, self.items)))
 
     def as_json(self) -> dict[str, Any]:
         objects = [{k: v for k, v in asdict(item).items() if v} for item in self.items]
@@ -49,7 +66,8 @@ class Schema:
     @classmethod
     def from_json(cls, content: dict[str, Any]) -> "Schema":
         blank: dict[str, Any] = {"schema": "", "table": "", "definition": ""}
-        return cls(int(content["postgres"]), [Item(**blank | o) for o in content["objects"]])
+        items = [Item(**blank | each) for each in content["objects"]]
+        return cls(int(content["postgres"]), items, content.get("version", _VERSION))
 
     def save(self, path: Path) -> None:
         if path.is_file() and path.stat().st_size:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from dataclasses import replace
 from typing import TypeVar
 
@@ -10,12 +10,13 @@ import psycopg
 
 from testdb.databases.admin import explain_statement
 from testdb.databases.builder import Builder
+from testdb.databases.marks import Kind
 from testdb.databases.project import DatabaseInfo
 from testdb.drift_check.catalog import Reader
 from testdb.drift_check.findings import DRIFT, Check, Finding
 from testdb.drift_check.schema import Schema
 from testdb.errors import ServerError, redact
-from testdb.runner.protocol import Migrated, Request
+from testdb.runner.protocol import Look, Migrated, Request
 from testdb.servers.connecting import connect_to
 from testdb.sources import extensions
 from testdb.sources.build import Build
@@ -38,8 +39,41 @@ class ScratchDatabases:
     @contextmanager
     def database(self, build: Build, work: Callable[[], T]) -> Iterator[tuple[DatabaseInfo, T]]:
         entry, result = self.builder.build(build, work)
-        try:
+        with self._dropping(entry):
             yield entry, result
+
+    def copy(self, entry: DatabaseInfo) -> AbstractContextManager[DatabaseInfo]:
+        """The project's pools may still be connected to a scratch database."""
+        databases = self.builder.databases
+        if entry.kind == Kind.SCRATCH:
+            databases.alone(entry, [], quiet=True)
+        return self._dropping(databases.copy(entry))
+
+    @contextmanager
+    def starting_point(self, build: Build, base: DatabaseInfo | None) -> Iterator[DatabaseInfo]:
+        """A copy of `base`, or an empty database. Some apps migrate as they are loaded, so the
+        project is loaded elsewhere first.
+        """
+
+        def load() -> bool:
+            build.prepare()
+            alembic = self.plan.source.alembic
+            return bool(alembic and any(each.heads for each in alembic.ask(build, Look())))
+
+        with self.database(build, load) as (first, is_migrated):
+            if base:
+                with self.copy(base) as entry:
+                    yield entry
+            elif is_migrated:
+                with self.database(build, build.prepare) as (entry, _):
+                    yield entry
+            else:
+                yield first
+
+    @contextmanager
+    def _dropping(self, entry: DatabaseInfo) -> Iterator[DatabaseInfo]:
+        try:
+            yield entry
         finally:
             with suppress(ServerError):  # the next command clears up
                 self.builder.databases.drop(entry, quiet=True)

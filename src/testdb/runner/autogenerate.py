@@ -60,6 +60,8 @@ class _Filters:
         qualified = f"{named}.{table}" if named else table
         parents = {"schema_name": named, "schema_qualified_table_name": qualified}
         built = self._reflect(named, table)
+        if built is None and model is None:  # it is only in a database that is not at hand
+            built = sa.Table(table, sa.MetaData(), schema=named)
         if built is not None and not self._by_name(table, "table", parents):
             return False
         if not self._ask(model, built, table, "table"):
@@ -67,6 +69,9 @@ class _Filters:
         if kind == "table":
             return True
         ours, theirs = _member(model, kind, name), _member(built, kind, name)
+        if ours is None and theirs is None and built is not None and kind in ("column", "index"):
+            theirs = sa.Column(name, sa.Text) if kind == "column" else sa.Index(name)
+            theirs.table = built
         if theirs is not None and not self._by_name(name, kind, {**parents, "table_name": table}):
             return False
         return self._ask(ours, theirs, name, kind)
@@ -92,7 +97,8 @@ def _member(table: Any, kind: str, name: str) -> Any:
 
 @handles(Autogenerate)
 def compare(version_tables: list[str]) -> list[Operation]:
-    options = {"compare_type": True, **_options(), "target_metadata": models.metadatas}
+    defaults = {"compare_type": True, "include_schemas": False}  # plugins count on these
+    options = {**defaults, **_options(), "target_metadata": models.metadatas}
 
     def work(connection: Any) -> list[Any]:
         connection = models.as_env_py_has_it(connection)
@@ -114,7 +120,9 @@ def _describe(difference: Any) -> Operation:
     item = rest[0] if rest else None
     table = item if isinstance(item, sa.Table) else getattr(item, "table", None)
     if table is None:  # a plugin's
-        return Operation(action, "", "", str(getattr(item, "name", "")), ", ".join(map(str, rest)))
+        return Operation(
+            action, "", "", str(getattr(item, "name", "")), ", ".join(map(str, rest))[:200]
+        )
     return Operation(
         action, table.schema or "", table.name, str(getattr(item, "name", None) or ""), ""
     )

@@ -9,7 +9,7 @@ from typing import Any
 from ..guard import install as guard
 from ..guard import policy
 from ..guard.patching import after_import
-from . import commands, tracing, variables
+from . import commands, inner_alembic, tracing, variables
 
 
 def install() -> None:
@@ -18,6 +18,7 @@ def install() -> None:
     guard.inherit()
     commands.install()
     after_import("alembic.config", _tolerate_percent_signs)
+    after_import("alembic.runtime.migration", inner_alembic.watch)
     _read_ini_files_as_saved()
     variables.install()
     tracing.install()

@@ -31,10 +31,12 @@ class Environment:
         self.script: Any = ScriptDirectory.from_config(config)
         self.host = hosting.Host(config)
         self.options: list[dict[str, Any]] = []
-        self.search_path = ""
+        self.search_path = self.running = ""
         self.schema_map: dict[str | None, str | None] = {}
 
-    def run(self, plan: Callable[[Any], Iterable[Any]], **options: Any) -> list[Migrated]:
+    def run(
+        self, plan: Callable[[Any], Iterable[Any]], counting: str = "", **options: Any
+    ) -> list[Migrated]:
         """Apply the steps that `plan` gives for the current heads. Returns what to expect."""
         outcomes: list[Migrated] = []
         self.options = []
@@ -42,11 +44,14 @@ class Environment:
 
         def steps(heads: Any, migration: Any) -> Iterator[Any]:
             self._check_database(migration.connection)
+            self.migration = migration
             planned = list(plan(heads))
             for number, step in enumerate(planned, 1):
                 if script := getattr(step, "revision", None):
                     policy.running, last[:] = script.revision, [script.path]
-                    tell(Progress(f"revision {script.revision} ({number} of {len(planned)})"))
+                    self.running = script.path
+                    count = counting or f"{number} of {len(planned)}"
+                    tell(Progress(f"revision {script.revision} ({count})"))
                 yield step
             policy.running = None
             heads = list(migration.get_current_heads())
@@ -169,16 +174,24 @@ def stamp() -> list[Migrated]:
 
 
 @handles(protocol.Look)
-def look() -> None:
-    environment.run(lambda heads: [], dont_mutate=True, destination_rev="heads")
+def look() -> list[Migrated]:
+    return environment.run(lambda heads: [], dont_mutate=True, destination_rev="heads")
+
+
+@handles(protocol.HasTargetMetadata)
+def has_target_metadata() -> bool:
+    return any(options.get("target_metadata") for options in environment.options)
 
 
 @handles(protocol.Apply)
-def apply(revisions: list[str], up: bool) -> list[Migrated]:
+def apply(revisions: list[str], up: bool, counting: str = "") -> list[Migrated]:
     script = environment.script
     make = MigrationStep.upgrade_from_script if up else MigrationStep.downgrade_from_script
-    steps = [make(script.revision_map, script.get_revision(name)) for name in revisions]
-    return environment.run(lambda heads: steps, destination_rev=revisions[-1])
+
+    def steps(heads: Any) -> list[Any]:  # not before env.py has said where the revisions are
+        return [make(script.revision_map, script.get_revision(name)) for name in revisions]
+
+    return environment.run(steps, counting, destination_rev=revisions[-1])
 
 
 @handles(protocol.ReadHistory)
@@ -202,5 +215,6 @@ def history() -> History:
     return History(
         revisions={r.revision: os.path.abspath(r.path) for r in revisions},
         heads={r.revision: sorted(r.branch_labels) for r in revisions if r.is_head},
+        parents={r.revision: list(r._all_down_revisions) for r in revisions},
         folders=[os.path.abspath(folder) for folder in folders],
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 import sys
 from collections.abc import Iterator
@@ -10,13 +11,14 @@ from typing import Any
 import sqlalchemy as sa
 
 from ..guard import policy
-from . import connections, context, loading
-from .protocol import Caution, CreateAll, Declaration, LoadModels, Spelled, handles
+from . import connections, context, loading, plugins
+from .protocol import Caution, CreateAll, Declaration, FindUnimported, LoadModels, Spelled, handles
 from .serve import tell
 
 metadatas: list[sa.MetaData] = []
 _declared: dict[Any, tuple[str, int]] = {}  # each table that the project made, and where
 
+_NOW = re.compile(r"(?i)\s*(now|today)\s*(\(\s*\))?\s*")
 _IDENTIFIER = r'"(?:[^"]|"")+"|[\w$]+'
 _NAMING = rf"(?:CONSTRAINT|INDEX(?:\s+IF\s+NOT\s+EXISTS)?|SEQUENCE|RENAME\s+TO)\s+({_IDENTIFIER})"
 _CREATES = rf"(CREATE\s+(SCHEMA|EXTENSION))\s+(?:IF\s+NOT\s+EXISTS\s+)?({_IDENTIFIER})"
@@ -34,8 +36,9 @@ def _note_declaration(table: Any, metadata: Any) -> None:
 
 
 @handles(LoadModels)
-def load(references: list[str], imports: list[str]) -> list[Declaration]:
+def load(references: list[str], imports: list[str], path: list[str]) -> list[Declaration]:
     """Take the named models, or env.py's."""
+    sys.path += path
     for name in imports:
         loading.import_all(name)
     if references:
@@ -58,6 +61,15 @@ def load(references: list[str], imports: list[str]) -> list[Declaration]:
         )
     _warn_of_other_bases()
     return [Declaration(t.schema, t.name, *_declared.get(t, ("", 0))) for t in tables]
+
+
+@handles(FindUnimported)
+def find_unimported(paths: list[str]) -> list[Declaration]:
+    loaded = {getattr(module, "__file__", None) for module in list(sys.modules.values())}
+    before = {table for metadata in metadatas for table in metadata.tables.values()}
+    loading.try_imports([p for p in paths if os.path.join(context.build().root, p) not in loaded])
+    new = [table for each in metadatas for table in each.tables.values() if table not in before]
+    return [Declaration(table.schema, table.name, *_declared.get(table, ("", 0))) for table in new]
 
 
 def _metadata_of(thing: Any, origin: str) -> list[sa.MetaData]:
@@ -94,7 +106,7 @@ def _warn_of_other_bases() -> None:
 
 
 @handles(CreateAll)
-def create_all() -> Spelled:
+def create_all(with_plugins: bool = False) -> Spelled:
     """Build the models."""
     spelled: dict[str, set[str]] = {"names": set(), "schemas": set(), "extensions": set()}
 
@@ -102,8 +114,14 @@ def create_all() -> Spelled:
         spelled[f"{found[2].lower()}s"].add(_unquote(found[3]))
         return f"{found[1]} IF NOT EXISTS {found[3]}"
 
+    indexes: set[str] = set()
+
     def edit(_: Any, cursor: Any, statement: str, parameters: Any, *rest: Any) -> tuple[str, Any]:
         statement = re.sub(r"(?i)(INDEX)\s+CONCURRENTLY", r"\1", statement)
+        if statement in indexes:  # declared twice, as by `index=True` and by an Index
+            statement = statement.replace("INDEX", "INDEX IF NOT EXISTS", 1)
+        elif re.match(r"\s*CREATE (UNIQUE )?INDEX (?!IF NOT)", statement):
+            indexes.add(statement)
         spelled["names"].update(map(_unquote, re.findall(_NAMING, statement, re.IGNORECASE)))
         return re.sub(_CREATES, declare, statement, flags=re.IGNORECASE), parameters
 
@@ -118,7 +136,11 @@ def create_all() -> Spelled:
             for table in metadata.tables.values():
                 if not sa.event.contains(table, "before_create", _create_enums):
                     sa.event.listen(table, "before_create", _create_enums)
+            if with_plugins:
+                plugins.prepare(metadata)
             metadata.create_all(connection)
+        if with_plugins:
+            plugins.create_entities(connection)
         spelled["schemas"].add(connection.exec_driver_sql("SELECT current_schema()").scalar())
         return dict(_shortened_names(connection.dialect))
 
@@ -126,7 +148,29 @@ def create_all() -> Spelled:
     columns = [c for m in metadatas for table in m.tables.values() for c in table.columns]
     fetched = [[c.table.name, c.name] for c in columns if type(c.server_default) is sa.FetchedValue]
     names, schemas, extensions = (sorted(filter(None, each)) for each in spelled.values())
-    return Spelled(names, schemas, extensions, fetched, shortened)
+    defaults = [(column, column.default) for column in columns if column.default is not None]
+    texts = [(c, getattr(c.server_default, "arg", None)) for c in columns if _holds_a_moment(c)]
+    tables = [table for metadata in metadatas for table in metadata.tables.values()]
+    rules: list[Any] = [rule for table in tables for rule in (*table.indexes, *table.constraints)]
+    return Spelled(
+        names,
+        schemas,
+        extensions,
+        fetched,
+        shortened,
+        defaulted=[[c.table.name, c.name] for c, d in defaults if not isinstance(d, sa.Sequence)],
+        sequences=[
+            [c.table.name, c.name, d.name] for c, d in defaults if isinstance(d, sa.Sequence)
+        ],
+        frozen=[
+            [c.table.name, c.name, t] for c, t in texts if isinstance(t, str) and _NOW.fullmatch(t)
+        ],
+        conditional=[[r.table.name, str(r.name)] for r in rules if getattr(r, "_ddl_if", None)],
+    )
+
+
+def _holds_a_moment(column: Any) -> bool:
+    return isinstance(getattr(column.type, "impl", column.type), (sa.DateTime, sa.Date, sa.Time))
 
 
 def as_env_py_has_it(connection: Any) -> Any:

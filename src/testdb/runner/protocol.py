@@ -164,6 +164,10 @@ class Spelled(Message):
     extensions: list[str]
     fetched: list[list[str]]  # columns left to the server
     shortened: dict[str, str]
+    defaulted: list[list[str]]  # columns with a `default=`
+    sequences: list[list[str]]  # columns with a `Sequence()`, and its name
+    frozen: list[list[str]]  # columns whose default is a string such as "now()", and that string
+    conditional: list[list[str]]  # indexes and constraints with a `ddl_if`
 
 
 @dataclass(eq=False, repr=False)
@@ -171,11 +175,21 @@ class LoadModels(Request[list[Declaration]]):
     home = "models"
     references: list[str]
     imports: list[str]
+    path: list[str]  # more folders to import them from
 
 
 @dataclass(eq=False, repr=False)
 class CreateAll(Request[Spelled]):
     home = "models"
+    with_plugins: bool = False  # also the views and functions that Alembic's plugins declare
+
+
+@dataclass(eq=False, repr=False)
+class FindUnimported(Request[list[Declaration]]):
+    """The tables that join the models when these files are imported too."""
+
+    home = "models"
+    paths: list[str]
 
 
 # Alembic.
@@ -226,12 +240,18 @@ class Apply(Request[list[Migrated]]):
     home = "migrations"
     revisions: list[str]
     up: bool
+    counting: str = ""  # how far the whole job has come, for progress
 
 
 @dataclass(eq=False, repr=False)
-class Look(Request[None]):
+class Look(Request[list[Migrated]]):
     """Run env.py only to see what it configures."""
 
+    home = "migrations"
+
+
+@dataclass(eq=False, repr=False)
+class HasTargetMetadata(Request[bool]):
     home = "migrations"
 
 
@@ -241,6 +261,14 @@ class History(Message):
     heads: dict[str, list[str]] = field(default_factory=dict)  # with their branch labels
     folders: list[str] = field(default_factory=list)
     broken: str = ""  # what is wrong with the graph
+    parents: dict[str, list[str]] = field(default_factory=dict)
+
+    def after(self, heads: list[str]) -> list[str]:
+        """The revisions that a database at these heads has yet to run."""
+        done = set(heads)
+        for name in reversed(list(self.revisions)):
+            done.update(self.parents[name] if name in done else ())
+        return [name for name in self.revisions if name not in done]
 
 
 @dataclass(eq=False, repr=False)
@@ -279,6 +307,46 @@ class Operation(Message):
 class Autogenerate(Request[list[Operation]]):
     home = "autogenerate"
     version_tables: list[str]
+
+
+@dataclass(eq=False, repr=False)
+class WriteRevision(Request[list[str]]):
+    """Answered with its id and its file."""
+
+    home = "revisions"
+    message: str
+    upgrade: str
+    downgrade: str
+    imports: list[str]
+
+
+@dataclass(eq=False, repr=False)
+class Hazard(Message):
+    """Something that one statement was seen to do to a table that was there before."""
+
+    kind: str
+    schema: str
+    table: str
+    what: str
+    statement: str
+    lock: str = ""
+    locked: str = ""  # the table that the lock is on
+    revision: str = ""
+    file: str = ""
+    line: int = 0
+
+
+@dataclass(eq=False, repr=False)
+class WatchForHazards(Request[None]):
+    """From now on, for these tables with so many rows, by oid."""
+
+    home = "watching"
+    rows: dict[str, int]
+
+
+@dataclass(eq=False, repr=False)
+class CollectHazards(Request[list[Hazard]]):
+    home = "watching"
 
 
 # Django.

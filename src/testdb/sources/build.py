@@ -30,6 +30,7 @@ _HAND_OVER = (Path(__file__).parent / "hand_over.sql").read_text()
 _DOTENV = re.compile(r"\.env(\..+)?|.+\.env|\.flaskenv")
 
 A = TypeVar("A")
+Observing = Callable[[Connection], Observer]
 
 
 @dataclass(frozen=True)
@@ -95,6 +96,9 @@ class Build:
             manifest |= inputs.of_keys(f"file:{inputs.relative(p)}" for p in scripts.included)
             manifest |= inputs.of_keys(f"variable:{name}" for name in scripts.variables_read)
         return manifest | inputs.of_patterns(self.plan.source.inputs_after())
+
+    def noted(self, kind: str) -> list[str]:
+        return self._runner.guard.noted(kind) if self._runner else []
 
     def trace(self) -> list[list[Any]]:
         """All that the project's processes have noted."""
@@ -177,7 +181,7 @@ class Build:
         paths: list[Path],
         endpoint: Endpoint,
         is_dump: bool = False,
-        observe: Callable[[Connection], Observer] | None = None,
+        observe: Observing | None = None,
     ) -> None:
         def confine(text: str) -> str:
             self._created_roles.update(statements.roles_created(text))

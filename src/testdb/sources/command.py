@@ -54,6 +54,7 @@ class CommandSource(Source):
         words = command if isinstance(command, str) else list(command)
         if status := build.ask(protocol.RunCommand(words, str(self.root))):
             raise build.fail(f"`command` failed with status {status}", status)
+        build.version_tables.update(build.noted("version table"))
         with build.connect() as connection:
             arrived = connection.execute(_HAS_OBJECTS).fetchall()[0][0]
         if not arrived:

@@ -15,13 +15,14 @@ from testdb.sources.alembic import AlembicSource
 from testdb.sources.base import Source
 from testdb.sources.failures import BuildError
 from testdb.sources.scripts import layouts
-from testdb.sources.survey import Survey, last_name
+from testdb.sources.survey import Survey, last_name, python_files
 
 if TYPE_CHECKING:
     from testdb.sources.build import Build
 
 _BASES = {"DeclarativeBase", "DeclarativeBaseNoMeta"}
 _FACTORIES = ("declarative_base", "SQLAlchemy", "MetaData")  # the most telling first
+_DECLARES_A_MODEL = re.compile(rb"(?m)^    __tablename__|^class .*(table=True|db\.Model\b)")
 _DECLARES_A_TABLE = re.compile(r"__tablename__|\bTable\(|table=True|\(db\.Model\b|\bdb\.Model\)")
 
 
@@ -88,15 +89,20 @@ class MetadataSource(Source):
 
 def load_models(build: "Build") -> list[Declaration]:
     settings = build.plan.settings
-    return build.ask(protocol.LoadModels(list(settings.metadata), list(settings.imports)))
+    # Where `command` has run Alembic, that has told of them.
+    references = list(settings.metadata) or build.noted("models")
+    imports = [*settings.imports, *build.noted("models module")]
+    return build.ask(protocol.LoadModels(references, imports, build.noted("import path")))
 
 
-def create_all(build: "Build", supply: Callable[[Failure], bool] = lambda _: False) -> Spelled:
+def create_all(
+    build: "Build", supply: Callable[[Failure], bool] = lambda _: False, with_plugins: bool = False
+) -> Spelled:
     """Try again for as long as what it missed can be supplied."""
     created: list[str] = []
     while True:
         try:
-            spelled = build.ask(protocol.CreateAll())
+            spelled = build.ask(protocol.CreateAll(with_plugins))
             return replace(spelled, extensions=[*spelled.extensions, *created])
         except BuildError as error:
             if supply(error.failure):
@@ -106,6 +112,11 @@ def create_all(build: "Build", supply: Callable[[Failure], bool] = lambda _: Fal
                 raise
             build.create_extension(extension)
             created.append(extension)
+
+
+def declaring_files(folder: Path) -> list[Path]:
+    """Those that seem to declare a model, whether or not anything imports them."""
+    return [p for p in python_files(folder) if _DECLARES_A_MODEL.search(p.read_bytes())]
 
 
 def _bases(tree: ast.Module) -> Iterator[tuple[int, str]]:

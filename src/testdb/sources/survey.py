@@ -37,10 +37,8 @@ class Survey:
     @cached_property
     def modules(self) -> list[Module]:
         modules = []
-        for path in files.walk(self.folder, 6):
+        for path in python_files(self.folder):
             parts = path.relative_to(self.folder).parts
-            if path.suffix != ".py" or _SKIPPED & set(parts) or path.name.startswith("test_"):
-                continue
             name = (
                 ".".join(parts).removesuffix(".py").removesuffix(".__init__").removeprefix("src.")
             )
@@ -70,6 +68,14 @@ class Survey:
                 if variable.required or variable.name not in found:
                     found[variable.name] = variable
         return list(found.values())
+
+
+def python_files(folder: Path) -> Iterator[Path]:
+    """The app's own, without tests, revisions and scripts."""
+    for path in files.walk(folder, 6):
+        is_aside = _SKIPPED & set(path.relative_to(folder).parts) or path.name.startswith("test_")
+        if path.suffix == ".py" and not is_aside:
+            yield path
 
 
 def last_name(node: ast.expr) -> str:

@@ -1,0 +1,183 @@
+"""Applies the new migrations to the base with rows in it, and reports what was seen."""
+
+import os
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from psycopg.pq import TransactionStatus
+
+from testdb import files
+from testdb.databases.project import DatabaseInfo
+from testdb.drift_check.deployment import Deployment
+from testdb.drift_check.findings import ACCEPTED, DRIFT, NOTE, Check, Finding
+from testdb.drift_check.hazards import filling, safe_ways
+from testdb.drift_check.hazards.filling import Table
+from testdb.drift_check.reports import Report
+from testdb.drift_check.scratch import ScratchDatabases
+from testdb.progress import step
+from testdb.runner import protocol
+from testdb.runner.hazards import ALONE, Observer
+from testdb.runner.protocol import Failure, Hazard
+from testdb.servers.connecting import Connection, connect_to
+from testdb.sources.build import Build
+from testdb.sources.failures import BuildError
+from testdb.sources.scripts import running
+from testdb.sources.scripts.splitting import Statement
+
+_MOST_RUNS = 6
+# A null, a duplicate or a pending trigger comes from the migration itself. Other failures may be
+# the fault of the made-up values.
+_WHATEVER_THE_ROWS = ("23502", "23505", "55006", "428C9")
+_STOPS = {"AccessExclusiveLock": "reads and writes"}
+_ACCEPTS = re.compile(r"(?:#|--)\s*testdb:\s*accept\s+(\w+)\W+(?:because\W+)?(?!because\b)\w")
+
+
+class Rehearsal:
+    def __init__(
+        self, scratch: ScratchDatabases, deployment: Deployment, base: DatabaseInfo
+    ) -> None:
+        self._scratch, self._deployment, self._base = scratch, deployment, base
+        self._seen: dict[tuple[object, ...], Hazard] = {}
+        self._tables: list[Table] = []
+
+    def run(self, report: Report) -> None:
+        """A table on whose rows it fails is left empty the next time, so that all is seen."""
+        spared: set[str] = set()
+        with step("looking for hazards", "looked for hazards"), self._scratch.build() as build:
+            for runs_left in reversed(range(_MOST_RUNS)):
+                with self._scratch.starting_point(build, self._base) as entry:
+                    failure = self._scratch.builder.continue_in(
+                        entry, build, partial(self._once, build, spared)
+                    )
+                if not failure:
+                    break
+                blamed = self._blame(failure)
+                spared |= {t.name for t in (blamed if blamed and runs_left > 1 else self._tables)}
+            else:
+                report.skipped.append("the hazards after a statement that failed")
+        hazards = list(self._seen.values())
+        worse = {
+            (h.file, h.line, h.table) for h in hazards if h.kind in ("rewrites", "fails_on_rows")
+        }
+        kept = (
+            h
+            for h in hazards
+            if h.kind not in ("blocks", "time_zone") or (h.file, h.line, h.table) not in worse
+        )
+        report.findings.extend(map(self._finding, kept))
+        empty = [t.name for t in self._tables if not t.rows and t.name not in build.version_tables]
+        if empty := sorted(set(empty) - {h.table for h in hazards if h.kind == "fails_on_rows"}):
+            names = ", ".join(empty)
+            report.remarks.append(f"Less shows on tables that could not be filled: {names}.")
+
+    def _once(self, build: Build, spared: set[str]) -> Failure | None:
+        with connect_to(build.target.admin, build.target.database) as connection:
+            ledgers = connection.execute(
+                "SELECT attrelid::regclass::text FROM pg_attribute WHERE attname = 'version_num'"
+            )
+            build.version_tables.update(name.rpartition(".")[2].strip('"') for (name,) in ledgers)
+            tables = filling.fill(connection, spared | build.version_tables)
+        self._tables = [table for table in tables if table.name not in build.version_tables]
+        rows = {str(table.oid): table.rows for table in self._tables}
+        observer, failure, is_alembic = Observer(rows), None, bool(build.plan.source.alembic)
+        if is_alembic:
+            build.ask(protocol.WatchForHazards(rows))
+        try:
+            self._deployment.apply(build, partial(_observing, observer))
+        except BuildError as error:
+            failure = error.failure
+        for hazard in build.ask(protocol.CollectHazards()) if is_alembic else observer.results():
+            if not failure or hazard.kind != "breaks_running_code":  # the name may yet come back
+                self._seen.setdefault((hazard.file, hazard.line, hazard.table, hazard.what), hazard)
+        return failure
+
+    def _blame(self, failure: Failure) -> list[Table]:
+        text = f"{failure.statement} {failure.message}"
+        places = [(re.search(rf"\b{re.escape(t.name)}\b", text), t) for t in self._tables if t.rows]
+        named = [
+            table
+            for _, table in sorted(
+                ((p.start(), t) for p, t in places if p), key=lambda each: each[0]
+            )
+        ]
+        if named and _fails_whatever_the_rows(failure, named[0]):
+            what = f"fails once the table has rows ({failure.message.splitlines()[0]})"
+            schema = named[0].qualified.partition(".")[0].strip('"')
+            hazard = Hazard("fails_on_rows", schema, named[0].name, what, failure.statement)
+            hazard = replace(
+                hazard, revision=failure.revision, file=failure.file, line=failure.line
+            )
+            self._seen.setdefault((hazard.file, hazard.line, hazard.table, hazard.kind), hazard)
+        return named[:1]
+
+    def _finding(self, hazard: Hazard) -> Finding:
+        root, lock = self._scratch.plan.root, ""
+        if hazard.lock:
+            mode = re.sub(r"(?<=.)(?=[A-Z])", " ", hazard.lock.removesuffix("Lock")).upper()
+            lock = f"{mode} on {hazard.locked}, which stops its {_STOPS.get(hazard.lock, 'writes')}"
+        finding = Finding(
+            check=Check.HAZARDS,
+            severity=ACCEPTED if _is_accepted(hazard) else DRIFT,
+            kind="table",
+            name=hazard.table,
+            message=f"{hazard.kind}: {hazard.table}: it {hazard.what}",
+            schema=hazard.schema,
+            table=hazard.table,
+            advice=safe_ways.advise(hazard, is_sql=not self._scratch.plan.source.alembic),
+            revision=hazard.revision,
+            file=Path(os.path.relpath(hazard.file or root, root)).as_posix(),
+            line=hazard.line,
+            hazard=hazard.kind,
+            statement=hazard.statement.strip(),
+            lock=lock,
+        )
+        if hazard.kind != "time_zone":
+            return finding
+        message = f"{hazard.table}: it {hazard.what}, and so rewrites the table outside UTC"
+        advice = "Begin with: SET LOCAL timezone = 'UTC'"
+        return replace(finding, severity=NOTE, hazard="rewrites", message=message, advice=advice)
+
+
+def _fails_whatever_the_rows(failure: Failure, table: Table) -> bool:
+    if failure.sqlstate in _WHATEVER_THE_ROWS:
+        return True
+    own_part = re.split(r"(?i)\bREFERENCES\b", failure.statement)[0]
+    words = set(re.findall(r"\w+", own_part))
+    if any(column.name.strip('"') in words for column in table.columns.values()):
+        return False
+    # A rule on a new column, which its default breaks.
+    if failure.sqlstate == "23503":
+        return own_part != failure.statement
+    return failure.sqlstate == "23514" and bool(re.search(r"(?i)\bADD COLUMN\b", own_part))
+
+
+def _observing(observer: Observer, connection: Connection) -> running.Observer:
+    def query(text: str) -> list[Any]:
+        return connection.execute(text.encode()).fetchall()
+
+    def observe(path: Path, statement: Statement, execute: Callable[[], None]) -> None:
+        is_idle = connection.info.transaction_status == TransactionStatus.IDLE
+        wraps = is_idle and not ALONE.search(statement.text)
+        if wraps:  # or its locks would be gone before they could be seen
+            connection.execute("BEGIN")
+        observer.before(query, statement.text)
+        execute()
+        observer.after(query, statement.text, {"file": str(path), "line": statement.line})
+        if wraps:
+            connection.execute("COMMIT")
+
+    return observe
+
+
+def _is_accepted(hazard: Hazard) -> bool:
+    """By a comment with a reason, on the statement's first line or just above it."""
+    if not hazard.line:
+        return False
+    *above, own = files.read_text(Path(hazard.file), errors="replace").splitlines()[: hazard.line]
+    while above and above[-1].lstrip().startswith(("#", "--")):
+        own += f"\n{above.pop()}"
+    return any(hazard.kind in _ACCEPTS.findall(line) for line in own.splitlines())

@@ -1,0 +1,1 @@
+"""`--fix`: writes the revision that ends the drift, and proves it."""

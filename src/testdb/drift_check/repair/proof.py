@@ -1,0 +1,168 @@
+"""Writes the revision, tries it, and writes it again without whatever failed."""
+
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+from testdb.drift_check import examination
+from testdb.drift_check.examination import Examination, Scope
+from testdb.drift_check.findings import DRIFT, Check, Finding
+from testdb.drift_check.models_side import Compared
+from testdb.drift_check.repair.steps import Change, Phase, finish
+from testdb.drift_check.reports import Report
+from testdb.drift_check.round_trip import RoundTrip
+from testdb.drift_check.schema import Item
+from testdb.drift_check.scratch import ScratchDatabases
+from testdb.progress import log, printable, step
+from testdb.runner import protocol
+from testdb.runner.protocol import Look
+
+_MOST_TRIES = 6
+_HOLDS_DATA = ("table", "column")
+Subject = tuple[Item | None, Item | None]  # on the models' side, and on the migrations'
+
+
+class Repair:
+    def __init__(self, scratch: ScratchDatabases, judge: Callable[[Report], Report]) -> None:
+        """`judge` marks what is ignored or accepted."""
+        self._scratch, self._judge = scratch, judge
+
+    def run(self) -> list[str]:
+        """Returns what to tell the user."""
+        found = examination.examine(self._scratch, Scope(), afresh=True)
+        drift, compared = self._drift(found), found.compared
+        if not drift:
+            return []
+        if not compared or not compared.sides or len(found.history.heads) > 1:
+            return ["No revision was written: that needs one head, and both sides built."]
+        subjects = {(f.id, f.attribute): subject for f, subject in compared.subjects.items()}
+        wanted = {f: subjects[key] for f in drift if (key := (f.id, f.attribute)) in subjects}
+        change = Change(*reversed(compared.sides))
+        wanted = {f: s for f, s in wanted.items() if any(change.steps(s[1], s[0], f.attribute))}
+        remarks: list[str] = []
+        for _ in range(_MOST_TRIES):
+            if not wanted:
+                break
+            revision, path = self._write(wanted, compared)
+            try:
+                failures = self._try(revision, set(drift))
+            except BaseException:
+                path.unlink()
+                raise
+            if not failures:
+                name = os.path.relpath(path, self._scratch.plan.root)
+                log.info("wrote %s", name)
+                warnings = [f"Check {name}: {text}" for text in _warnings(wanted).values()]
+                return [f"Wrote {name}, and stepped it up, down and up.", *warnings, *remarks]
+            culprits = _culprits(failures, path, list(wanted))
+            path.unlink()
+            cause = (failures[0].actual or failures[0].message).splitlines()[0]
+            remarks += [f"Could not repair {each.id}: {cause}" for each in culprits]
+            wanted = {finding: s for finding, s in wanted.items() if finding not in culprits}
+        return ["No revision was written, since none of this could be repaired.", *remarks]
+
+    def _drift(self, found: Examination) -> list[Finding]:
+        return [f for f in self._judge(Report(found.findings)).findings if f.severity == DRIFT]
+
+    def _write(self, wanted: dict[Finding, Subject], compared: Compared) -> tuple[str, Path]:
+        models, migrations = compared.sides
+        warnings = _warnings(wanted)
+        upgrade = _body(
+            Change(migrations, models), {f: s[::-1] for f, s in wanted.items()}, warnings
+        )
+        downgrade = _body(Change(models, migrations), wanted, {})
+        uses_dialect = "postgresql." in upgrade + downgrade
+        imports = ["from sqlalchemy.dialects import postgresql"] if uses_dialect else []
+        tables = list(dict.fromkeys(finding.table or finding.name for finding in wanted))
+        message = f"match the models for {', '.join(tables[:3])}{' and more' if tables[3:] else ''}"
+        request = protocol.WriteRevision(
+            re.sub(r"[^\w ,]", "", message), upgrade, downgrade, imports
+        )
+        alembic = self._scratch.plan.source.alembic
+        assert alembic
+
+        def work() -> list[str]:
+            build.prepare()
+            alembic.ask(build, Look())
+            return build.ask(request)
+
+        doing = step("writing a revision", "drafted a revision")
+        with (
+            doing,
+            self._scratch.build() as build,
+            self._scratch.database(build, work) as (_, made),
+        ):
+            return made[0], Path(made[1])
+
+    def _try(self, revision: str, before: set[Finding]) -> list[Finding]:
+        """What goes wrong with it: failures, new differences, and a downgrade that is not exact."""
+        found = examination.examine(self._scratch, Scope())
+        known = {(finding.id, finding.attribute) for finding in before}
+        if worse := [f for f in self._drift(found) if (f.id, f.attribute) not in known]:
+            return worse
+        trip = RoundTrip(self._scratch, found.history, [revision])
+        trip.run()
+        return [finding for finding in trip.findings if finding.severity == DRIFT]
+
+
+def _label(finding: Finding) -> str:
+    return printable(f"{finding.kind} {finding.path}")
+
+
+def _body(change: Change, subjects: dict[Finding, Subject], warnings: dict[str, str]) -> str:
+    """Each step stands under a comment, by which a failure is traced back to its finding."""
+    steps: list[tuple[Phase, str, str]] = []
+    for finding, (before, after) in subjects.items():
+        steps += [
+            (*each, _label(finding)) for each in change.steps(before, after, finding.attribute)
+        ]
+    lines, previous = [], ""
+    for code, label in finish(steps):
+        if label != previous:
+            lines += [
+                f"# {label}",
+                *([f"# WARNING: {warnings[label]}"] if label in warnings else []),
+            ]
+        lines.append(code)
+        previous = label
+    return "\n    ".join(lines)
+
+
+def _warnings(wanted: dict[Finding, Subject]) -> dict[str, str]:
+    found = {}
+    for finding, (new, old) in wanted.items():
+        label = _label(finding)
+        if old and not new and old.kind in _HOLDS_DATA:
+            found[label] = f"dropping {label} loses its data."
+            beside = (n for n, o in wanted.values() if n and not o and n.kind == old.kind)
+            added = [n.name for n in beside if n.kind == "table" or n.table == old.table]
+            if added:
+                found[label] += printable(
+                    f" If it was renamed to {' or '.join(added)}, rename it instead."
+                )
+        elif finding.attribute in ("type", "generated") and finding.kind == "column":
+            found[label] = f"changing {label} may round, replace or reject its values."
+        elif old and finding.kind == "enum" and new:
+            gone = set(old.attributes["values"].split(", ")) - set(
+                new.attributes["values"].split(", ")
+            )
+            if gone:
+                found[label] = printable(
+                    f"{label} loses {', '.join(sorted(gone))}, so rows with that must change first."
+                )
+    return found
+
+
+def _culprits(failures: list[Finding], path: Path, wanted: list[Finding]) -> list[Finding]:
+    """By the comment above the line that failed, or by what is wrong afterwards. Or else all."""
+    labels = {f"# {_label(finding)}" for finding in wanted}
+    lines = [line.strip() for line in path.read_text(errors="replace").splitlines()]
+    blamed = set()
+    for failure in failures:
+        if failure.kind == "revision" and failure.check in (Check.HISTORY, Check.ROUNDTRIP):
+            blamed |= set([line for line in lines[: failure.line] if line in labels][-1:])
+        else:
+            related = (f for f in wanted if f.path == failure.path or f.table == failure.table)
+            blamed |= {f"# {_label(finding)}" for finding in related}
+    return [finding for finding in wanted if f"# {_label(finding)}" in blamed] or wanted
