@@ -31,6 +31,10 @@ HAZARDS = {
         "check that made-up rows break": ["ALTER TABLE members ADD CHECK (age > 17)"],
         "foreign key": ["ALTER TABLE logs ADD FOREIGN KEY (member_id) REFERENCES members"],
         "not null": [f"{ALTER} age SET NOT NULL"],
+        "index that a new type rebuilds": [
+            "SET LOCAL timezone = 'UTC'",
+            "ALTER TABLE logs ALTER COLUMN at TYPE timestamp",
+        ],
         "reindex": ["REINDEX INDEX logs_at"],
         "backfill under a lock": [f"{ADD} nick text", "UPDATE members SET nick = email"],
         "scan under another table's lock": [
@@ -91,6 +95,11 @@ SAFE = {
     "constraint dropped": ["ALTER TABLE members DROP CONSTRAINT has_email"],
     "backfill with no lock": ["UPDATE members SET age = 0 WHERE age IS NULL"],
     "one row under a lock": [f"{ADD} nick text", "UPDATE members SET nick = '' WHERE id = 2"],
+    "rows for a new table": [
+        "CREATE TABLE badges (member_id bigint REFERENCES members)",
+        "INSERT INTO badges SELECT generate_series(1, 6) WHERE EXISTS (SELECT FROM teams LIMIT 1)",
+    ],
+    "seed row whose key a made-up row has": ["INSERT INTO teams (slug) VALUES ('aaaaaaaa1')"],
     "view made again": ["DROP VIEW owners", "CREATE VIEW owners AS SELECT id, age FROM members"],
     "column of its own dropped": [f"{ADD} spare int", "ALTER TABLE members DROP COLUMN spare"],
     "new table": [

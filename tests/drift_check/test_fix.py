@@ -10,6 +10,9 @@ pytestmark = pytest.mark.slow
 DRIFTING = [case for case in [*PAIRS, *MORE] if case["drift"]]
 
 
+BY_HAND = {"partition-key", "view-for-a-table"}  # each needs a table's rows moved
+
+
 def sources(project):
     paths = (path for path in project.root.rglob("*") if "__pycache__" not in path.parts)
     return {path: path.read_bytes() for path in paths if path.is_file()}
@@ -29,9 +32,9 @@ def fix(project, *more, status=0):
 @pytest.mark.parametrize("case", DRIFTING, ids=lambda case: case["name"])
 def test_each_kind_of_drift_is_repaired(hosted, server, case):
     hosted.with_alembic(*case["migration"], models=case["models"])
-    too_old = server.major < case.get("since", 0)
-    report, file = fix(hosted, status=1 if too_old else 0)
-    assert bool(file) != too_old, report
+    repairs = case["name"] not in BY_HAND and server.major >= case.get("since", 0)
+    report, file = fix(hosted, status=0 if repairs else 1)
+    assert bool(file) == repairs, report
 
 
 def test_it_uses_the_template_the_naming_and_the_hooks_of_the_project(hosted):

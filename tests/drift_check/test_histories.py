@@ -4,7 +4,7 @@ import pytest
 
 from testdb.drift_check import revision_code
 from tests.support import need
-from tests.support.projects import FROM_VARIABLE, MODELS, ORDERS
+from tests.support.projects import FROM_VARIABLE, INI, MODELS, ORDERS
 
 MERGED = '''
 """Add a column."""
@@ -169,3 +169,20 @@ def test_a_dump_is_loaded_into_a_scratch_database_only(hosted, server, behind):
     assert "match the dump" in hosted.testdb("drift", "--against", "live.sql").out
     assert hosted.execute("psql", behind, "-Atc", "SELECT count(*) FROM orders").line == "1"
     assert server.databases() == {"staging"}
+
+
+@pytest.mark.slow
+def test_revisions_are_loaded_inside_env_py_as_alembic_loads_them(hosted):
+    top = "op.execute('CREATE SEQUENCE IF NOT EXISTS numbers')"
+    hosted.with_alembic().revision("r2", "SELECT nextval('numbers')", top=top)
+    hosted.testdb("drift", "--roundtrip", "--ignore", "numbers")
+
+
+@pytest.mark.slow
+def test_a_revision_that_has_moved_is_still_merged(hosted, merge):
+    hosted.with_alembic()
+    merge()
+    hosted.git("mv", "migrations", "db")
+    hosted.write("alembic.ini", INI.replace("migrations", "db"))
+    hosted.revision("r1", ORDERS, "SELECT 1", after=None, folder="db/versions")
+    assert "has been edited" in hosted.testdb("drift", "--base", "main", status=1).out

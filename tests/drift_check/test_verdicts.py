@@ -115,16 +115,19 @@ def test_a_cast_that_a_type_change_left_is_no_drift(hosted):
 @pytest.mark.core
 def test_column_storage_is_compared(hosted):
     hosted.with_alembic(ORDERS, "ALTER TABLE orders ALTER note SET STORAGE EXTERNAL")
-    assert "EXTERNAL" in hosted.testdb("drift", status=1).out
+    assert "EXTERNAL" in hosted.testdb("drift", "--strict", status=1).out
+    ddl = "sa.DDL('ALTER TABLE orders ALTER note SET STORAGE MAIN')"
+    hosted.append("models.py", f"sa.event.listen(orders, 'after_create', {ddl})")
+    assert "MAIN" in hosted.testdb("drift", status=1).out
 
 
 @pytest.mark.slow
 def test_a_table_that_is_left_out_takes_its_schema_and_enum_along(hosted):
     theirs = "CREATE SCHEMA q; CREATE TYPE q.state AS ENUM ('a'); CREATE TABLE q.jobs (s q.state)"
     options = ", include_object=lambda thing, name, *_: name != 'jobs'"
-    hosted.with_alembic(ORDERS, theirs, options=options).testdb("drift")
+    hosted.with_alembic(ORDERS, theirs, options=options).testdb("drift", "--strict")
     hosted.revision("r2", "CREATE TYPE q.other AS ENUM ('a')")
-    assert "other" in hosted.testdb("drift", status=1).out
+    assert "other" in hosted.testdb("drift", "--strict", status=1).out
 
 
 def test_a_model_that_env_py_never_imports_is_found(hosted):

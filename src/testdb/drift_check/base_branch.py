@@ -62,7 +62,16 @@ class BaseBranch:
         return finding if forks else replace(finding, severity=NOTE, advice="")
 
     def _revisions_at(self, commit: str) -> dict[str, Revision]:
+        """Those in today's folders, and today's own wherever they lay before a move."""
+        folders = [Path(folder).resolve() for folder in self._history.folders]
+        listing = self._git.listing(commit)
+        inside = {p for p in listing if p.suffix == ".py" and any(map(p.is_relative_to, folders))}
+        endings = {Path(path).parts[-2:] for path in self._history.revisions.values()}
+        endings -= {path.parts[-2:] for path in inside}
+        wanted = {p: name for p, name in listing.items() if p in inside or p.parts[-2:] in endings}
         revisions: dict[str, Revision] = {}
-        for path, source in self._git.files(commit, self._history.folders, ".py").items():
-            revisions |= parse(str(path), source)
+        for path, source in self._git.read(wanted).items():
+            for name, revision in parse(str(path), source).items():
+                if path in inside or name in self._history.revisions:
+                    revisions[name] = revision
         return revisions

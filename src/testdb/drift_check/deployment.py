@@ -32,6 +32,7 @@ class Deployment:
         self._scratch, self._git, self._report = scratch, git, report
         self._plan = scratch.plan
         self.new_scripts: list[Path] = []
+        self._is_from_its_commit = False
 
     @contextmanager
     def base(
@@ -42,15 +43,19 @@ class Deployment:
         reason = "this branch lacks some of its revisions"
         if isinstance(source, SqlSource):
             scripts = source.files()
-            merged = self._git.files(self._git.commit, [*{str(p.parent) for p in scripts}], "")
-            self.new_scripts = [path for path in scripts if path not in merged]
-            old = [str(path) for path in scripts if path in merged]
+            merged = self._git.listing(self._git.commit)
+            self.new_scripts = [path for path in scripts if path.resolve() not in merged]
+            old = [str(path) for path in scripts if path not in self.new_scripts]
+        if not old:
+            reference = self._git.reference
+            self._report.remarks.append(f"{reference} has none of the migrations, so all are new.")
         if commit and old:
             try:
                 entry = self._from_its_commit(commit, from_empty)
             except (BuildError, SettingsError) as error:
                 reason = " ".join([f"{error.summary}.", *error.details[:2]])
             else:
+                self._is_from_its_commit = True
                 yield entry
                 return
         if old:
@@ -92,9 +97,9 @@ class Deployment:
                     scratch.blame(error, Check.BASE, what, "Correct the revision.")
                 )
                 return False
-            self._report.findings.extend(
-                self._differences(build, entry, scratch.read(build), found)
-            )
+            if self._is_from_its_commit:  # or else it is the same code that ran from empty
+                deployed = scratch.read(build)
+                self._report.findings.extend(self._differences(build, entry, deployed, found))
         return True
 
     def _differences(

@@ -52,7 +52,8 @@ def examine(scratch: ScratchDatabases, scope: Scope, afresh: bool = False) -> Ex
         manifest = build.declared_inputs(inputs)
         found = _Examiner(scratch, build).run(scope)
         manifest = build.traced_inputs(inputs) | manifest
-    if found.schema:
+    # Whether an unimported model is dead code hangs on files that are no input.
+    if found.schema and not (found.compared and found.compared.has_unimported):
         kept = found.schema if scope.schema else Schema(found.schema.postgres, [])
         content = {**asdict(replace(found, schema=None, compared=None)), "schema": kept.as_json()}
         plan.checkout.cache("drift", key, {"content": content, "manifest": manifest})
@@ -96,33 +97,34 @@ class _Examiner:
         return source.has_models or bool(self._build.noted("models"))
 
     def _migrate(self) -> Examination:
-        found, build = Examination(), self._build
+        found, build, source = Examination(), self._build, self._plan.source
+        failed = None
         with step("running the migrations from empty") as running:
             running.outcome = ""
             build.prepare()
-            if alembic := self._plan.source.alembic:
-                if "version_locations" in alembic.config.env_py():
-                    alembic.look(build)
-                found.history = alembic.ask(build, protocol.ReadHistory())
-                found.findings += check_shape(self._scratch, found.history)
-            self._changes = self._plan.source.detect_changes(build)
+            self._changes = source.detect_changes(build)
             if self._changes and self._changes.conflicts:
                 found.findings += model_changes.conflicts(self._scratch, self._changes)
                 return found
-            if found.history.broken:
-                return found
             try:
-                self._plan.source.build(build, None)
+                source.build(build, None)
             except BuildError as error:
-                fix = "Correct it."
-                if alembic:
-                    fix += " If the history cannot start from empty, use --base."
-                finding = self._scratch.blame(
-                    error, Check.HISTORY, "fails on an empty database", fix
-                )
-                found.findings.append(replace(finding, attribute="from empty"))
+                failed = error
+            if source.alembic:
+                # Not sooner: env.py may say where revisions are, and some use `op` as they load.
+                found.history = source.alembic.ask(build, protocol.ReadHistory())
+                found.findings += check_shape(self._scratch, found.history)
+            if failed and not found.history.broken:
+                found.findings.append(self._from_empty(failed))
+            if failed or found.history.broken:
                 return found
             running.outcome = "ran the migrations from empty"
-        return replace(
-            found, schema=self._scratch.read(build), version_tables=[*build.version_tables]
-        )
+        found.schema, found.version_tables = self._scratch.read(build), [*build.version_tables]
+        return found
+
+    def _from_empty(self, error: BuildError) -> Finding:
+        advice = "Correct it."
+        if self._plan.source.alembic:
+            advice += " If the history cannot start from empty, use --base."
+        finding = self._scratch.blame(error, Check.HISTORY, "fails on an empty database", advice)
+        return replace(finding, attribute="from empty")

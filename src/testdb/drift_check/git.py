@@ -5,7 +5,7 @@ import os
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -27,27 +27,29 @@ class Git:
         except SettingsError:
             return None
 
-    def files(self, commit: str, folders: Sequence[str], suffix: str) -> dict[Path, bytes]:
-        names = [os.path.relpath(folder, self._root) for folder in folders]
-        listing = self._run("ls-tree", "-r", "-z", commit, "--", *names).split(b"\0")
-        entries = [
-            line.split(b"\t", 1)
-            for line in listing
-            if b" blob " in line[:12] and line.endswith(suffix.encode())
-        ]
-        request = b"".join(facts.split()[2] + b"\n" for facts, _ in entries)
-        contents = io.BytesIO(self._run("cat-file", "--batch", request=request))
-        found = {}
-        for _, path in entries:
-            size = int(contents.readline().split()[2])
-            content = contents.read(size + 1)[:-1]  # a line feed follows each
-            found[Path(os.path.normpath(self._root / os.fsdecode(path)))] = content
-        return found
+    def listing(self, commit: str) -> dict[Path, bytes]:
+        """Each file of the repository at that commit, with its object's name."""
+        top = self._top()
+        lines = self._run("ls-tree", "-r", "-z", "--full-tree", commit).split(b"\0")
+        entries = [(line.split()[1:3], line.partition(b"\t")[2]) for line in lines if line]
+        return {top / os.fsdecode(path): name for (kind, name), path in entries if kind == b"blob"}
+
+    def read(self, files: dict[Path, bytes]) -> dict[Path, bytes]:
+        """The contents of some of a listing's files."""
+        request = b"".join(name + b"\n" for name in files.values())
+        answer = io.BytesIO(self._run("cat-file", "--batch", request=request))
+        contents = {}
+        for path in files:
+            header = answer.readline().split()
+            if header[-1] == b"missing":
+                raise SettingsError(f'git lacks {path.name} of "{self.reference}"', "Fetch it.")
+            contents[path] = answer.read(int(header[-1]) + 1)[:-1]  # a line feed follows each
+        return contents
 
     @contextmanager
     def checked_out(self, commit: str) -> Iterator[Path]:
         """The project's folder as it was, with what git ignores, such as .env, as it is now."""
-        top = Path(os.fsdecode(self._run("rev-parse", "--show-toplevel").strip())).resolve()
+        top = self._top()
         with tempfile.TemporaryDirectory(prefix="testdb-base-") as name:
             folder = Path(name).resolve()
             tree, index = folder / top.name, {"GIT_INDEX_FILE": str(folder / ".index")}
@@ -60,6 +62,9 @@ class Git:
             for each in filter(None, map(os.fsdecode, ignored.split(b"\0"))):
                 _carry_over(top / each, tree / each)
             yield tree / self._root.relative_to(top)
+
+    def _top(self) -> Path:
+        return Path(os.fsdecode(self._run("rev-parse", "--show-toplevel").strip())).resolve()
 
     def _run(
         self, *arguments: str, request: bytes = b"", variables: dict[str, str] | None = None

@@ -29,6 +29,7 @@ class Compared:
     remarks: list[str] = field(default_factory=list)
     skipped: list[str] = field(default_factory=list)
     sides: list[Schema] = field(default_factory=list)  # the models' and the migrations'
+    has_unimported: bool = False
     subjects: dict[Finding, tuple[Item | None, Item | None]] = field(default_factory=dict)
 
 
@@ -61,7 +62,10 @@ class ModelsSide:
             findings = advice.advise(findings, operations if self._plan.source.alembic else None)
             if alembic:
                 findings += map(_from_alembic, operations or [])
-            return self._with_unimported(findings, actual, declarations)
+            unimported = self._unimported()
+            declarations.extend(unimported)
+            result.has_unimported = bool(unimported)
+            return self._with_unimported(findings, actual, unimported)
 
         findings = self._scratch.builder.continue_in(migrated, build, in_the_migrated_database)
         result.findings = [advice.locate(f, declarations, self._plan.root) for f in findings]
@@ -89,19 +93,19 @@ class ModelsSide:
             return self._build.ask(request) if for_advice and self._plan.source.alembic else None
         return None
 
+    def _unimported(self) -> list[Declaration]:
+        files = metadata.declaring_files(self._plan.folder)
+        paths = [os.path.relpath(path, self._plan.root) for path in files]
+        return self._build.ask(protocol.FindUnimported(paths)) if paths else []
+
     def _with_unimported(
-        self, findings: list[Finding], actual: Schema, declarations: list[Declaration]
+        self, findings: list[Finding], actual: Schema, unimported: list[Declaration]
     ) -> list[Finding]:
         """Autogenerate knows nothing of a model whose module env.py does not import."""
         root = self._plan.root
-        paths = [
-            os.path.relpath(path, root) for path in metadata.declaring_files(self._plan.folder)
-        ]
-        found = self._build.ask(protocol.FindUnimported(paths)) if paths else []
-        declarations += found
         built = {item.name for item in actual.items if item.kind in ("table", "view")}
         more = []
-        for each in found:
+        for each in unimported:
             file = Path(os.path.relpath(each.file or root, root)).as_posix()
             fix = f"env.py does not import {file}. Import it there, or name it in `imports`."
             findings = [replace(f, advice=fix) if f.table == each.table else f for f in findings]

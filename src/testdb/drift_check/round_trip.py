@@ -51,6 +51,7 @@ class RoundTrip:
         with doing, scratch.build() as build, ExitStack() as stack:
             self._build = build
             sound = stack.enter_context(scratch.starting_point(build, base))
+            builder.continue_in(sound, build, self._start_up)
             behind = [] if base else list(self._earlier)
             while self._pending:
                 if behind:
@@ -63,11 +64,14 @@ class RoundTrip:
                         return
                 behind = before[: len(before) - len(self._pending)]
 
-    def _until_spoilt(self) -> bool:
-        """False if no later revision can be reached."""
+    def _start_up(self) -> None:
+        """So that no revision is blamed for what env.py, or the loading of modules, makes."""
         alembic = self._scratch.plan.source.alembic
         assert alembic
-        alembic.ask(self._build, Look())  # so that no revision is blamed for what env.py makes
+        alembic.ask(self._build, Look(with_revisions=True))
+
+    def _until_spoilt(self) -> bool:
+        """False if no later revision can be reached."""
         before = self._scratch.read(self._build)
         while self._pending:
             revision, stage = self._pending.pop(0), Stage.UPGRADE

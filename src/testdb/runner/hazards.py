@@ -11,7 +11,7 @@ from .protocol import Hazard
 Query = Callable[[str], list[Any]]
 _ACTIVITY = """
     SELECT c.oid::text, relfilenode::text, pg_stat_get_xact_numscans(c.oid),
-           pg_stat_get_xact_tuples_returned(c.oid) + coalesce((
+           pg_stat_get_xact_tuples_returned(c.oid), coalesce((
                SELECT sum(pg_stat_get_xact_tuples_returned(indexrelid))
                FROM pg_index WHERE indrelid = c.oid), 0)::bigint,
            pg_stat_get_xact_tuples_deleted(c.oid)
@@ -40,6 +40,7 @@ _LABELS = """
 _OF_DATA = re.compile(r"(?is)(\s|--[^\n]*\n)*(SELECT|INSERT|UPDATE|DELETE|WITH|MERGE|SET|SHOW)\b")
 _COPIES = re.compile(r"(?is)\b(INSERT\s+INTO|UPDATE\s.*\sSET|MERGE\s|AS\s+\(?\s*(SELECT|TABLE))\b")
 _ALTERED = re.compile(r'(?i)\s*ALTER\s+TABLE\s+(?:ONLY\s+)?(?:\S+\.)?"?(\w+)')
+_WRITES = re.compile(r"(?i)\s*(INSERT|UPDATE|DELETE)\b")
 ALONE = re.compile(
     r"(?is)\bCONCURRENTLY\b|^\s*(VACUUM|CLUSTER|CALL|BEGIN|START|COMMIT|END|ROLLBACK)\b"
     r"|^\s*REINDEX\s+(?!INDEX|TABLE)|\bCOMMIT\s*;"
@@ -96,11 +97,7 @@ class Observer:
         for oid, *now in query(_ACTIVITY.format(self._oids)):
             if oid in tables and (effect := self._effect(oid, now, statement, bool(locks))):
                 seen.append(hazard(effect[0], tables[oid], effect[1]))
-        if altered := _ALTERED.match(
-            statement
-        ):  # the parent of its foreign key is only looked into
-            seen = [each for each in seen if each.table == altered[1]] or seen
-        self.found += seen
+        self.found += _without_lookups(seen, statement)
         self._zone_is_set |= bool(re.search(r"(?i)\bSET\s.*\btime ?zone\b", statement))
         if _OF_DATA.match(statement) or _COPIES.search(statement):
             self._of_data.append(statement)
@@ -124,7 +121,9 @@ class Observer:
         self, oid: str, now: list[Any], statement: str, locked: bool
     ) -> tuple[str, str] | None:
         file, *counts = now
-        scans, read, deleted = (new - old for new, old in zip(counts, self._activity[oid][1:]))
+        changes = (new - old for new, old in zip(counts, self._activity[oid][1:]))
+        scans, from_heap, from_indexes, deleted = changes
+        read = from_heap + max(from_indexes, 0)  # an index that is dropped takes its count along
         if file != self._activity[oid][0]:
             if re.search(r"(?i)\bTRUNCATE\b", statement):
                 return "loses_data", "empties the table"
@@ -217,6 +216,16 @@ class Observer:
             if key[:2] in old_tables and new.not_null and not new.is_filled_in and was_optional:
                 found[key] = new, f"makes inserts fail that leave out {new.name}"
         return found
+
+
+def _without_lookups(seen: list[Hazard], statement: str) -> list[Hazard]:
+    """Checking a foreign key looks rows up, which on a tiny parent comes to all of them."""
+    if altered := _ALTERED.match(statement):
+        return [each for each in seen if each.table == altered[1]] or seen
+    if not _WRITES.match(statement):
+        return seen
+    words = re.findall(r"\w+", statement)
+    return [each for each in seen if each.kind != "blocks" or each.table in words]
 
 
 def _columns(query: Query) -> Columns:

@@ -174,8 +174,13 @@ def stamp() -> list[Migrated]:
 
 
 @handles(protocol.Look)
-def look() -> list[Migrated]:
-    return environment.run(lambda heads: [], dont_mutate=True, destination_rev="heads")
+def look(with_revisions: bool = False) -> list[Migrated]:
+    def no_steps(heads: Any) -> list[Any]:
+        if with_revisions:
+            environment.script.get_heads()
+        return []
+
+    return environment.run(no_steps, dont_mutate=True, destination_rev="heads")
 
 
 @handles(protocol.HasTargetMetadata)

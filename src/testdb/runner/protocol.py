@@ -248,6 +248,7 @@ class Look(Request[list[Migrated]]):
     """Run env.py only to see what it configures."""
 
     home = "migrations"
+    with_revisions: bool = False  # load their modules too
 
 
 @dataclass(eq=False, repr=False)

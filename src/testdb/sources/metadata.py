@@ -22,7 +22,10 @@ if TYPE_CHECKING:
 
 _BASES = {"DeclarativeBase", "DeclarativeBaseNoMeta"}
 _FACTORIES = ("declarative_base", "SQLAlchemy", "MetaData")  # the most telling first
-_DECLARES_A_MODEL = re.compile(rb"(?m)^    __tablename__|^class .*(table=True|db\.Model\b)")
+_DECLARES_A_MODEL = re.compile(
+    rb"(?m)^    __table(name)?__|^class .*(table=True|db\.Model\b)"
+    rb"|^(\w+ = )?(\w+\.)?Table\(\s*\S+,\s*[\w.]*(?i:meta)"
+)
 _DECLARES_A_TABLE = re.compile(r"__tablename__|\bTable\(|table=True|\(db\.Model\b|\bdb\.Model\)")
 
 

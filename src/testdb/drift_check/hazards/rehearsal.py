@@ -29,9 +29,8 @@ from testdb.sources.scripts import running
 from testdb.sources.scripts.splitting import Statement
 
 _MOST_RUNS = 6
-# A null, a duplicate or a pending trigger comes from the migration itself. Other failures may be
-# the fault of the made-up values.
-_WHATEVER_THE_ROWS = ("23502", "23505", "55006", "428C9")
+_NULL, _NO_PARENT, _DUPLICATE, _CHECK = "23502", "23503", "23505", "23514"
+_PENDING_TRIGGERS, _GENERATED_ALWAYS = "55006", "428C9"
 _STOPS = {"AccessExclusiveLock": "reads and writes"}
 _ACCEPTS = re.compile(r"(?:#|--)\s*testdb:\s*accept\s+(\w+)\W+(?:because\W+)?(?!because\b)\w")
 
@@ -47,12 +46,9 @@ class Rehearsal:
     def run(self, report: Report) -> None:
         """A table on whose rows it fails is left empty the next time, so that all is seen."""
         spared: set[str] = set()
-        with step("looking for hazards", "looked for hazards"), self._scratch.build() as build:
+        with step("looking for hazards", "looked for hazards"):
             for runs_left in reversed(range(_MOST_RUNS)):
-                with self._scratch.starting_point(build, self._base) as entry:
-                    failure = self._scratch.builder.continue_in(
-                        entry, build, partial(self._once, build, spared)
-                    )
+                failure = self._on_a_copy(spared)
                 if not failure:
                     break
                 blamed = self._blame(failure)
@@ -69,10 +65,15 @@ class Rehearsal:
             if h.kind not in ("blocks", "time_zone") or (h.file, h.line, h.table) not in worse
         )
         report.findings.extend(map(self._finding, kept))
-        empty = [t.name for t in self._tables if not t.rows and t.name not in build.version_tables]
-        if empty := sorted(set(empty) - {h.table for h in hazards if h.kind == "fails_on_rows"}):
+        unfilled = {table.name for table in self._tables if not table.rows}
+        if empty := sorted(unfilled - {h.table for h in hazards if h.kind == "fails_on_rows"}):
             names = ", ".join(empty)
             report.remarks.append(f"Less shows on tables that could not be filled: {names}.")
+
+    def _on_a_copy(self, spared: set[str]) -> Failure | None:
+        scratch = self._scratch
+        with scratch.build() as build, scratch.starting_point(build, self._base) as entry:
+            return scratch.builder.continue_in(entry, build, partial(self._once, build, spared))
 
     def _once(self, build: Build, spared: set[str]) -> Failure | None:
         with connect_to(build.target.admin, build.target.database) as connection:
@@ -143,16 +144,16 @@ class Rehearsal:
 
 
 def _fails_whatever_the_rows(failure: Failure, table: Table) -> bool:
-    if failure.sqlstate in _WHATEVER_THE_ROWS:
+    """Any other failure may be the fault of the made-up values."""
+    if failure.sqlstate in (_NULL, _PENDING_TRIGGERS, _GENERATED_ALWAYS):
         return True
     own_part = re.split(r"(?i)\bREFERENCES\b", failure.statement)[0]
     words = set(re.findall(r"\w+", own_part))
     if any(column.name.strip('"') in words for column in table.columns.values()):
         return False
-    # A rule on a new column, which its default breaks.
-    if failure.sqlstate == "23503":
-        return own_part != failure.statement
-    return failure.sqlstate == "23514" and bool(re.search(r"(?i)\bADD COLUMN\b", own_part))
+    adds = {_NO_PARENT: "REFERENCES", _DUPLICATE: "UNIQUE|PRIMARY KEY", _CHECK: "ADD COLUMN"}
+    rule = adds.get(failure.sqlstate)  # on a new column, whose default breaks it
+    return bool(rule and re.search(rf"(?i)\b({rule})\b", failure.statement))
 
 
 def _observing(observer: Observer, connection: Connection) -> running.Observer:

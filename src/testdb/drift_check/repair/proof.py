@@ -53,12 +53,12 @@ class Repair:
             if not failures:
                 name = os.path.relpath(path, self._scratch.plan.root)
                 log.info("wrote %s", name)
-                warnings = [f"Check {name}: {text}" for text in _warnings(wanted).values()]
+                warnings = [f"Check it: {text}" for text in _warnings(wanted).values()]
                 return [f"Wrote {name}, and stepped it up, down and up.", *warnings, *remarks]
             culprits = _culprits(failures, path, list(wanted))
             path.unlink()
             cause = (failures[0].actual or failures[0].message).splitlines()[0]
-            remarks += [f"Could not repair {each.id}: {cause}" for each in culprits]
+            remarks += dict.fromkeys(f"Could not repair {each.id}: {cause}" for each in culprits)
             wanted = {finding: s for finding, s in wanted.items() if finding not in culprits}
         return ["No revision was written, since none of this could be repaired.", *remarks]
 
@@ -103,7 +103,8 @@ class Repair:
             return worse
         trip = RoundTrip(self._scratch, found.history, [revision])
         trip.run()
-        return [finding for finding in trip.findings if finding.severity == DRIFT]
+        # No downgrade can make an index invalid again, and none should.
+        return [f for f in trip.findings if f.severity == DRIFT and f.attribute != "validity"]
 
 
 def _label(finding: Finding) -> str:
@@ -141,6 +142,8 @@ def _warnings(wanted: dict[Finding, Subject]) -> dict[str, str]:
                 found[label] += printable(
                     f" If it was renamed to {' or '.join(added)}, rename it instead."
                 )
+        elif old and not new and (old.kind == "constraint" or old.definition.startswith("UNIQUE")):
+            found[label] = f"without {label}, its rule is no longer enforced."
         elif finding.attribute in ("type", "generated") and finding.kind == "column":
             found[label] = f"changing {label} may round, replace or reject its values."
         elif old and finding.kind == "enum" and new:

@@ -193,12 +193,12 @@ class Change:
                 alter(old, f"RENAME CONSTRAINT {quoted(old.name)} TO {quoted(new.name)}"),
             )
         elif kind == "column":
-            yield from (
-                (Phase.COLUMNS, code) for code in alterations.of_column(old, new, attribute)
-            )
-            yield from (
-                self._around_views(old) if attribute in ("type", "collation", "generated") else ()
-            )
+            # A column cannot have a default and an identity at once, so either one goes first.
+            is_removal = attribute in ("default", "identity") and not value
+            for code in alterations.of_column(old, new, attribute):
+                yield Phase.DROP_RULES if is_removal else Phase.COLUMNS, code
+            if attribute in ("type", "collation", "generated"):
+                yield from self._around_views(old)
         elif kind == "table":
             yield from (
                 (Phase.COLUMNS, alter(new, action))
