@@ -42,6 +42,8 @@ def main(chosen: list[str]) -> None:
             results.heading("Size and endurance")
             if "unrelated" in chosen:
                 commands.unrelated(folder, results)
+            if "roundtrip" in chosen:
+                commands.round_trip(folder, results)
             if "app" in chosen:
                 realistic.measure(folder, results)
             if "scale" in chosen:
@@ -54,4 +56,5 @@ def main(chosen: list[str]) -> None:
         print("\nThe chart is in build/performance.svg.")
 
 
-main([word for word in sys.argv[1:] if not word.isdigit()] or [*PARTS, "unrelated", "app", "scale"])
+EVERYTHING = [*PARTS, "unrelated", "roundtrip", "app", "scale"]
+main([word for word in sys.argv[1:] if not word.isdigit()] or EVERYTHING)

@@ -82,6 +82,24 @@ def drift(subject: Subject, results: Results) -> None:
     results.within("`drift`, unchanged", unchanged, peer, theirs, 0.5)
 
 
+def round_trip(folder: Path, results: Results) -> None:
+    subject = Subject(folder / "history", 200)
+
+    def ours() -> float:
+        with (subject.root / "models.py").open("a") as file:
+            file.write("#\n")  # so that nothing is reused
+        return subject.time("testdb drift --roundtrip")
+
+    def alembic() -> float:
+        url = subject.run("testdb create --empty")
+        return subject.time("alembic upgrade head && alembic downgrade base", DATABASE_URL=url)
+
+    theirs, mine = in_turns(2, alembic, ours)
+    subject.run("testdb down")
+    peer = "`alembic upgrade head` and `downgrade base`"
+    results.within("`drift --roundtrip`, 200 revisions and tables", mine, peer, theirs, 5)
+
+
 def unrelated(folder: Path, results: Results) -> None:
     project = Subject(folder / "subject", 0)
     shutil.rmtree(project.root)

@@ -53,6 +53,9 @@ def upgrade():
         sa.Column("name", sa.Text, unique=True),
         sa.Column("parent_id", sa.Integer, sa.ForeignKey("t{before}.id"), index=True),
     )
+
+def downgrade():
+    op.drop_table("t{n}")
 """
 
 

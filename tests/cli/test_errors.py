@@ -48,7 +48,7 @@ def test_bad_input_gets_a_clear_error(hosted, arguments, message):
 
 
 def test_with_no_source_it_says_where_it_looked_and_starts_nothing(bare):
-    assert "Looked for alembic.ini" in bare.error("up")
+    assert "Looked for Alembic's config" in bare.error("up")
     assert not bare.testdb("status", "--json").json["running"]
 
 

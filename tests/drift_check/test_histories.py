@@ -186,3 +186,11 @@ def test_a_revision_that_has_moved_is_still_merged(hosted, merge):
     hosted.write("alembic.ini", INI.replace("migrations", "db"))
     hosted.revision("r1", ORDERS, "SELECT 1", after=None, folder="db/versions")
     assert "has been edited" in hosted.testdb("drift", "--base", "main", status=1).out
+
+
+@pytest.mark.slow
+def test_a_revision_with_no_downgrade_is_a_finding(hosted):
+    file = hosted.with_alembic().revision("r2")
+    file.write_text(file.read_text().partition("def downgrade")[0])
+    (finding,) = hosted.testdb("drift", "--roundtrip", "--json", status=1).json["findings"]
+    assert (finding["revision"], finding["file"]) == ("r2", "migrations/versions/r2.py")

@@ -178,7 +178,7 @@ def test_bystanders_survive_everything(hosted, make_project, server):
         set_comment.format(sql.Identifier("their_copy"), value(server.url(), comment, "ours")),
     )
     hosted.testdb("clone", "newer", "--ttl", "0")
-    newer = value(server.url(), comment, "newer").replace('"version": 1', '"version": 2')
+    newer = value(server.url(), comment, "newer").replace('"version": 1', '"version": 99')
     query(server.url(), set_comment.format(sql.Identifier("newer"), newer))
     unmarked = [
         "development",

@@ -194,9 +194,17 @@ def apply(revisions: list[str], up: bool, counting: str = "") -> list[Migrated]:
     make = MigrationStep.upgrade_from_script if up else MigrationStep.downgrade_from_script
 
     def steps(heads: Any) -> list[Any]:  # not before env.py has said where the revisions are
-        return [make(script.revision_map, script.get_revision(name)) for name in revisions]
+        chosen = [script.get_revision(name) for name in revisions]
+        for each in chosen:
+            vars(each.module).setdefault("downgrade", _no_downgrade)
+        return [make(script.revision_map, each) for each in chosen]
 
     return environment.run(steps, counting, destination_rev=revisions[-1])
+
+
+def _no_downgrade(**_: Any) -> None:
+    """Fails within the revision's step, so that the revision is blamed and not env.py."""
+    raise NotImplementedError("it has no downgrade()")
 
 
 @handles(protocol.ReadHistory)
