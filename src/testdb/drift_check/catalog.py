@@ -12,7 +12,7 @@ from testdb.drift_check import spelling
 from testdb.drift_check.schema import Item, Schema
 from testdb.servers.connecting import Connection
 
-_QUERY = (Path(__file__).parent / "catalog.sql").read_bytes()
+QUERY = (Path(__file__).parent / "catalog.sql").read_text()
 # LOCAL, so that nothing outlasts the transaction, even behind a pooler.
 _BEGIN = """
     BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY;
@@ -33,10 +33,15 @@ class Reader:
         self._folded: dict[str, str] = {}
 
     def read(self, connection: Connection) -> Schema:
+        items = self.items(connection, QUERY.replace("$1", "NULL"))
+        return Schema(connection.info.server_version // 10000, items)
+
+    def items(self, connection: Connection, query: str) -> list[Item]:
+        """`query` gives rows as catalog.sql does."""
         self._connection = connection
         connection.execute(_BEGIN)
         try:
-            rows = connection.execute(_QUERY).fetchall()
+            rows = connection.execute(query.encode()).fetchall()
             columns: defaultdict[tuple[str, str], Columns] = defaultdict(dict)
             for kind, schema, table, _, _, facts in rows:
                 if kind == "column":
@@ -45,7 +50,7 @@ class Reader:
         finally:
             if not connection.broken:
                 connection.execute("ROLLBACK")
-        return Schema(connection.info.server_version // 10000, sorted(items, key=lambda i: i.key))
+        return sorted(items, key=lambda item: item.key)
 
     def _item(self, row: tuple[Any, ...], columns: Columns) -> Item:
         kind, schema, table, name, definition, facts = row

@@ -1,5 +1,6 @@
 -- Every object of a schema, one a row: kind, schema, table, name, definition, attributes.
 -- Attributes whose names start with an underscore are raw material for catalog.py.
+-- $1, unless it is null, limits the relations to those oids.
 WITH theirs AS MATERIALIZED (  -- what belongs to an extension, or to another object
     SELECT classid, objid FROM pg_depend
     WHERE objid >= 16384 AND (deptype = 'e' OR deptype = 'i' AND classid <> 'pg_class'::regclass)
@@ -13,7 +14,7 @@ rel AS MATERIALIZED (
            obj_description(c.oid, 'pg_class') AS comment,
            (SELECT string_agg(o, ', ' ORDER BY o) FROM unnest(reloptions) o) AS options
     FROM pg_class c JOIN space ON space.oid = relnamespace
-    WHERE (c.tableoid, c.oid) NOT IN (TABLE theirs)
+    WHERE (c.tableoid, c.oid) NOT IN (TABLE theirs) AND ($1::oid[] IS NULL OR c.oid = ANY ($1))
 ),
 typ AS (
     SELECT t.*, nspname, format('%I.%I', nspname, typname) AS qualified

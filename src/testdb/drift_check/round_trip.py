@@ -66,21 +66,22 @@ class RoundTrip:
 
     def _start_up(self) -> None:
         """So that no revision is blamed for what env.py, or the loading of modules, makes."""
-        alembic = self._scratch.plan.source.alembic
-        assert alembic
-        alembic.ask(self._build, Look(with_revisions=True))
+        self._scratch.migrate(self._build, Look(with_revisions=True))
 
     def _until_spoilt(self) -> bool:
         """False if no later revision can be reached."""
-        before = self._scratch.read(self._build)
+        with self._scratch.following(self._build) as self._read:
+            return self._step_through()
+
+    def _step_through(self) -> bool:
+        before = self._read()
         while self._pending:
             revision, stage = self._pending.pop(0), Stage.UPGRADE
             try:
                 after = self._step(revision, up=True)
                 stage = Stage.DOWNGRADE
-                found = list(
-                    self._compare(revision, before, self._step(revision, up=False), "downgrade")
-                )
+                undone = self._step(revision, up=False)
+                found = list(self._compare(revision, before, undone, "downgrade"))
                 self.findings += found
                 if any(finding.severity == DRIFT for finding in found):
                     break
@@ -88,20 +89,28 @@ class RoundTrip:
                 before = self._step(revision, up=True)
                 self.findings += self._compare(revision, after, before, "second upgrade")
             except BuildError as error:
-                if error.failure.sqlstate:  # at the commit, after the revision has returned
-                    error.failure = replace(error.failure, revision=revision)
-                fix = "Correct the revision."
-                self.findings.append(self._scratch.blame(error, Check.ROUNDTRIP, stage, fix))
+                self.findings.append(self._failed(revision, stage, error))
                 return stage is not Stage.UPGRADE
         return True
 
+    def _failed(self, revision: str, stage: Stage, error: BuildError) -> Finding:
+        if error.failure.sqlstate:  # perhaps at the commit, after the revision has returned
+            error.failure = replace(error.failure, revision=revision)
+        if error.failure.revision and error.failure.file.endswith("env.py"):
+            error.failure = replace(error.failure, file=self._history.revisions[revision], line=1)
+        return self._scratch.blame(error, Check.ROUNDTRIP, stage, "Correct the revision.")
+
     def _step(self, revision: str, up: bool) -> Schema:
         counting = f"{self._total - len(self._pending)} of {self._total}"
-        self._scratch.migrate(self._build, Apply([revision], up, counting))
-        return self._scratch.read(self._build)
+        alembic = self._scratch.plan.source.alembic
+        assert alembic
+        # That env.py commits its work has been seen by now, so no step checks it again.
+        alembic.ask(self._build, Apply([revision], up, counting))
+        return self._read()
 
     def _compare(self, revision: str, should: Schema, got: Schema, step: str) -> Iterator[Finding]:
-        should = should.without_tables(self._build.version_tables)
+        if should == got:
+            return
         advice = "Make downgrade() undo all that upgrade() does."
         for found in Comparison(Check.ROUNDTRIP).run(should, got):
             if found.attribute:

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 import psycopg
@@ -14,6 +15,7 @@ from testdb.databases.marks import Kind
 from testdb.databases.project import DatabaseInfo
 from testdb.drift_check.catalog import Reader
 from testdb.drift_check.findings import DRIFT, Check, Finding
+from testdb.drift_check.follower import Follower
 from testdb.drift_check.schema import Schema
 from testdb.errors import ServerError, redact
 from testdb.runner.protocol import Look, Migrated, Request
@@ -88,6 +90,16 @@ class ScratchDatabases:
         try:
             with connect_to(endpoint, build.target.database) as connection:
                 return self.reader.read(connection).without_tables(build.version_tables)
+        except psycopg.Error as error:
+            raise explain_statement(error, endpoint) from error
+
+    @contextmanager
+    def following(self, build: Build) -> Iterator[Callable[[], Schema]]:
+        """Gives a `read` for many small steps in one database."""
+        endpoint = build.target.admin
+        try:
+            with connect_to(endpoint, build.target.database) as connection:
+                yield partial(Follower(connection, self.reader).read, build.version_tables)
         except psycopg.Error as error:
             raise explain_statement(error, endpoint) from error
 
