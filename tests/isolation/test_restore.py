@@ -309,6 +309,20 @@ def test_dead_rows_do_not_pile_up(subject):
 
 
 @pytest.mark.core
+def test_a_snapshot_that_shows_nowhere_does_not_change_the_order_of_rows(subject, server):
+    """As a session has while it starts."""
+    query(subject.url, "UPDATE guarded SET n = 0 WHERE n = 1")
+    with psycopg.connect(server.url(subject.restorer.entry.name), autocommit=True) as unseen:
+        unseen.execute("SET track_activities = off")
+        unseen.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+        ending = threading.Timer(0.1, unseen.execute, ["COMMIT"])
+        ending.start()
+        assert not subject.restorer.restore().copied
+        ending.join()
+    assert query(subject.url, "SELECT ctid::text FROM guarded") == [("(0,1)",), ("(0,2)",)]
+
+
+@pytest.mark.core
 def test_much_seed_data_is_restored_by_way_of_the_log(bare):
     """With compressed page images, which the reader has to step over."""
     seeds = "CREATE TABLE big AS SELECT n, repeat('x', 900) AS pad FROM generate_series(1, 30000) n"

@@ -44,6 +44,8 @@ class Follower:
     def read(self, without_tables: Collection[str]) -> Schema:
         before, self._stamps = self._stamps, dict(self._connection.execute("EXECUTE stamps"))
         changed = {oid for oid, _ in before.items() ^ self._stamps.items()}
+        if _OTHER_OBJECTS in changed:  # a schema's name may be among them
+            changed |= self._stamps.keys()
         earlier = {oid: self._names.pop(oid) for oid in changed if oid in self._names}
         with_indexes = set(changed)
         for oid, indexes, names in self._connection.execute(_call("names", changed).encode()):

@@ -71,17 +71,15 @@ class RollbackTier(CommitTier):
     def close(self) -> None:
         with suppress(Exception):
             self._roll_back_all()  # and so it is over before the restore looks
-        super().close()
+        with suppress(Exception):
+            self.engine.pool.dispose()  # far quicker than the engine's, which makes a new pool
         self.pid, self._raw = 0, None
         self._savepoints.forget()
         self._autocommitting.clear()
         self._nested.clear()
 
     def _on_connect(self, raw: Any, record: Any) -> None:
-        cursor = raw.cursor()
-        cursor.execute("SELECT pg_backend_pid()")
-        self.pid, self._raw = cursor.fetchone()[0], raw
-        cursor.close()
+        self.pid, self._raw = _backend_pid(raw), raw
         raw.rollback()
         self._savepoints.forget()
 
@@ -143,3 +141,13 @@ class RollbackTier(CommitTier):
         except self.engine.dialect.loaded_dbapi.Error:
             return False
         return True
+
+
+def _backend_pid(raw: Any) -> int:
+    if info := getattr(raw, "info", None):  # psycopg and psycopg2 know it already
+        return int(info.backend_pid)
+    cursor = raw.cursor()
+    cursor.execute("SELECT pg_backend_pid()")
+    (pid,) = cursor.fetchone()
+    cursor.close()
+    return int(pid)

@@ -84,7 +84,8 @@ def _check_pluggy() -> None:
 def _importing() -> Iterator[None]:
     """Without assertion rewriting, which compiles a plugin's whole package anew.
 
-    And without the garbage collector, since imports make no garbage.
+    And without the garbage collector, since imports make no garbage. What they make lasts, so it is
+    kept out of later collections too.
     """
     hooks = [
         finder for finder in sys.meta_path if type(finder).__name__ == "AssertionRewritingHook"
@@ -96,5 +97,6 @@ def _importing() -> Iterator[None]:
         yield
     finally:
         sys.meta_path[:0] = hooks
+        gc.freeze()
         if collects:
             gc.enable()

@@ -37,10 +37,24 @@ class RestoreConnection:
         self.version = self._connection.info.server_version // 10000
         self.run(_SET_UP)
         if superuser:  # as a replica, no trigger, rule or foreign key fires
-            self.run("SET session_replication_role = replica")
+            self.run("SET session_replication_role = replica; SET lc_messages = 'C'")
 
     def run(self, statement: str) -> None:
         self._cursor.execute(statement.encode(), prepare=False)
+
+    def notices(self, statement: str) -> str:
+        """Run it, and return what the server said meanwhile."""
+        said: list[str] = []
+
+        def listen(notice: psycopg.errors.Diagnostic) -> None:
+            said.append(f"{notice.message_primary}\n{notice.message_detail}")
+
+        self._connection.add_notice_handler(listen)
+        try:
+            self.run(statement)
+        finally:
+            self._connection.remove_notice_handler(listen)
+        return "\n".join(said)
 
     def last_row(self, script: str) -> Any:
         """Several statements in one round trip."""

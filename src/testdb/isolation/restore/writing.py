@@ -1,10 +1,12 @@
 """The statements that put rows and sequences back, and clear away the dead rows."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
+from testdb import clock
 from testdb.isolation.restore.baseline import TableBaseline
 from testdb.isolation.restore.connection import RestoreConnection, in_a_block
 from testdb.isolation.restore.inventory import Position, SequenceInfo, Table, Trigger
@@ -13,6 +15,8 @@ from testdb.isolation.restore.origin import Place, Row, place_of
 _WORN_AFTER = 400  # writes to a table
 _LARGE_INDEXES = 256  # pages of a table, past which cleaning its indexes takes too long
 _ORDERING_ROUNDS = 8
+_LEFT_DEAD_ROWS = re.compile(r"\b[1-9]\d* (are dead but|dead row versions cannot|dead from)")
+_PATIENCE = 0.25  # seconds, for the snapshot of a session that is starting
 _LOCKED = """
     SELECT relation FROM pg_locks WHERE locktype = 'relation' AND pid <> pg_backend_pid()
       AND database = (SELECT oid FROM pg_database WHERE datname = current_database())
@@ -41,6 +45,7 @@ class Writer:
         self._triggers, self._suspensions = triggers, suspensions
         self._wear: Counter[Table] = Counter()
         self._untidy: set[Table] = set()  # another session was in the way last time
+        self._patience = _PATIENCE
 
     def apply(
         self, repairs: list[Repair], positions: Mapping[SequenceInfo, Position], busy: bool
@@ -159,9 +164,21 @@ class Writer:
             return
         # To shorten a table that is being read, VACUUM would wait for five seconds.
         locked = {oid for (oid,) in self._connection.rows(_LOCKED)} if busy else set()
-        options = "INDEX_CLEANUP ON, PROCESS_TOAST false, SKIP_LOCKED"
+        options = "VERBOSE, INDEX_CLEANUP ON, PROCESS_TOAST false, SKIP_LOCKED"
         if self._connection.version >= 16:
             options += ", SKIP_DATABASE_STATS"
         for shorten in (True, False):
             if names := [t.name for t in tables if (t.oid not in locked) == shorten]:
-                self._connection.run(f"VACUUM ({options}, TRUNCATE {shorten}) {', '.join(names)}")
+                vacuum = f"VACUUM ({options}, TRUNCATE {shorten}) {', '.join(names)}"
+                if busy:
+                    self._connection.run(vacuum)
+                else:
+                    self._until_clean(vacuum)
+
+    def _until_clean(self, vacuum: str) -> None:
+        """A session that is starting holds a snapshot for a moment, and shows nowhere yet."""
+        for _ in clock.attempts(self._patience, 0.001):
+            if not _LEFT_DEAD_ROWS.search(self._connection.notices(vacuum)):
+                self._patience = _PATIENCE
+                return
+        self._patience = 0  # something lasting is in the way, such as a replication slot
