@@ -30,6 +30,16 @@ _DROPPED = ("PG", "DB_", "POSTGRES_", "TESTDB_", "DOCKER_", "COMPOSE_", "PYTEST_
 ENGINE = {name: value for name, value in os.environ.items() if name.startswith("DOCKER_")}
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    seen = set()
+    for item in items:
+        if item.get_closest_marker("sampled"):
+            if item.function in seen:
+                item.add_marker("slow")
+            seen.add(item.function)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _clean_environment(tmp_path_factory):
     """No test can reach the developer's own databases, state or Docker engine by accident."""

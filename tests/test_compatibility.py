@@ -53,6 +53,7 @@ def test_both_releases_share_a_server(hosted, released):
     assert hosted.names() == {"theirs"}
 
 
+@pytest.mark.slow
 def test_its_baseline_and_saved_schema_still_hold(hosted, released):
     hosted.with_alembic().revision("r2", "ALTER TABLE orders ADD extra int")
     released(hosted, "drift", "--accept")

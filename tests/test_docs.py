@@ -57,6 +57,7 @@ def test_every_help_has_an_example_and_fits_eighty_columns(bare, path):
     assert max(map(len, text.splitlines())) <= 80
 
 
+@pytest.mark.slow
 def test_the_getting_started_page_runs_as_written(bare):
     shutil.copytree(REPOSITORY / "examples/fastapi_shop", bare.root, dirs_exist_ok=True)
     script = "".join(re.findall(r"(?s)```sh\n(.*?)```", page("getting-started.md")))

@@ -10,6 +10,7 @@ from tests.support.servers import query, tables, wait_for
 NASTY = "two  words * $(touch ran)\n"
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("shell", ["bash", "zsh", "dash", "fish"])
 def test_eval_works_unquoted_and_stops_the_shell_on_failure(bare, shell):
     def script(options):
@@ -43,6 +44,7 @@ def test_github_gets_a_mask_on_stderr_and_only_variables_on_stdout(hosted, serve
     assert "::" not in result.out
 
 
+@pytest.mark.slow
 def test_a_current_env_imports_nothing_heavy_yet_notices_every_change(project):
     def is_quick():
         result = project.execute(

@@ -80,6 +80,7 @@ def test_only_expired_clones_with_no_connections_are_stale(hosted):
         assert hosted.testdb("drop", "--stale", "--json").json == ["old_1"]
 
 
+@pytest.mark.slow
 def test_snapshots_keep_data_and_are_not_discarded_unasked(bare):
     url = bare.with_sql().up()
     query(url, INSERT)
@@ -104,6 +105,7 @@ def test_a_database_in_use_is_taken_from_its_users_by_name(hosted):
             connection.execute("SELECT 1")
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "name",
     [

@@ -29,6 +29,7 @@ def test_a_template_is_sealed_and_its_clones_get_its_settings_and_grants(hosted,
     assert value(clone, "SHOW app.tenant") == "it's"
 
 
+@pytest.mark.slow
 def test_switching_branches_reuses_templates_and_old_ones_are_collected(bare):
     def switch(number):
         return bare.with_sql(f"CREATE TABLE t{number} ()").testdb("template")
@@ -76,6 +77,7 @@ def test_an_existing_role_on_a_given_server_is_never_altered(hosted, server):
     assert server.run("SELECT * FROM pg_authid") == before
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "create",
     [

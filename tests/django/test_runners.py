@@ -88,6 +88,7 @@ def test_pytest_django_uses_the_template_of_up_and_keeps_migrated_rows(polls, op
     assert "swap" not in result.out
 
 
+@pytest.mark.slow
 def test_manage_py_respects_the_projects_runner_and_what_it_loads(polls):
     polls.write("runner.py", RUNNER)
     polls.write("polls/fixtures/milk.json", MILK)

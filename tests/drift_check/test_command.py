@@ -90,6 +90,7 @@ def test_alembic_is_the_fallback_and_can_be_asked_too(hosted):
     assert "legacy_code" in out
 
 
+@pytest.mark.slow
 def test_a_baseline_lets_only_new_drift_fail(hosted):
     hosted.with_alembic(DRIFTED).testdb("drift", "--accept")
     path = hosted.root / "testdb-drift.json"
@@ -151,6 +152,7 @@ def test_a_live_database_is_only_read(hosted, server):
     }
 
 
+@pytest.mark.slow
 def test_a_broken_history_is_a_finding_that_names_the_revision(hosted):
     hosted.with_alembic().revision("r2")
     fork = hosted.revision("fork", after="r1")
@@ -165,6 +167,7 @@ def test_a_broken_history_is_a_finding_that_names_the_revision(hosted):
     assert "schema.sql fails" in hosted.with_sql("SELECT nope").testdb("drift", status=1).out
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_the_round_trip_finds_every_bad_downgrade(hosted, server):
     hosted.with_alembic().revision("r2", "CREATE TYPE mood AS ENUM ('a')")
@@ -179,6 +182,7 @@ def test_the_round_trip_finds_every_bad_downgrade(hosted, server):
     assert server.databases() == set()
 
 
+@pytest.mark.slow
 def test_merged_revisions_must_not_change_and_new_ones_must_deploy(hosted, server):
     def messages(*more, status=1):
         found = hosted.testdb("drift", "--base", "main", "--json", *more, status=status).json[

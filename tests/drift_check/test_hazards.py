@@ -46,6 +46,7 @@ def test_each_hazard_is_seen_and_no_safe_look_alike(scripts, kind, statements):
     assert kind in found if kind else not found, found
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_a_finding_has_the_place_the_statement_the_lock_and_the_safe_way(revisions):
     file = revisions.revision("r2", code=f"pass\n{INDEX}")

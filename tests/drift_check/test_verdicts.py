@@ -79,6 +79,7 @@ def test_what_autogenerate_has_just_written_is_no_drift(tmp_path_factory, server
     project.testdb("drift")
 
 
+@pytest.mark.slow
 def test_a_default_that_only_filled_old_rows_is_a_note(hosted):
     backfill = "ALTER TABLE orders ADD paid boolean NOT NULL DEFAULT false"
     column = "sa.Column('paid', sa.Boolean, nullable=False{})"
@@ -130,6 +131,7 @@ def test_a_table_that_is_left_out_takes_its_schema_and_enum_along(hosted):
     assert "other" in hosted.testdb("drift", "--strict", status=1).out
 
 
+@pytest.mark.slow
 def test_a_model_that_env_py_never_imports_is_found(hosted):
     hosted.with_alembic()
     table = "sa.Table('refunds', metadata, sa.Column('id', sa.Integer))"

@@ -16,6 +16,7 @@ from tests.support.projects import ENV_PY
 from tests.support.servers import query, tables, value
 
 
+@pytest.mark.sampled
 @pytest.mark.core
 def test_every_route_leads_to_the_test_database(hosted, decoy):
     hosted.write("routes.py", ROUTES)
@@ -38,6 +39,7 @@ def test_every_route_leads_to_the_test_database(hosted, decoy):
     assert urls.parse(decoy).database in result.err
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "call",
     [
@@ -61,6 +63,7 @@ def test_a_client_aimed_elsewhere_is_refused(hosted, development, call):
     assert address.password not in said
 
 
+@pytest.mark.slow
 def test_psql_aimed_at_the_test_database_runs_and_its_file_is_an_input(hosted):
     hosted.write("extra.sql", "CREATE TABLE one ()")
     hosted.with_alembic().revision(
@@ -71,6 +74,7 @@ def test_psql_aimed_at_the_test_database_runs_and_its_file_is_an_input(hosted):
     assert "two" in tables(hosted.up())
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "arguments",
     [
@@ -111,6 +115,7 @@ def without_testdb(project):
     project.write(".venv/bin/migrate", script).chmod(0o755)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "command",
     [
@@ -130,6 +135,7 @@ def test_a_python_command_is_redirected_whatever_it_does_to_pythonpath(
     assert value(hosted.up(), "TABLE alembic_version") == "r1"
 
 
+@pytest.mark.slow
 def test_a_command_that_would_shed_the_guard_is_refused_and_the_advice_works(hosted, development):
     without_testdb(hosted.with_alembic(connect=f"engine = sa.create_engine({development!r})"))
     hosted.write("by_path.sh", 'BIN=.venv/bin\nexport PYTHONPATH=.\n"$BIN/migrate" upgrade head')
@@ -151,6 +157,7 @@ def test_a_command_that_would_shed_the_guard_is_refused_and_the_advice_works(hos
     assert tables(hosted.up()) == {"orders"}
 
 
+@pytest.mark.slow
 def test_only_a_sqlite_file_that_is_not_the_projects_own_is_a_data_file(hosted):
     for name in ("dev.db", "cities.db"):
         with closing(sqlite3.connect(hosted.root / name)) as file:
@@ -171,6 +178,7 @@ def test_only_a_sqlite_file_that_is_not_the_projects_own_is_a_data_file(hosted):
     assert (hosted.root / "dev.db").read_bytes() == before
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "call",
     [
@@ -216,6 +224,7 @@ def test_on_a_given_server_builds_may_change_only_the_roles_that_they_made(hoste
     assert tables(hosted.up()) == {"t"}
 
 
+@pytest.mark.slow
 def test_a_history_for_several_databases_is_refused_at_once_and_the_advice_works(hosted):
     hosted.execute("alembic", "init", "-t", "multidb", "migrations")
     env_py = (hosted.root / "migrations/env.py").read_text()

@@ -29,6 +29,7 @@ def sharing_settings(project, url):
     return project.with_alembic(connect="from conf import engine").configure()
 
 
+@pytest.mark.sampled
 @pytest.mark.core
 @pytest.mark.parametrize(
     "runner",
@@ -63,6 +64,7 @@ def test_the_record_holds_no_password(hosted, server, development):
     assert urls.parse(development).password not in marks
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("where", ["shell", "shell in parts", ".env", "alembic.ini", "redirect"])
 def test_what_is_only_written_down_counts_too(hosted, development, where):
     address, variables = urls.parse(development), {}
@@ -111,6 +113,7 @@ def test_the_development_sqlite_file_is_redirected_and_others_are_left_alone(hos
     assert (hosted.root / "dev.db").read_bytes() == before
 
 
+@pytest.mark.slow
 def test_other_databases_are_reached_and_named_once_with_a_line_that_works(hosted, server):
     reports, archive = server.create("reports"), server.create("archive")
     hosted.with_sql().write(
@@ -139,6 +142,7 @@ def test_other_databases_are_reached_and_named_once_with_a_line_that_works(hoste
     assert server.log().count("database=archive") == sessions
 
 
+@pytest.mark.slow
 def test_refuse_fails_the_connection_with_a_line_that_works(hosted, development):
     sharing_settings(hosted, development).configure(guard="refuse")
     out = hosted.pytest(status=1).out
@@ -147,6 +151,7 @@ def test_refuse_fails_the_connection_with_a_line_that_works(hosted, development)
     hosted.configure(guard="refuse", env={"SHOP_DB_URL": "{url}"}).pytest()
 
 
+@pytest.mark.slow
 def test_off_and_leave_alone_let_it_through(hosted, server):
     url = server.create("development")
     query(url, "CREATE TABLE orders AS SELECT 1")
@@ -190,6 +195,7 @@ def test_the_own_database_may_be_the_one_that_testdb_works_from(hosted, server):
     hosted.testdb("run", "pytest", env={"DATABASE_URL": server.url()})
 
 
+@pytest.mark.slow
 def test_every_command_says_every_time_what_cannot_be_guarded(bare, development):
     without_testdb(sharing_settings(bare, development))
     warning = rf"own settings lead to \S+/{urls.parse(development).database}, .*SHOP_DB_URL"
@@ -217,6 +223,7 @@ def test_the_guard_imports_no_driver(hosted, development):
     hosted.with_sql().testdb("run", "python", "-c", code, env={"DATABASE_URL": development})
 
 
+@pytest.mark.slow
 def test_an_app_that_a_plugin_imported_before_testdb_is_guarded_all_the_same(hosted, development):
     hosted.with_sql().write(
         "early.py",
@@ -251,6 +258,7 @@ DERIVES = """
 """
 
 
+@pytest.mark.slow
 def test_a_database_named_after_the_runs_is_collected_on_testdbs_own_server(bare):
     bare.with_sql().write("test_it.py", DERIVES)
     url = bare.up()

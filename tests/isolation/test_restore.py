@@ -171,6 +171,7 @@ def subject(request, bare, server):
         yield made
 
 
+@pytest.mark.sampled
 @pytest.mark.core
 def test_data_changes_are_undone_in_place_with_connections_left_alive(subject):
     with psycopg.connect(subject.url) as pooled:
@@ -180,6 +181,7 @@ def test_data_changes_are_undone_in_place_with_connections_left_alive(subject):
             assert subject.restore().copied == "", statement
 
 
+@pytest.mark.sampled
 @pytest.mark.core
 def test_what_cannot_be_proven_is_copied(subject):
     for statement in BY_COPY + FOR_A_SUPERUSER * (not subject.superuser):
@@ -249,6 +251,7 @@ def check_any_sequence(subject, examples):
     )
 
 
+@pytest.mark.sampled
 @pytest.mark.core
 def test_any_sequence_of_dml_and_ddl_is_undone(subject):
     check_any_sequence(subject, 3)
@@ -293,6 +296,7 @@ def test_changes_are_seen_across_log_segments(subject, server):
         assert subject.restore().changed
 
 
+@pytest.mark.sampled
 @pytest.mark.core
 def test_dead_rows_do_not_pile_up(subject):
     with psycopg.connect(subject.url, autocommit=True) as connection:
@@ -322,6 +326,7 @@ def test_a_snapshot_that_shows_nowhere_does_not_change_the_order_of_rows(subject
     assert query(subject.url, "SELECT ctid::text FROM guarded") == [("(0,1)",), ("(0,2)",)]
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_much_seed_data_is_restored_by_way_of_the_log(bare):
     """With compressed page images, which the reader has to step over."""
@@ -345,6 +350,7 @@ def test_much_seed_data_is_restored_by_way_of_the_log(bare):
                     assert value(url, total) == before
 
 
+@pytest.mark.sampled
 @pytest.mark.core
 def test_layers_of_data_come_and_go_in_place_and_outlive_a_swap(subject):
     with psycopg.connect(subject.url, autocommit=True) as pooled:
@@ -371,6 +377,7 @@ def test_a_layer_with_ddl_is_a_copy_above_which_restores_are_in_place_again(subj
     assert subject.release().copied
 
 
+@pytest.mark.sampled
 @pytest.mark.core
 @pytest.mark.parametrize(
     ("first", "second", "trouble"),

@@ -9,6 +9,7 @@ from tests.support.projects import MODELS
 from tests.support.servers import tables
 
 
+@pytest.mark.slow
 def test_init_finds_models_and_variables_and_keeps_the_rest_of_the_file(hosted):
     original = codecs.BOM_UTF8 + b'# ours\r\n[project]\r\nname   = "shop"  # keep'
     (hosted.root / "pyproject.toml").write_bytes(original)
@@ -41,6 +42,7 @@ def test_init_finds_models_and_variables_and_keeps_the_rest_of_the_file(hosted):
     assert (hosted.root / "pyproject.toml").read_bytes() == written
 
 
+@pytest.mark.slow
 def test_an_ordinary_project_gets_an_empty_table_and_sql_gets_a_pattern(hosted, make_project):
     assert hosted.with_alembic().testdb("init", "--dry-run").out == "[tool.testdb]\n"
     other = make_project("ledger")
@@ -79,6 +81,7 @@ CONF = """
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("url", "expected"),
     [
@@ -100,6 +103,7 @@ def test_init_writes_the_variables_that_really_lead_to_the_connection(hosted, ur
     assert "own settings lead" not in hosted.testdb("env").err
 
 
+@pytest.mark.slow
 def test_init_leaves_alone_what_a_dotenv_further_up_has(make_project, server):
     api = make_project("api", "repo/api").with_alembic()
     api.environment["TESTDB_SERVER"] = server.url()

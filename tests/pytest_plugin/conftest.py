@@ -1,6 +1,6 @@
 import pytest
 
-from tests.support.projects import Project
+from tests.support.projects import UNRELATED_PLUGINS, Project
 
 APP = """
 import os
@@ -35,7 +35,7 @@ def suite(pytester, server, monkeypatch):
 
     def run(source, *arguments):
         pytester.makepyfile(test_it=source)
-        result = pytester.runpytest_subprocess("-p", "no:hypothesispytest", *arguments, timeout=240)
+        result = pytester.runpytest_subprocess(*UNRELATED_PLUGINS, *arguments, timeout=240)
         assert all(name.startswith("testdb_template_") for name in server.databases())
         return result
 

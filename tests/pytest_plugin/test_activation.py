@@ -84,6 +84,7 @@ def test_a_conftest_that_overrides_the_url_is_pointed_out(hosted):
     assert "changed DATABASE_URL" in hosted.pytest().out
 
 
+@pytest.mark.slow
 def test_failed_tests_keep_their_data_up_to_a_bound(hosted):
     hosted.with_sql().write(
         "test_it.py",
@@ -109,6 +110,7 @@ def test_failed_tests_keep_their_data_up_to_a_bound(hosted):
     assert len(kept) == 5
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_the_next_run_clears_up_after_a_dead_one_and_spares_a_live_one(hosted, server, number):
     hosted.with_sql().write(

@@ -108,6 +108,7 @@ def test_data_lasts_exactly_as_long_as_its_fixture(
     result.stdout.fnmatch_lines(["*TestWithDdl::test_it[[]DROP TABLE extra[]]: the schema changed"])
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("late", "passes"),
     [
@@ -186,6 +187,7 @@ def test_kept_data_includes_the_layers_and_later_tests_still_have_them(layered, 
     assert all(f"\t{note}\t" in server.dump(kept) for note in ("session", "module", "test"))
 
 
+@pytest.mark.slow
 def test_restore_and_hold_within_a_test(suite):
     source = """
         import pytest, sqlalchemy as sa, testdb as library

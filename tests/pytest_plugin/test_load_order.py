@@ -20,6 +20,7 @@ PLUGINS = {
 USAGE_ERROR = pytest.ExitCode.USAGE_ERROR
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "order", list(permutations([*PLUGINS, "testdb.pytest_plugin"])), ids=" ".join
 )
@@ -55,6 +56,7 @@ def monorepo(hosted):
     return hosted
 
 
+@pytest.mark.slow
 def test_from_a_monorepos_root_it_follows_testpaths(monorepo):
     monorepo.write("pytest.ini", "[pytest]\ntestpaths = peo*/tests")
     assert "1 passed" in monorepo.pytest().out

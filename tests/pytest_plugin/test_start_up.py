@@ -1,5 +1,7 @@
 """What the plugin puts off or does ahead, and that none of it shows in a test."""
 
+import pytest
+
 from tests.support.projects import FROM_VARIABLE
 
 IMPORTS_THE_APP = """
@@ -9,6 +11,7 @@ IMPORTS_THE_APP = """
 """
 
 
+@pytest.mark.slow
 def test_listing_tests_starts_nothing_even_with_a_broken_migration(project):
     project.configure(env={"DB_NAME": "{database}"}).write(
         "migrations/versions/r2.py", "def upgrade("
@@ -20,6 +23,7 @@ def test_listing_tests_starts_nothing_even_with_a_broken_migration(project):
     assert not project.testdb("status", "--json").json["running"]
 
 
+@pytest.mark.slow
 def test_a_conftest_that_connects_while_tests_are_listed_gets_the_test_database(
     hosted, development
 ):
@@ -38,6 +42,7 @@ def test_a_conftest_that_connects_while_tests_are_listed_gets_the_test_database(
     assert "1 test collected" in hosted.pytest("--collect-only", "-q").out
 
 
+@pytest.mark.slow
 def test_settings_that_have_not_changed_are_not_checked_again(hosted):
     hosted.with_sql().up()
     hosted.write("test_it.py", "import sys\ndef test_it(testdb): print('pydantic' in sys.modules)")

@@ -124,6 +124,7 @@ SCOPES = (
 )
 
 
+@pytest.mark.sampled
 @pytest.mark.core
 @pytest.mark.parametrize(
     ("variables", "arguments"),
@@ -143,6 +144,7 @@ def test_tiers_mix_in_any_order(suite, server, monkeypatch, variables, arguments
     suite(MIXED, seed, "-W", "ignore::ResourceWarning", *arguments).assert_outcomes(passed=16)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("driver", ["asyncpg", "psycopg"])
 @pytest.mark.parametrize(
     ("fixture", "marks", "arguments"),
@@ -164,6 +166,7 @@ def test_async_sessions_work_in_any_loop(suite, monkeypatch, driver, fixture, ma
     suite(source, *arguments).assert_outcomes(passed=6)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("driver", ["asyncpg", "psycopg"])
 def test_an_apps_global_async_engine_outlives_event_loops_and_swaps(suite, driver):
     source = f"""
@@ -184,6 +187,7 @@ def test_an_apps_global_async_engine_outlives_event_loops_and_swaps(suite, drive
     suite(source, "--asyncio-mode=auto").assert_outcomes(passed=5)
 
 
+@pytest.mark.slow
 def test_escapes_and_leaks_are_undone_and_reported_by_name(suite):
     result = suite(
         """
@@ -235,6 +239,7 @@ def test_the_session_class_and_its_options_can_be_overridden(suite):
     suite(source).assert_outcomes(passed=1)
 
 
+@pytest.mark.slow
 def test_whatever_a_test_wrote_in_any_tier_the_next_sees_the_template(suite):
     writes = [
         "DELETE FROM orders",

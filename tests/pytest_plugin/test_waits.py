@@ -20,6 +20,7 @@ def test_a_frozen_clock_does_not_stop_a_leak_from_being_ended(suite):
     suite(source, "-W", "ignore").assert_outcomes(passed=3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("driver", ["psycopg", pytest.param("asyncpg", marks=pytest.mark.slow)])
 def test_waiting_on_the_rollback_tier_fails_the_test_and_the_remedy_works(
     suite, monkeypatch, driver

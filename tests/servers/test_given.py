@@ -42,6 +42,7 @@ def test_a_server_given_by_flag_is_kept_to_until_down(bare, server):
     assert urls.parse(bare.up()).port != server.address.port
 
 
+@pytest.mark.slow
 def test_a_socket_and_tls_options_reach_the_migrations_and_the_variables(project, open_folder):
     key, certificate = open_folder / "key", open_folder / "crt"
     make = [
@@ -98,6 +99,7 @@ def test_a_development_url_or_dotenv_never_chooses_the_server(bare, server):
     assert urls.parse(bare.with_sql().up(env=development)).port != server.address.port
 
 
+@pytest.mark.slow
 def test_up_waits_for_a_server_that_is_still_starting(bare, tmp_path):
     with Server(tmp_path / "late") as server:
         server.cluster.stop(gently=True)

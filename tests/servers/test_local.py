@@ -43,6 +43,7 @@ def test_variables_are_utf8_in_an_ascii_locale(hosted):
     assert hosted.execute("sh", "-c", script).out == "café\nnaïve\n"
 
 
+@pytest.mark.slow
 def test_the_port_stays_the_same_while_it_is_free(bare):
     port = urls.parse(bare.with_sql().up()).port
     bare.testdb("down")
@@ -64,6 +65,7 @@ def test_disk_storage_survives_down_until_it_is_forced(make_project):
     assert project.testdb("template", "list", "--json").json == []
 
 
+@pytest.mark.slow
 def test_changed_server_settings_restart_it_and_lose_nothing(bare):
     bare.with_sql().testdb("clone", "mine")
     bare.testdb("template", "save", "saved", "--from", "mine")

@@ -86,6 +86,7 @@ SHELF = "CREATE TABLE shelf (label text); INSERT INTO shelf VALUES ('apple'), ('
 FIRST = "SELECT min(label) FROM shelf"
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_a_local_stand_in_behaves_as_the_image_does_or_says_that_it_cannot(bare):
     assert value(bare.with_sql(SHELF).up(), FIRST) == "Banana"

@@ -17,6 +17,7 @@ def follow(project):
     return project.up()
 
 
+@pytest.mark.slow
 def test_required_settings_get_values_that_fit_their_types(hosted):
     hosted.with_alembic(connect=f"import conf\n{FROM_VARIABLE}")
     hosted.write(".env.example", "REGION=north\nHOOK=https://hooks.example.com/x")

@@ -1,5 +1,7 @@
 import os
 
+import pytest
+
 from tests.support.servers import tables, value
 
 
@@ -9,6 +11,7 @@ def rebuilds(project, **options):
     return said if "built the template" in said else None
 
 
+@pytest.mark.slow
 def test_whatever_the_build_read_is_an_input_and_nothing_else_is(hosted):
     hosted.write("app/kinds.py", "KINDS = 'a'")
     hosted.write("data/rows.csv", "1")
@@ -48,6 +51,7 @@ def test_a_project_is_not_taken_for_a_library_by_its_path(make_project, server):
     assert tables(project.up()) == {"other"}
 
 
+@pytest.mark.slow
 def test_an_edit_that_keeps_size_and_time_beats_the_bytecode_cache(hosted):
     path = hosted.with_alembic().revision("r2", "CREATE TABLE aaa ()")
     hosted.execute("python", "-m", "compileall", "-q", ".")
@@ -92,6 +96,7 @@ def test_a_command_is_fingerprinted_by_watch_or_else_by_everything(hosted):
     assert rebuilds(hosted)
 
 
+@pytest.mark.slow
 def test_variables_count_however_they_are_read(hosted):
     hosted.write(".env", "DERIVED=${IN_DOTENV}")
     hosted.write("query.sql", "SELECT '$IN_TEMPLATE'")
@@ -123,6 +128,7 @@ def test_variables_count_however_they_are_read(hosted):
     assert [name for name in read.split() if is_current(**{name: "1"})] == []
 
 
+@pytest.mark.slow
 def test_a_file_counts_however_it_was_looked_for(hosted):
     for folder in "abcde":
         hosted.write(f"{folder}/app/__init__.py", "")

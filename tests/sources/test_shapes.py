@@ -18,6 +18,7 @@ FROM_INI = """
 """
 
 
+@pytest.mark.slow
 def test_a_backend_folder_with_a_src_layout_and_settings_in_pieces(hosted):
     hosted.write("backend/alembic.ini", "[alembic]\nscript_location = shop:migrations")
     hosted.write(
@@ -49,6 +50,7 @@ def test_a_backend_folder_with_a_src_layout_and_settings_in_pieces(hosted):
     assert variables["PGDATABASE"] == "shop_test"
 
 
+@pytest.mark.slow
 def test_flask_migrate_with_its_ini_inside_the_migrations_folder(hosted):
     (hosted.root / "pyproject.toml").unlink()
     hosted.write("migrations/alembic.ini", "[alembic]\n")

@@ -67,6 +67,7 @@ names = st.text("abÉ _\"'-é订", min_size=1, max_size=8).filter(lambda name: n
 types = st.sampled_from(["Integer", "Text", "JSON", "Uuid", "DateTime", "Numeric"])
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(st.dictionaries(names, st.dictionaries(names, types, max_size=3), min_size=1, max_size=4))
 def test_any_set_of_models_ends_up_as_tables(hosted, server, models):

@@ -53,6 +53,7 @@ def selects(draw):
     return f"{comment}SELECT {comment}{literal} AS {alias}", text
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(st.lists(selects(), max_size=4), st.sampled_from([";", ";\n", " ;; "]))
 def test_postgresql_agrees_with_where_statements_end(other_server, pairs, separator):

@@ -39,6 +39,7 @@ with engine.connect() as connection:
         context.run_migrations()
 """
 FROM_VARIABLE = 'engine = sa.create_engine(os.environ["DATABASE_URL"])'
+UNRELATED_PLUGINS = ("-pno:hypothesispytest", "-pno:faker")  # each takes a while to load
 INI = "[alembic]\nscript_location = migrations\nprepend_sys_path = .\npath_separator = os\n"
 
 
@@ -145,9 +146,10 @@ class Project:
         return self.testdb("up", **options).line
 
     def pytest(self, *arguments, **options):
-        unrelated = ("-p", "no:hypothesispytest", "-p", "no:cacheprovider")
         scope = ("-o", "asyncio_default_fixture_loop_scope=function")
-        return self.execute("pytest", *unrelated, *scope, *arguments, **options)
+        return self.execute(
+            "pytest", *UNRELATED_PLUGINS, "-pno:cacheprovider", *scope, *arguments, **options
+        )
 
     def names(self):
         return {entry["name"] for entry in self.testdb("status", "--json").json["databases"]}
