@@ -15,7 +15,7 @@ _BYPASSED = """
     WHERE relrowsecurity AND NOT row_security_active(oid) ORDER BY 1
 """
 _GRANT = sql.SQL("GRANT {} TO {}")
-_ORDINARY = "SELECT rolname FROM pg_roles WHERE NOT rolsuper AND rolname <> %s"
+_OUT_OF_REACH = "SELECT rolname FROM pg_roles WHERE NOT rolsuper AND NOT pg_has_role(%s, oid, %s)"
 
 
 def arrange(
@@ -64,10 +64,13 @@ def _let_switch(admin: AdminConnection, login: str) -> None:
     if admin.superuser and login == admin.endpoint.address.user:
         return
     theirs = roles.protected(admin)
-    made = {name for (name,) in admin.rows(_ORDINARY, [login])} - set(theirs or ())
+    # From PostgreSQL 16, a role's creator is its member without the right to switch to it.
+    separate = admin.version >= 160000
+    right = "SET" if separate else "MEMBER"
+    made = {name for (name,) in admin.rows(_OUT_OF_REACH, [login, right])} - set(theirs or ())
     if theirs is None:
         made &= set(roles.made_by_builds(admin, login))
-    options = sql.SQL(" WITH INHERIT FALSE" if admin.version >= 160000 else "")
+    options = sql.SQL(" WITH SET TRUE, INHERIT FALSE" if separate else "")
     for name in sorted(made):
         with suppress(StatementError):  # as where the login is itself granted to that role
             admin.rows(_GRANT.format(*map(sql.Identifier, (name, login))) + options)
