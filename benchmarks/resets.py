@@ -11,6 +11,8 @@ import json, statistics, time
 
 def compare(work, ours, theirs):
     def timed(side, clean, count):
+        work(side)
+        clean()  # not timed, since it meets the log and the stale caches that the other side left
         spent = 0
         for _ in range(count):
             work(side)
@@ -18,7 +20,6 @@ def compare(work, ours, theirs):
             clean()
             spent += time.perf_counter() - started
         return spent / count
-    timed(0, ours, 1), timed(1, theirs, 1)
     rounds = [(timed(0, ours, 40), timed(1, theirs, 3)) for _ in range(9)]
     print(json.dumps([statistics.median(column) for column in zip(*rounds)]))
 """

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import atexit
 import json
+import os
+import selectors
+import threading
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -12,19 +16,27 @@ VARIABLE = "TESTDB_RESET_URL"
 PROJECT_VARIABLE = "_TESTDB_RUN_OF"  # the root of the project that the run belongs to
 
 
+_open: dict[tuple[object, ...], Any] = {}  # connections that are kept alive
+
+
 def post(url: str) -> dict[str, Any]:
     """Never through a proxy, and no error repeats the URL with its secret."""
     from http.client import HTTPConnection, HTTPException
 
     try:
         parts = urlsplit(url)
-        connection = HTTPConnection("127.0.0.1", parts.port, timeout=600)
+        owner = (os.getpid(), threading.get_ident(), parts.port)
+        connection = _open.pop(owner, None) or HTTPConnection("127.0.0.1", parts.port, timeout=600)
+        if connection.sock and _is_ended(connection.sock):
+            connection.close()  # the request opens it again
         try:
             connection.request("POST", parts.path)
             response = connection.getresponse()
             answer: dict[str, Any] = json.loads(response.read())
-        finally:
+        except BaseException:
             connection.close()
+            raise
+        _open[owner] = connection
     except (OSError, ValueError, HTTPException):
         raise AdviceError(
             f"the `testdb run` that set {VARIABLE} does not answer",
@@ -33,3 +45,15 @@ def post(url: str) -> dict[str, Any]:
     if response.status != 200:
         raise AdviceError("the reset failed", str(answer.get("error")))
     return answer
+
+
+def _is_ended(idle: Any) -> bool:
+    with selectors.DefaultSelector() as selector:
+        selector.register(idle, selectors.EVENT_READ)
+        return bool(selector.select(0))
+
+
+@atexit.register
+def _close_all() -> None:
+    while _open:
+        _open.popitem()[1].close()

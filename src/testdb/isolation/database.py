@@ -127,10 +127,10 @@ class IsolatedDatabase:
         ended: list[BusySession] = []
         self.spared = []
         try:
-            if busy := in_place.detector.catch_up():
+            if busy := in_place.detector.catch_up(advisory_locks=spare is not Spare.ALIVE):
                 owned = [session for layer in live for session in layer.sessions]
                 ended, self.spared = leaks.end(self._connection, self.entry.oid, spare, owned)
-                busy = in_place.detector.catch_up()
+                busy = in_place.detector.catch_up(advisory_locks=False)
             temporary = {oid for layer in live for oid in layer.temporary}
             return undo and in_place.restore(temporary, busy), ended
         except (NeedsCopyError, psycopg.Error) as error:

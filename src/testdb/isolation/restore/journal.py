@@ -19,10 +19,10 @@ _PREPARE = f"""
            set_config('synchronous_commit', 'local', true)
     FROM pg_logical_emit_message(true, '{wal.PROBE.decode()}', '') emitted;
 
-    PREPARE peek (oid, text, bigint, bigint, bigint) AS
-    SELECT finish, EXISTS ({leaks.BUSY}), EXISTS ({leaks.WRITING}),
-           CASE WHEN finish - $4 <= {_AT_ONCE} THEN pg_read_binary_file($2, $3, finish - $4, true)
-                WHEN finish <= $5 THEN '' END
+    PREPARE peek (oid, boolean, text, bigint, bigint, bigint) AS
+    SELECT finish, {leaks.ANY_BUSY}, EXISTS ({leaks.WRITING}),
+           CASE WHEN finish - $5 <= {_AT_ONCE} THEN pg_read_binary_file($3, $4, finish - $5, true)
+                WHEN finish <= $6 THEN '' END
     FROM CAST(current_setting('testdb.end') AS bigint) finish
 """
 _MOST_READ = 12 * 2**20  # bytes, past which a scan of the database is cheaper
@@ -42,28 +42,22 @@ class Journal:
         page, segment, self._timeline, data = connection.rows(_LAYOUT, once=True)[0]
         self._data = data if connection.is_local else None
         self._reader = wal.Reader(connection.version, database, page, segment)
-        self._position = (
-            -_MOST_READ
-        )  # out of reach, so the first call only finds where the log ends
+        # Out of reach, so the first call only finds where the log ends.
+        self._position = -_MOST_READ
         connection.run(_PREPARE)
-        self.catch_up(wal.Writes())
+        self.catch_up(wal.Writes(), advisory_locks=False)
 
     def ignore(self, xid: str) -> None:
         self._reader.own.add(int(xid))
 
-    def catch_up(self, into: wal.Writes) -> Reading:
+    def catch_up(self, into: wal.Writes, advisory_locks: bool) -> Reading:
         """Reads the log, and then looks at the sessions.
 
         In this order, a transaction that has written is either over or shows as writing.
         """
         start, size = self._position, self._reader.segment_size
-        arguments = (
-            self._reader.database,
-            self._file(start),
-            start % size,
-            start,
-            start + _MOST_READ,
-        )
+        span = (self._file(start), start % size, start, start + _MOST_READ)
+        arguments = (self._reader.database, advisory_locks, *span)
         script = f"BEGIN; EXECUTE probe; COMMIT; EXECUTE peek {arguments}"
         self._position, busy, writing, raw = self._connection.last_row(script)
         while raw is not None and (missing := self._position - start - len(raw)):

@@ -164,7 +164,7 @@ class Writer:
             return
         # To shorten a table that is being read, VACUUM would wait for five seconds.
         locked = {oid for (oid,) in self._connection.rows(_LOCKED)} if busy else set()
-        options = "VERBOSE, INDEX_CLEANUP ON, PROCESS_TOAST false, SKIP_LOCKED"
+        options = "VERBOSE, PARALLEL 0, INDEX_CLEANUP ON, PROCESS_TOAST false, SKIP_LOCKED"
         if self._connection.version >= 16:
             options += ", SKIP_DATABASE_STATS"
         for shorten in (True, False):
