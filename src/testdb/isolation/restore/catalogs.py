@@ -7,7 +7,7 @@ import psycopg
 
 from testdb import clock
 from testdb.isolation.restore import inventory
-from testdb.isolation.restore.connection import RestoreConnection, in_a_block
+from testdb.isolation.restore.connection import RestoreConnection
 from testdb.isolation.restore.errors import NeedsCopyError
 from testdb.isolation.restore.origin import Origin
 
@@ -92,7 +92,7 @@ class Catalogs:
                 self.temporary = set(tables)
                 return self.temporary
             if self._connection.superuser:
-                drop = in_a_block([f"DROP TABLE IF EXISTS {', '.join(doomed)} CASCADE"])
+                drop = f"DROP TABLE IF EXISTS {', '.join(doomed)} CASCADE"
                 with suppress(psycopg.DatabaseError):  # it raced with the session's own clean-up
                     self._connection.run(drop)
         raise NeedsCopyError("an open session has a temporary table")

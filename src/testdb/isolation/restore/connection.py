@@ -1,13 +1,13 @@
 """The connection through which a database is inspected and restored."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import psycopg
-from psycopg import sql
 from psycopg.pq import TransactionStatus
 
+from testdb.isolation.restore import scripts
 from testdb.servers.base import Endpoint
 from testdb.servers.connecting import connect_to
 
@@ -19,13 +19,9 @@ _SET_UP = """
     SET extra_float_digits = 3; SET datestyle = ISO; SET intervalstyle = postgres;
     SET timezone = UTC; SET xmloption = content; SET array_nulls = on;
     SET synchronous_commit = off; SET max_parallel_workers_per_gather = 0;
-    SET plan_cache_mode = force_generic_plan; SET standard_conforming_strings = on
+    SET plan_cache_mode = force_generic_plan; SET standard_conforming_strings = on;
+    SET bytea_output = hex
 """
-
-
-def in_a_block(statements: Iterable[str]) -> str:
-    """After a plain DROP or ALTER, psycopg would discard every prepared statement."""
-    return "DO " + sql.quote(f"BEGIN {'; '.join(statements)}; END")
 
 
 class RestoreConnection:
@@ -39,8 +35,8 @@ class RestoreConnection:
         if superuser:  # as a replica, no trigger, rule or foreign key fires
             self.run("SET session_replication_role = replica; SET lc_messages = 'C'")
 
-    def run(self, statement: str) -> None:
-        self._cursor.execute(statement.encode(), prepare=False)
+    def run(self, script: str) -> list[scripts.Answer]:
+        return scripts.run(self._connection.pgconn, script)
 
     def notices(self, statement: str) -> str:
         """Run it, and return what the server said meanwhile."""
@@ -55,13 +51,6 @@ class RestoreConnection:
         finally:
             self._connection.remove_notice_handler(listen)
         return "\n".join(said)
-
-    def last_row(self, script: str) -> Any:
-        """Several statements in one round trip."""
-        self.run(script)
-        while self._cursor.nextset():
-            pass
-        return self._cursor.fetchone()
 
     def rows(self, query: str, parameters: Sequence[object] = (), once: bool = False) -> list[Any]:
         """Names in `query` come quoted from the server's own `format`."""

@@ -20,10 +20,10 @@ _PREPARE = f"""
     FROM pg_logical_emit_message(true, '{wal.PROBE.decode()}', '') emitted;
 
     PREPARE peek (oid, boolean, text, bigint, bigint, bigint) AS
-    SELECT finish, {leaks.ANY_BUSY}, EXISTS ({leaks.WRITING}),
+    SELECT finish, busy, writing,
            CASE WHEN finish - $5 <= {_AT_ONCE} THEN pg_read_binary_file($3, $4, finish - $5, true)
                 WHEN finish <= $6 THEN '' END
-    FROM CAST(current_setting('testdb.end') AS bigint) finish
+    FROM CAST(current_setting('testdb.end') AS bigint) finish, ({leaks.SUMMARY}) sessions
 """
 _MOST_READ = 12 * 2**20  # bytes, past which a scan of the database is cheaper
 _NEXT_FILE = "SELECT pg_read_binary_file($1, $2::bigint, $3::bigint, true)"
@@ -59,13 +59,15 @@ class Journal:
         span = (self._file(start), start % size, start, start + _MOST_READ)
         arguments = (self._reader.database, advisory_locks, *span)
         script = f"BEGIN; EXECUTE probe; COMMIT; EXECUTE peek {arguments}"
-        self._position, busy, writing, raw = self._connection.last_row(script)
+        finish, busy, writing, hexadecimal = self._connection.run(script)[-1].row
+        self._position = int(finish)
+        raw = bytes.fromhex(hexadecimal[2:]) if hexadecimal else None
         while raw is not None and (missing := self._position - start - len(raw)):
             more = self._read(start + len(raw), missing)
             raw = raw + more if more else None
-        whole = bool(raw) and self._reader.read(start, raw, into)
+        whole = raw is not None and self._reader.read(start, raw, into)
         self._reader.own.clear()  # all of those had committed before the probe
-        return Reading(whole, busy, writing)
+        return Reading(whole, busy == "t", writing == "t")
 
     def _read(self, position: int, most: int) -> bytes:
         """Up to the end of that segment. A local server's files are quicker to read from here."""

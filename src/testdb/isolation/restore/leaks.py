@@ -7,20 +7,23 @@ from testdb import clock
 from testdb.isolation.restore.connection import RestoreConnection
 
 _OTHERS = """
-    SELECT pid FROM pg_stat_get_activity(NULL)
+    FROM pg_stat_get_activity(NULL)
     WHERE datid = $1::oid AND backend_type = 'client backend' AND pid <> pg_backend_pid()
 """
-_WORKING = f"{_OTHERS} AND state NOT IN ('idle', 'starting', 'disabled')"
+_WORKING = "state NOT IN ('idle', 'starting', 'disabled')"
 _LOCKING = "SELECT pid FROM pg_lock_status() WHERE locktype = 'advisory' AND database = $1::oid"
-# $2 says whether an idle session counts for its advisory lock.
-ANY_BUSY = f"EXISTS ({_WORKING}) OR ($2::boolean AND EXISTS ({_LOCKING}))"
-WRITING = f"{_OTHERS} AND backend_xid IS NOT NULL"
+# $2 says whether an idle session counts as busy for its advisory lock.
+SUMMARY = f"""
+    SELECT count(*) FILTER (WHERE {_WORKING}) > 0 OR ($2::boolean AND EXISTS ({_LOCKING})) AS busy,
+           count(backend_xid) > 0 AS writing
+    {_OTHERS}
+"""
 _DESCRIBE = f"""
     SELECT pid, coalesce(xact_start::text, ''), coalesce(state, ''), query, backend_xid IS NOT NULL,
            EXISTS (SELECT FROM pg_locks l WHERE l.pid = a.pid AND locktype = 'advisory'),
            EXISTS (SELECT FROM pg_locks l WHERE l.pid = a.pid AND locktype = 'relation'
                                             AND mode NOT IN ('AccessShareLock', 'RowShareLock'))
-    FROM pg_stat_activity a WHERE pid IN ({_WORKING} UNION ALL {_LOCKING})
+    FROM pg_stat_activity a WHERE pid IN (SELECT pid {_OTHERS} AND {_WORKING} UNION ALL {_LOCKING})
 """
 _TERMINATE = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE pid = ANY ($1::int[])"
 

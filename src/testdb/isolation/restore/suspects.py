@@ -19,7 +19,6 @@ _SIZES = """
     SELECT oid, size / current_setting('block_size')::int
     FROM unnest($1::text::oid[]) oid, pg_relation_size(oid) size WHERE size > 0
 """
-_SESSIONS = f"SELECT {leaks.ANY_BUSY}"
 # Far quicker than reading each sequence, but null for any that has not been used.
 _LAST_VALUES = "SELECT array(SELECT pg_sequence_last_value(unnest($1::text::oid[])))"
 _MANY_SEQUENCES = 50
@@ -76,7 +75,7 @@ class Detector:
         if self._journal:
             reading = self._journal.catch_up(self._writes, advisory_locks)
         else:
-            busy = self._connection.rows(_SESSIONS, [self._database, advisory_locks])[0][0]
+            busy = self._connection.rows(leaks.SUMMARY, [self._database, advisory_locks])[0][0]
             reading = Reading(whole=False, busy=busy, writing=True)
         self._missed |= not reading.whole
         self._writing = reading.writing

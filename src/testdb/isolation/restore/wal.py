@@ -10,11 +10,13 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 KNOWN_VERSIONS = range(14, 19)
 PROBE = b"testdb probe"
 
 _RECORD = struct.Struct("<II8xBB6x")  # length, xid, info, resource manager
+_MANAGER_AT = 17
 _BLOCK = struct.Struct("<BBH")  # id, flags, length of its data
 _IMAGE = struct.Struct("<HHB")  # length, offset of its hole, flags
 _FILE = struct.Struct("<4xII")  # database, file node
@@ -50,8 +52,9 @@ class Reader:
         if stream is None or PROBE not in stream[-64:]:
             return False
         for position in self._possible_records(stream):
-            with suppress(struct.error, IndexError):
-                self._read_record(stream, position, into)
+            if stream[position + _MANAGER_AT] in (_HEAP, _HEAP2, _SEQUENCE):
+                with suppress(struct.error, IndexError):
+                    self._read_record(stream, position, into)
         return True
 
     def _without_page_headers(self, start: int, raw: bytes) -> bytes | None:
@@ -72,9 +75,7 @@ class Reader:
         Data that looks like such a record only adds a page to look at.
         """
         for needle, before in ((_NUMBER.pack(self.database), 4), (_SHARED_CATALOGS, 0)):
-            for found in re.finditer(
-                re.escape(needle[:1]) + b"(?=%b)" % re.escape(needle[1:]), stream
-            ):
+            for found in _finder(needle).finditer(stream):
                 file = found.start() - before
                 if file % 8 in _FILE_AT and file >= _FILE_AT[file % 8]:
                     yield file - _FILE_AT[file % 8]
@@ -103,3 +104,9 @@ class Reader:
                 into.counts[node] += 1
             into.shared |= database == 0
             position += _NUMBER.size
+
+
+@lru_cache
+def _finder(needle: bytes) -> re.Pattern[bytes]:
+    """Its matches may overlap."""
+    return re.compile(re.escape(needle[:1]) + b"(?=%b)" % re.escape(needle[1:]))

@@ -8,14 +8,14 @@ from dataclasses import dataclass, field
 
 from testdb import clock
 from testdb.isolation.restore.baseline import TableBaseline
-from testdb.isolation.restore.connection import RestoreConnection, in_a_block
+from testdb.isolation.restore.connection import RestoreConnection
 from testdb.isolation.restore.inventory import Position, SequenceInfo, Table, Trigger
 from testdb.isolation.restore.origin import Place, Row, place_of
 
 _WORN_AFTER = 400  # writes to a table
 _LARGE_INDEXES = 256  # pages of a table, past which cleaning its indexes takes too long
 _ORDERING_ROUNDS = 8
-_LEFT_DEAD_ROWS = re.compile(r"\b[1-9]\d* (are dead but|dead row versions cannot|dead from)")
+_LEFT_DEAD_ROWS = re.compile(r" (?<!\D0 )(are dead but|dead row versions cannot|dead from)")
 _PATIENCE = 0.25  # seconds, for the snapshot of a session that is starting
 _LOCKED = """
     SELECT relation FROM pg_locks WHERE locktype = 'relation' AND pid <> pg_backend_pid()
@@ -86,41 +86,35 @@ class Writer:
             yield
             return
         with self._connection.transaction():
-            off = in_a_block(trigger.off for trigger in firing)
-            (transaction,) = self._connection.last_row(
-                f"{off}; SELECT pg_current_xact_id()::xid::text"
-            )
+            off = "; ".join(trigger.off for trigger in firing)
+            (transaction,) = self._connection.run(f"{off}; SELECT pg_current_xact_id()::xid")[
+                -1
+            ].row
             self._on_write(transaction)
             yield
-            on = in_a_block(trigger.on for trigger in firing)
+            on = "; ".join(trigger.on for trigger in firing)
             self._connection.run(f"SET CONSTRAINTS ALL IMMEDIATE; {on}")
         self._suspensions.update(dict.fromkeys((trigger.on for trigger in firing), transaction))
 
     def _delete(self, repairs: list[Repair], positions: Mapping[SequenceInfo, Position]) -> int:
-        """One statement, so that foreign keys are only checked once all the rows are gone."""
-        deletes: list[str] = []
-        places: list[list[str]] = []
-        for repair in sorted(repairs, key=lambda r: r.baseline.table.oid):
-            table = repair.baseline.table
-            if repair.delete is None and not table.reactive:
-                deletes.append(f"DELETE FROM ONLY {table.name}")
-            elif repair.delete:
-                places.append([f"({page},{slot})" for page, slot in repair.delete])
-                condition = f"ctid = ANY (${len(places)}::text[]::tid[])"
-                deletes.append(f"DELETE FROM ONLY {table.name} WHERE {condition}")
-        resets = sorted(str((sequence.oid, *position)) for sequence, position in positions.items())
-        if not deletes and not resets:
+        ordered = sorted(repairs, key=lambda repair: repair.baseline.table.oid)
+        deletes = [statement for repair in ordered if (statement := _deletion(repair))]
+        if not deletes and not positions:
             return 0
-        steps = [f"d{n} AS ({delete} RETURNING 1)" for n, delete in enumerate(deletes)]
-        counts = [f"(SELECT count(*) FROM d{n})" for n in range(len(deletes))]
-        query = f"WITH {', '.join(steps)} " if steps else ""
-        query += f"SELECT pg_current_xact_id()::xid::text, {' + '.join(counts) or 0}"
-        if resets:
-            values = ", ".join(resets)
-            query += f", (SELECT count(setval(o::oid, v, c)) FROM (VALUES {values}) s (o, v, c))"
-        transaction, deleted = self._connection.rows(query, places)[0][:2]
-        self._on_write(transaction)
-        return int(deleted)
+        last = "SELECT pg_current_xact_id()::xid"
+        if positions:
+            values = ", ".join(str((s.oid, *position)) for s, position in positions.items())
+            last += f", (SELECT count(setval(o::oid, v, c)) FROM (VALUES {values}) s (o, v, c))"
+        if self._connection.superuser or not deletes:
+            *answers, final = self._connection.run("; ".join([*deletes, last]))
+            deleted = sum(answer.count for answer in answers)
+        else:  # slower to plan, but foreign keys are only checked once all the rows are gone
+            steps = ", ".join(f"d{n} AS ({delete} RETURNING 1)" for n, delete in enumerate(deletes))
+            counts = " + ".join(f"(SELECT count(*) FROM d{n})" for n in range(len(deletes)))
+            (final,) = self._connection.run(f"WITH {steps} {last}, {counts}")
+            deleted = int(final.row[-1])
+        self._on_write(final.row[0])
+        return deleted
 
     def _insert(self, repairs: list[Repair]) -> None:
         """A short row can land in a gap on an earlier page.
@@ -182,3 +176,13 @@ class Writer:
                 self._patience = _PATIENCE
                 return
         self._patience = 0  # something lasting is in the way, such as a replication slot
+
+
+def _deletion(repair: Repair) -> str | None:
+    table = repair.baseline.table
+    if repair.delete is None and not table.reactive:
+        return f"DELETE FROM ONLY {table.name}"
+    if repair.delete:
+        places = ",".join(f'"({page},{slot})"' for page, slot in repair.delete)
+        return f"DELETE FROM ONLY {table.name} WHERE ctid = ANY ('{{{places}}}')"
+    return None

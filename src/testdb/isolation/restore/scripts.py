@@ -1,0 +1,62 @@
+"""Runs several statements in one round trip, straight through libpq.
+
+A restore is three short round trips, to which psycopg's cursors would add a tenth.
+"""
+
+import selectors
+from dataclasses import dataclass
+
+import psycopg
+from psycopg.pq import ExecStatus
+from psycopg.pq.abc import PGconn, PGresult
+
+# Unlike epoll's, these selectors hold no file that would have to be closed.
+_Selector = getattr(selectors, "PollSelector", selectors.SelectSelector)
+
+
+@dataclass(frozen=True)
+class Answer:
+    """What one statement gave."""
+
+    _result: PGresult
+
+    @property
+    def count(self) -> int:
+        return self._result.command_tuples or 0
+
+    @property
+    def row(self) -> list[str]:
+        """The first, as text. A null is empty."""
+        values = (self._result.get_value(0, column) for column in range(self._result.nfields))
+        return [(value or b"").decode() for value in values]
+
+
+def run(libpq: PGconn, script: str) -> list[Answer]:
+    libpq.send_query(script.encode())
+    try:
+        results = _collect(libpq)
+    except BaseException:  # Ctrl-C too, after which the answers would still be on their way
+        libpq.finish()
+        raise
+    for result in results:
+        if result.status == ExecStatus.FATAL_ERROR:
+            raise psycopg.errors.error_from_result(result)
+    return list(map(Answer, results))
+
+
+def _collect(libpq: PGconn) -> list[PGresult]:
+    results: list[PGresult] = []
+    selector = _Selector()
+    selector.register(libpq.socket, selectors.EVENT_READ | selectors.EVENT_WRITE)
+    while libpq.flush():
+        selector.select()
+        libpq.consume_input()
+    selector.modify(libpq.socket, selectors.EVENT_READ)
+    while True:
+        if libpq.is_busy():
+            selector.select()
+            libpq.consume_input()
+        elif (result := libpq.get_result()) is None:
+            return results
+        else:
+            results.append(result)
