@@ -124,6 +124,38 @@ def test_the_round_trip_goes_on_to_the_end_and_runs_no_revision_many_times(hoste
     assert (hosted.root / "ran").read_text().count("r2") == 3
 
 
+ASYNC_ENV_PY = """
+    import asyncio
+    from alembic import context
+    from sqlalchemy.ext.asyncio import create_async_engine
+
+    def migrate(connection):
+        context.configure(connection=connection)
+        with context.begin_transaction():
+            context.run_migrations()
+
+    async def main():
+        async with create_async_engine("postgresql+{}:///shop").connect() as connection:
+            await connection.run_sync(migrate)
+
+    asyncio.run(main())
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("async_driver", [None, "asyncpg", "psycopg"])
+def test_the_sessions_that_env_py_leaves_open_do_not_pile_up(hosted, async_driver):
+    hosted.with_alembic(models="metadata = None")
+    if async_driver:
+        hosted.write("migrations/env.py", ASYNC_ENV_PY.format(async_driver))
+    count = "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database()"
+    code = f"print(op.get_bind().exec_driver_sql({count!r}).scalar(), file=open('sessions', 'a'))"
+    for number in range(2, 17):
+        hosted.revision(f"r{number}", code=code)
+    hosted.testdb("drift", "--roundtrip")
+    assert max(map(int, (hosted.root / "sessions").read_text().split())) < 16
+
+
 @pytest.mark.slow
 def test_no_revision_is_blamed_for_env_py_or_for_a_sequence_that_was_there(hosted):
     start_up = "with engine.begin() as c: c.exec_driver_sql('CREATE SCHEMA IF NOT EXISTS app')"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import gc
 import importlib.util
 import sys
 import weakref
@@ -19,6 +20,8 @@ ASYNC = ("asyncpg", "psycopg")
 _POSTGRESQL = ("postgresql", "postgres")
 _PLACEHOLDERS = ("driver", "unset")  # the first is in every new alembic.ini
 _engines: weakref.WeakSet[Any] = weakref.WeakSet()
+_MOST_ABANDONED = 10  # env.py may run hundreds of times, and leave a session open each time
+_abandoned = 0
 
 
 def install() -> None:
@@ -34,8 +37,17 @@ def usable(drivers: tuple[str, ...]) -> list[str]:
 
 def forget_connections() -> None:
     """Empty a build's pools: their event loop or their database may be gone."""
+    global _abandoned
     for engine in list(_engines):
+        idle = engine.pool.checkedin() if hasattr(engine.pool, "checkedin") else 0
+        if engine.dialect.is_async:  # only its own loop could close them
+            _abandoned += idle
+        elif idle:
+            engine.pool.dispose()
         engine.pool = engine.pool.recreate()
+    if _abandoned >= _MOST_ABANDONED:
+        _abandoned = 0
+        gc.collect()
 
 
 def _wrap_create_engine(module: Any) -> None:

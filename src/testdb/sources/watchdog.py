@@ -37,6 +37,7 @@ class Watchdog:
     def __init__(self, connect: Callable[[], Connection], timeout: float) -> None:
         self._connect, self._timeout = connect, timeout
         self._started = self._reported = self._looked = clock.now()
+        self._doing = ""
         self._waits: dict[tuple[Any, ...], float] = {}  # each with when it was first seen
 
     def check(self, doing: str = "") -> None:
@@ -51,6 +52,8 @@ class Watchdog:
         if now - self._looked > _LOOK_EVERY:
             self._looked = now
             self._check_waits(now)
+        if doing != self._doing:  # it is getting on, and says so itself
+            self._doing, self._reported = doing, now
         if now - self._reported > _REPORT_EVERY:
             self._reported = now
             log.info("still building%s: %s", f" {doing}" if doing else "", self._activity())
