@@ -348,6 +348,14 @@ def test_much_seed_data_is_restored_by_way_of_the_log(bare):
                     outcome = restorer.restore()
                     assert (outcome.changed, outcome.copied) == (True, "")
                     assert value(url, total) == before
+                # The second writes more log than is read, so a scan has to find it.
+                for change in ("DELETE FROM big WHERE n < 9000", "UPDATE big SET n = -n"):
+                    query(url, change)
+                    assert restorer.restore().copied
+                    assert value(url, total) == before
+                query(url, "DELETE FROM big WHERE n < 9000")
+                assert not restorer.hold("too large to restore, but not to hold").copied
+                assert not restorer.restore().changed
 
 
 @pytest.mark.sampled

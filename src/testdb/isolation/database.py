@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 
 import psycopg
 
@@ -14,7 +15,7 @@ from testdb.isolation.layers import Layer
 from testdb.isolation.restore import leaks, references
 from testdb.isolation.restore.connection import RestoreConnection
 from testdb.isolation.restore.errors import NeedsCopyError
-from testdb.isolation.restore.inplace import Delta, InPlace
+from testdb.isolation.restore.inplace import LARGEST_LAYER, Delta, InPlace
 from testdb.isolation.restore.leaks import BusySession, Spare
 from testdb.progress import log
 
@@ -75,7 +76,7 @@ class IsolatedDatabase:
         layer, in_place = Layer(name), self._ready()
         with self._spoiling_on_failure():
             if in_place and self._connection:
-                busy = in_place.detector.catch_up()
+                busy = in_place.detector.catch_up(LARGEST_LAYER)
                 self.spared = leaks.busy(self._connection, self.entry.oid) if busy else []
                 layer.delta = in_place.hold(busy=bool(self.spared))
                 layer.temporary = set(in_place.catalogs.temporary)
@@ -127,10 +128,11 @@ class IsolatedDatabase:
         ended: list[BusySession] = []
         self.spared = []
         try:
-            if busy := in_place.detector.catch_up(advisory_locks=spare is not Spare.ALIVE):
+            catch_up = partial(in_place.detector.catch_up, in_place.budget)
+            if busy := catch_up(advisory_locks=spare is not Spare.ALIVE):
                 owned = [session for layer in live for session in layer.sessions]
                 ended, self.spared = leaks.end(self._connection, self.entry.oid, spare, owned)
-                busy = in_place.detector.catch_up(advisory_locks=False)
+                busy = catch_up(advisory_locks=False)
             temporary = {oid for layer in live for oid in layer.temporary}
             return undo and in_place.restore(temporary, busy), ended
         except (NeedsCopyError, psycopg.Error) as error:

@@ -17,7 +17,7 @@ from testdb.isolation.restore.suspects import PAGE, Detector, Suspects
 from testdb.isolation.restore.writing import Repair, Writer
 
 _MOST_PUT_BACK = 5000  # rows, past which a copy is cheaper
-_LARGEST_LAYER = 32 * 2**20  # bytes that are kept in memory; a larger layer is a copy
+LARGEST_LAYER = 32 * 2**20  # bytes that are kept in memory; a larger layer is a copy
 _PREPARED = "SELECT FROM pg_prepared_xacts WHERE database = current_database()"
 _layer_numbers = count(1)
 
@@ -49,7 +49,7 @@ class InPlace:
         assert entry.mark
         self._connection, self._origin = connection, origin
         self._known = known = origin.inventory(connection if fresh else None)
-        self._budget = 2**20 + known.size // 50  # in bytes, past which a copy is cheaper
+        self.budget = 2**20 + known.size // 50  # in bytes, past which a copy is cheaper
         self._baselines = {table: TableBaseline(table, origin) for table in known.tables}
         self._positions = dict(known.positions)
         self._two_phase = connection.rows("SHOW max_prepared_transactions", once=True) != [("0",)]
@@ -72,11 +72,11 @@ class InPlace:
         """Returns whether any committed change was undone. Other temporary tables are dropped."""
         if self.catalogs.temporary - set(temporary):
             self.catalogs.drop_temporary(temporary)
-        suspects = self._find(temporary, self._budget)
+        suspects = self._find(temporary, self.budget)
         emptied = [t for t in suspects.tables if self._baselines[t].is_empty]
         filled = {t: pages for t, pages in suspects.tables.items() if t not in emptied}
         large = (pages for t, pages in filled.items() if not self._baselines[t].keeps_order)
-        if sum(map(len, large)) * PAGE > self._budget // 4:
+        if sum(map(len, large)) * PAGE > self.budget // 4:
             raise NeedsCopyError("much of the baseline's data changed", changed=False)
         damages = [self._inspect(t, pages, t in suspects.replaced) for t, pages in filled.items()]
         if sum(len(d.lost) for d in damages if not d.baseline.keeps_order) > _MOST_PUT_BACK:
@@ -93,8 +93,8 @@ class InPlace:
 
     def hold(self, busy: bool) -> Delta:
         """Make what has been committed part of the baseline."""
-        suspects = self._find(None, _LARGEST_LAYER)
-        if sum(map(len, suspects.tables.values())) * PAGE > _LARGEST_LAYER:
+        suspects = self._find(None, LARGEST_LAYER)
+        if sum(map(len, suspects.tables.values())) * PAGE > LARGEST_LAYER:
             raise NeedsCopyError("more data was written than is worth undoing")
         damages = [
             self._inspect(table, pages, table in suspects.replaced, with_text=True)

@@ -45,12 +45,12 @@ class Journal:
         # Out of reach, so the first call only finds where the log ends.
         self._position = -_MOST_READ
         connection.run(_PREPARE)
-        self.catch_up(wal.Writes(), advisory_locks=False)
+        self.catch_up(wal.Writes(), most_pages=0, advisory_locks=False)
 
     def ignore(self, xid: str) -> None:
         self._reader.own.add(int(xid))
 
-    def catch_up(self, into: wal.Writes, advisory_locks: bool) -> Reading:
+    def catch_up(self, into: wal.Writes, most_pages: int, advisory_locks: bool) -> Reading:
         """Reads the log, and then looks at the sessions.
 
         In this order, a transaction that has written is either over or shows as writing.
@@ -65,7 +65,7 @@ class Journal:
         while raw is not None and (missing := self._position - start - len(raw)):
             more = self._read(start + len(raw), missing)
             raw = raw + more if more else None
-        whole = raw is not None and self._reader.read(start, raw, into)
+        whole = raw is not None and self._reader.read(start, raw, into, most_pages)
         self._reader.own.clear()  # all of those had committed before the probe
         return Reading(whole, busy == "t", writing == "t")
 

@@ -70,10 +70,10 @@ class Detector:
         if self._journal:
             self._journal.ignore(transaction)
 
-    def catch_up(self, advisory_locks: bool = True) -> bool:
+    def catch_up(self, most: int, advisory_locks: bool = True) -> bool:
         """Read the log so far. Returns whether any session may be busy, or hold such a lock."""
         if self._journal:
-            reading = self._journal.catch_up(self._writes, advisory_locks)
+            reading = self._journal.catch_up(self._writes, most // PAGE, advisory_locks)
         else:
             busy = self._connection.rows(leaks.SUMMARY, [self._database, advisory_locks])[0][0]
             reading = Reading(whole=False, busy=busy, writing=True)
@@ -84,6 +84,8 @@ class Detector:
     def find(self, temporary: Collection[int] | None, most: int) -> Suspects:
         """Call `catch_up` first. Past `most` new bytes it gives up."""
         writes, missed = self._writes, self._missed
+        if writes.cut_short:
+            raise NeedsCopyError("more data was written than is worth undoing")
         # A transaction that is still open may commit later, with no further write to the log.
         if not self._writing:
             self._writes, self._missed = wal.Writes(), False
@@ -96,7 +98,7 @@ class Detector:
             replaced = self._catalogs.check_files(writes.pages.keys(), temporary)
             suspects = self._scan(self._unlogged, self._unlogged_sequences, most)
             self._add_logged(suspects, writes)
-            if sum(map(len, writes.pages.values())) * PAGE > most:
+            if writes.page_count * PAGE > most:
                 raise NeedsCopyError("more data was written than is worth undoing")
         for item in filter(None, map(self._by_oid.get, replaced)):
             if isinstance(item, SequenceInfo):
@@ -141,6 +143,8 @@ class Detector:
                 pages = set(range(end, size))  # dead rows at most
             elif end <= ORDERED_PAGES:
                 pages = set(range(size))
+            elif _bytes_lost(baseline, *census[table.name]) > most:
+                raise NeedsCopyError("much of the baseline's data changed")
             else:
                 pages = self._changed_pages(baseline)
             if pages:
@@ -181,3 +185,8 @@ class Detector:
     def _sizes(self, tables: list[Table]) -> dict[int, int]:
         oids = "{" + ",".join(str(table.oid) for table in tables) + "}"
         return dict(self._connection.rows(_SIZES, [oids]))
+
+
+def _bytes_lost(baseline: TableBaseline, rows: int, newer: int) -> float:
+    """Roughly how much of it was updated or deleted, from a count of what is there now."""
+    return (1 - (rows - newer) / baseline.count) * baseline.end * PAGE

@@ -36,6 +36,11 @@ class Writes:
     pages: defaultdict[int, set[int]] = field(default_factory=lambda: defaultdict(set))  # by file
     counts: defaultdict[int, int] = field(default_factory=lambda: defaultdict(int))
     shared: bool = False  # to catalogs that belong to the whole server
+    cut_short: bool = False  # there were too many to be worth reading
+
+    @property
+    def page_count(self) -> int:
+        return sum(map(len, self.pages.values()))
 
 
 @dataclass
@@ -46,12 +51,15 @@ class Reader:
     segment_size: int
     own: set[int] = field(default_factory=set)  # testdb's transactions since the last reading
 
-    def read(self, start: int, raw: bytes, into: Writes) -> bool:
+    def read(self, start: int, raw: bytes, into: Writes, most_pages: int) -> bool:
         """Add the records in `raw`, which runs from `start` up to the end of a probe."""
         stream = self._without_page_headers(start, raw)
         if stream is None or PROBE not in stream[-64:]:
             return False
-        for position in self._possible_records(stream):
+        for number, position in enumerate(self._possible_records(stream), 1):
+            if number % 1000 == 0 and into.page_count > most_pages:
+                into.cut_short = True
+                break
             if stream[position + _MANAGER_AT] in (_HEAP, _HEAP2, _SEQUENCE):
                 with suppress(struct.error, IndexError):
                     self._read_record(stream, position, into)
