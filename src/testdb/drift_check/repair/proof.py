@@ -9,7 +9,8 @@ from testdb.drift_check import examination
 from testdb.drift_check.examination import Examination, Scope
 from testdb.drift_check.findings import DRIFT, Check, Finding
 from testdb.drift_check.models_side import Compared
-from testdb.drift_check.repair.steps import Change, Phase, finish
+from testdb.drift_check.repair.phases import Phase, finish
+from testdb.drift_check.repair.steps import Change
 from testdb.drift_check.reports import Report
 from testdb.drift_check.round_trip import RoundTrip
 from testdb.drift_check.schema import Item
