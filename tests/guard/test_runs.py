@@ -181,6 +181,44 @@ def test_clients_and_drop_database_are_kept_from_it_too(hosted, development):
     hosted.pytest()
 
 
+@pytest.mark.parametrize("runner", [["pytest"], ["testdb", "run", "pytest"]], ids=str)
+def test_no_driver_drops_it_from_another_database(hosted, development, runner):
+    address = urls.parse(development)
+    sharing_settings(hosted, development).write(
+        "test_it.py",
+        f"""
+        import asyncio, asyncpg, pg8000.native, psycopg, psycopg.sql, psycopg2, pytest
+        URL, OWN = {address.at("postgres").url()!r}, {address.database!r}
+
+        def with_psycopg(sql):
+            psycopg.connect(URL, autocommit=True).execute(psycopg.sql.SQL(sql))
+
+        def with_psycopg2(sql):
+            connection = psycopg2.connect(URL)
+            connection.autocommit = True
+            connection.cursor().execute(sql)
+
+        def with_pg8000(sql):
+            login = dict(port={address.port}, password={address.password!r}, database="postgres")
+            pg8000.native.Connection({address.user!r}, **login).run(sql)
+
+        def with_asyncpg(sql):
+            async def main():
+                await (await asyncpg.connect(URL)).execute(sql)
+            asyncio.run(main())
+
+        @pytest.mark.parametrize("send", [with_psycopg, with_psycopg2, with_pg8000, with_asyncpg])
+        def test_it(send):
+            for sql in ('DROP DATABASE IF EXISTS "%s" WITH (FORCE)', "alter database %s rename to x"):
+                with pytest.raises(RuntimeError, match="own database"):
+                    send(sql % OWN)
+            send(f"CREATE DATABASE {{OWN}}_scratch")
+            send(f"DROP DATABASE {{OWN}}_scratch")
+        """,
+    )
+    assert "4 passed" in hosted.execute(*runner).out
+
+
 def test_the_own_database_may_be_the_one_that_testdb_works_from(hosted, server):
     hosted.with_sql().write(
         "test_it.py",

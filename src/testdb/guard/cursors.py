@@ -1,12 +1,20 @@
-"""Checks the statements that a build sends, through SQLAlchemy or on a driver's own cursor."""
+"""Checks the statements that a project sends, through SQLAlchemy or on a driver's own cursor."""
 
 from __future__ import annotations
 
 import functools
+import os
+import sys
+import weakref
+from collections.abc import Mapping
 from typing import Any
 
-from . import policy, statements
+from . import places, policy, statements
 from .patching import after_import
+from .places import Place
+
+# The project's own databases on the server of each connection that tests have opened.
+_neighbours: weakref.WeakKeyDictionary[Any, list[Place]] = weakref.WeakKeyDictionary()
 
 
 def confined(statement: str) -> str:
@@ -23,28 +31,51 @@ def confined(statement: str) -> str:
         raise policy.refuse(*error.args) from None
 
 
-def install() -> None:
+def spare(neighbours: list[Place], statement: str) -> None:
+    """A database is dropped from outside it, as a conftest does from `postgres`."""
+    for name in statements.databases_changed(statement):
+        for own in neighbours:
+            if own.database == name:
+                raise policy.refuse_own("to drop or alter", own)
+
+
+def watched(connection: Any, parameters: Mapping[str, Any]) -> Any:
+    """Check what is sent on a new connection, if its server has a database that it could harm."""
+    if neighbours := policy.own_beside(places.of_libpq(parameters, os.environ)):
+        _neighbours[connection] = neighbours
+    elif not _is_shared_build():
+        return connection
+    _install()
+    if any(kind.__module__ == "psycopg2.extensions" for kind in type(connection).__mro__):
+        _subclass_cursor(connection)
+    return connection
+
+
+@functools.cache
+def _install() -> None:
     after_import("psycopg", _psycopg)
-    after_import("psycopg2", _psycopg2)
     after_import("asyncpg.connection", lambda m: _wrap(m.Connection, "execute", "_execute"))
     after_import(
         "pg8000.core", lambda m: _wrap(m.CoreConnection, "execute_simple", "execute_unnamed")
     )
 
 
-def _is_shared() -> bool:
+def _is_shared_build() -> bool:
     """On testdb's own server there is nobody else's database for a raw statement to reach."""
-    return policy.current is not None and policy.current.protected_roles is not None
+    rules = policy.current
+    return rules is not None and rules.mode == policy.BUILD and rules.protected_roles is not None
 
 
 def _wrap(owner: Any, *names: str) -> None:
     def wrapped(original: Any) -> Any:
         @functools.wraps(original)
         def execute(self: Any, query: Any, *arguments: Any, **keywords: Any) -> Any:
-            if _is_shared():
+            if _is_shared_build():
                 text = _text(query, self)
                 checked = confined(text)
                 query = query if checked == text else checked
+            elif policy.current and (own := _neighbours.get(getattr(self, "connection", self))):
+                spare(own, _text(query, self))
             return original(self, query, *arguments, **keywords)
 
         return execute
@@ -65,17 +96,8 @@ def _psycopg(module: Any) -> None:
         _wrap(cursor, "execute")
 
 
-def _psycopg2(module: Any) -> None:
-    """Its cursor is written in C, so connections get a subclass of it."""
-    original = module.connect
-
-    @functools.wraps(original)
-    def connect(*arguments: Any, **keywords: Any) -> Any:
-        connection = original(*arguments, **keywords)
-        if _is_shared():
-            usual = connection.cursor_factory or module.extensions.cursor
-            connection.cursor_factory = type(usual.__name__, (usual,), {})
-            _wrap(connection.cursor_factory, "execute")
-        return connection
-
-    module.connect = connect
+def _subclass_cursor(connection: Any) -> None:
+    """psycopg2's cursor is written in C, so it cannot be changed in place."""
+    usual = connection.cursor_factory or sys.modules["psycopg2.extensions"].cursor
+    connection.cursor_factory = type(usual.__name__, (usual,), {})
+    _wrap(connection.cursor_factory, "execute")

@@ -10,7 +10,7 @@ import os
 from contextlib import suppress
 from typing import Any
 
-from . import places, policy
+from . import cursors, places, policy
 from .patching import after_import
 
 _LIBPQ_ADDRESS = (
@@ -55,10 +55,13 @@ def _merged(parsed: dict[str, Any], keywords: dict[str, Any]) -> dict[str, Any]:
 
 
 def _psycopg(module: Any) -> None:
-    def route(conninfo: str, keywords: dict[str, Any]) -> tuple[str, dict[str, Any]]:
-        parameters = keywords
+    def read(conninfo: str, keywords: dict[str, Any]) -> dict[str, Any]:
         with suppress(module.ProgrammingError):  # a URL with a driver in it, or a placeholder
-            parameters = _merged(module.conninfo.conninfo_to_dict(conninfo or ""), keywords)
+            return _merged(module.conninfo.conninfo_to_dict(conninfo or ""), keywords)
+        return keywords
+
+    def route(conninfo: str, keywords: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+        parameters = read(conninfo, keywords)
         return ("", _libpq(parameters)) if policy.diverts(parameters) else (conninfo, keywords)
 
     sync, asynchronous = module.Connection.connect.__func__, module.AsyncConnection.connect.__func__
@@ -66,12 +69,13 @@ def _psycopg(module: Any) -> None:
     @functools.wraps(sync)
     def connect(cls: Any, conninfo: str = "", **keywords: Any) -> Any:
         conninfo, keywords = route(conninfo, keywords)
-        return sync(cls, conninfo, **keywords)
+        return cursors.watched(sync(cls, conninfo, **keywords), read(conninfo, keywords))
 
     @functools.wraps(asynchronous)
     async def connect_async(cls: Any, conninfo: str = "", **keywords: Any) -> Any:
         conninfo, keywords = route(conninfo, keywords)
-        return await asynchronous(cls, conninfo, **keywords)
+        connection = await asynchronous(cls, conninfo, **keywords)
+        return cursors.watched(connection, read(conninfo, keywords))
 
     wrappers: dict[Any, Any] = {module.Connection: connect, module.AsyncConnection: connect_async}
     for connection_class, wrapper in wrappers.items():
@@ -90,8 +94,10 @@ def _psycopg2(module: Any) -> None:
         with suppress(module.ProgrammingError):
             parameters = _merged(module.extensions.parse_dsn(dsn or ""), keywords)
         if policy.diverts(parameters):
-            dsn, keywords = None, _libpq(parameters)
-        return original(dsn, connection_factory, cursor_factory, **keywords)
+            parameters = _libpq(parameters)
+            dsn, keywords = None, parameters
+        connection = original(dsn, connection_factory, cursor_factory, **keywords)
+        return cursors.watched(connection, parameters)
 
     module.connect = connect
 
@@ -102,11 +108,12 @@ def _asyncpg(module: Any) -> None:
     @functools.wraps(original)
     async def connect(dsn: str | None = None, **keywords: Any) -> Any:
         in_dsn = places.split_url(dsn or "")
-        if not policy.diverts(_merged(in_dsn, keywords)):
-            return await original(dsn, **keywords)
+        parameters = _merged(in_dsn, keywords)
+        if not policy.diverts(parameters):
+            return cursors.watched(await original(dsn, **keywords), parameters)
         target, kept = _target(), without_address(keywords)
         kept["server_settings"] = {**without_address(in_dsn), **(kept.get("server_settings") or {})}
-        return await original(
+        connection = await original(
             host=target.host,
             port=target.port,
             user=target.user,
@@ -115,6 +122,7 @@ def _asyncpg(module: Any) -> None:
             ssl=target.options.get("sslmode", "prefer"),
             **kept,
         )
+        return cursors.watched(connection, {"host": target.host, "port": target.port})
 
     module.connect = connect
 
@@ -134,12 +142,14 @@ def _pg8000(module: Any) -> None:
             address["host"], _, address["port"] = given["unix_sock"].rpartition("/.s.PGSQL.")
         if policy.diverts(address):
             target, given = _target(), without_address(given)
+            address = {"host": target.host, "port": target.port}
             given.update(user=target.user, password=target.password, database=target.database)
             if target.host.startswith("/"):
                 given.update(host=None, unix_sock=f"{target.host}/.s.PGSQL.{target.port}")
             else:
                 given.update(host=target.host, port=target.port)
         original(**given)
+        cursors.watched(given["self"], address)
 
     module.CoreConnection.__init__ = initialise
 

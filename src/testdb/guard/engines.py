@@ -9,7 +9,7 @@ import sys
 import weakref
 from typing import Any
 
-from . import cursors, places, policy, statements
+from . import cursors, places, policy
 from .drivers import without_address
 from .patching import after_import
 from .places import Place
@@ -78,8 +78,8 @@ def _wrap_create_engine(module: Any) -> None:
             engine = original(url, **options)
             if own:
                 event.listen(engine, "do_connect", functools.partial(_refuse, own))
-        if rules.mode != BUILD:
-            _protect_neighbours(rules, engine)
+        if neighbours := policy.own_beside(_readings(engine.url, {})):
+            event.listen(engine, "before_cursor_execute", functools.partial(_spare, neighbours))
         return engine
 
     module.create_engine = create_engine
@@ -164,17 +164,5 @@ def _refuse(own: Place, *_: Any) -> None:
         raise policy.refuse_own("a connection to", own)
 
 
-def _protect_neighbours(rules: Policy, engine: Any) -> None:
-    """A database is dropped from outside it, as sqlalchemy-utils' `drop_database` does."""
-    from sqlalchemy import event
-
-    def check(connection: Any, cursor: Any, statement: str, *_: Any) -> None:
-        for name in statements.databases_changed(statement):
-            named = _readings(engine.url.set(database=name), {})
-            if own := rules.owned(named):
-                raise policy.refuse_own("to drop or alter", own)
-
-    server = _readings(engine.url, {})
-    near = any(places.parse(own).is_same_server(place) for own in rules.own for place in server)
-    if near and server[0].scheme == places.POSTGRESQL:
-        event.listen(engine, "before_cursor_execute", check)
+def _spare(neighbours: list[Place], connection: Any, cursor: Any, statement: str, *_: Any) -> None:
+    cursors.spare(neighbours, statement)

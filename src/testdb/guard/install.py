@@ -5,8 +5,8 @@ from __future__ import annotations
 import os
 import sys
 
-from . import cursors, django_settings, drivers, engines, policy, programs
-from .policy import BUILD, Policy
+from . import django_settings, drivers, engines, policy, programs
+from .policy import Policy
 
 # The copy that a parent's testdb has loaded by path, if this is the installed one.
 _INHERITED = "_testdb.guard.policy"
@@ -26,8 +26,6 @@ def enforce(rules: Policy | None) -> None:
         engines.install()
         django_settings.install()
         programs.install()
-        if rules.mode == BUILD:
-            cursors.install()
 
 
 def inherit() -> None:

@@ -115,6 +115,14 @@ def readings(parameters: Mapping[str, Any]) -> list[Place]:
     return list(dict.fromkeys(places.of_libpq(parameters, current.shell) + now))
 
 
+def own_beside(server: list[Place]) -> list[Place]:
+    """The project's own databases that a test could drop from a connection to this server."""
+    if not current or current.mode == BUILD or _is_testdbs_own():
+        return []
+    own = [place for place in map(places.parse, current.own) if place.scheme == places.POSTGRESQL]
+    return [place for place in own if any(map(place.is_same_server, server))]
+
+
 def sqlite_readings(name: Any) -> list[Place]:
     """A relative path is the same setting from whichever of the project's folders it is read."""
     assert current
