@@ -4,6 +4,7 @@ import tomllib
 
 import pytest
 
+from tests.guard.test_builds import without_testdb
 from tests.support import need
 from tests.support.projects import MODELS
 from tests.support.servers import tables
@@ -130,3 +131,14 @@ def test_the_command_for_knex_migrates_the_test_database_and_not_the_knexfiles(h
 def test_doctor_sees_an_extension_that_the_server_lacks(bare):
     bare.write("migrations/1_a.sql", "CREATE EXTENSION IF NOT EXISTS nowhere;")
     assert "the server lacks nowhere" in bare.testdb("doctor", status=2).out
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("installed", [True, False])
+def test_init_ends_with_a_command_that_finds_the_database(hosted, installed):
+    hosted.write("models.py", MODELS)
+    hosted.write("pyproject.toml", "[project]\nname = 'shop'\n")
+    if not installed:
+        without_testdb(hosted)
+    expected = "testdb up && pytest" if installed else "testdb run -- pytest"
+    assert f"next: {expected}" in hosted.testdb("init").err

@@ -112,8 +112,9 @@ def init(
         log.info("added to %s:", proposal.path.name)
         for line in proposal.text.splitlines():
             log.info("  %s", line)
-        uses_pytest = project.test_command == "pytest"
-        log.info("next: testdb %s %s", "up &&" if uses_pytest else "run --", project.test_command)
+        with open_workspace(context) as configured:
+            is_plain = project.test_command == "pytest" and configured.builds.plan().has_plugin()
+        log.info("next: testdb %s %s", "up &&" if is_plain else "run --", project.test_command)
 
 
 @app.command(epilog=examples("testdb doctor"))
