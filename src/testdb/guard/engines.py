@@ -39,15 +39,19 @@ def forget_connections() -> None:
     """Empty a build's pools: their event loop or their database may be gone."""
     global _abandoned
     for engine in list(_engines):
-        idle = engine.pool.checkedin() if hasattr(engine.pool, "checkedin") else 0
-        if engine.dialect.is_async:  # only its own loop could close them
-            _abandoned += idle
-        elif idle:
-            engine.pool.dispose()
-        engine.pool = engine.pool.recreate()
+        pool = engine.pool
+        # Outside its loop an async pool cannot be emptied, or on Python 3.9 even be asked.
+        if not engine.dialect.is_async and hasattr(pool, "checkedin") and pool.checkedin():
+            pool.dispose()
+        engine.pool = pool.recreate()
     if _abandoned >= _MOST_ABANDONED:
         _abandoned = 0
         gc.collect()
+
+
+def _count_async_session(*_: Any) -> None:
+    global _abandoned
+    _abandoned += 1
 
 
 def _wrap_create_engine(module: Any) -> None:
@@ -71,6 +75,8 @@ def _wrap_create_engine(module: Any) -> None:
                 policy.note_probes(given.drivername, *given, options.get("connect_args"))
             engine = original(_redirected(rules, given, options, is_async), **options)
             event.listen(engine, "before_cursor_execute", _confine, retval=True)
+            if engine.dialect.is_async:
+                event.listen(engine, "connect", _count_async_session)
             _engines.add(engine)
         elif own and rules.mode != REFUSE:
             engine = original(_redirected(rules, given, options, is_async), **options)
