@@ -55,27 +55,29 @@ def _merged(parsed: dict[str, Any], keywords: dict[str, Any]) -> dict[str, Any]:
 
 
 def _psycopg(module: Any) -> None:
-    def read(conninfo: str, keywords: dict[str, Any]) -> dict[str, Any]:
+    def route(
+        conninfo: str, keywords: dict[str, Any]
+    ) -> tuple[str, dict[str, Any], dict[str, Any]]:
+        """What to connect with, and then both as one set of parameters."""
+        parameters = keywords
         with suppress(module.ProgrammingError):  # a URL with a driver in it, or a placeholder
-            return _merged(module.conninfo.conninfo_to_dict(conninfo or ""), keywords)
-        return keywords
-
-    def route(conninfo: str, keywords: dict[str, Any]) -> tuple[str, dict[str, Any]]:
-        parameters = read(conninfo, keywords)
-        return ("", _libpq(parameters)) if policy.diverts(parameters) else (conninfo, keywords)
+            parameters = _merged(module.conninfo.conninfo_to_dict(conninfo or ""), keywords)
+        if policy.diverts(parameters):
+            parameters = _libpq(parameters)
+            conninfo, keywords = "", parameters
+        return conninfo, keywords, parameters
 
     sync, asynchronous = module.Connection.connect.__func__, module.AsyncConnection.connect.__func__
 
     @functools.wraps(sync)
     def connect(cls: Any, conninfo: str = "", **keywords: Any) -> Any:
-        conninfo, keywords = route(conninfo, keywords)
-        return cursors.watched(sync(cls, conninfo, **keywords), read(conninfo, keywords))
+        conninfo, keywords, parameters = route(conninfo, keywords)
+        return cursors.watched(sync(cls, conninfo, **keywords), parameters)
 
     @functools.wraps(asynchronous)
     async def connect_async(cls: Any, conninfo: str = "", **keywords: Any) -> Any:
-        conninfo, keywords = route(conninfo, keywords)
-        connection = await asynchronous(cls, conninfo, **keywords)
-        return cursors.watched(connection, read(conninfo, keywords))
+        conninfo, keywords, parameters = route(conninfo, keywords)
+        return cursors.watched(await asynchronous(cls, conninfo, **keywords), parameters)
 
     wrappers: dict[Any, Any] = {module.Connection: connect, module.AsyncConnection: connect_async}
     for connection_class, wrapper in wrappers.items():
