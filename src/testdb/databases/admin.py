@@ -105,6 +105,7 @@ class AdminConnection:
         return False
 
     def _set_up(self) -> None:
+        self._connection.prepare_threshold = 5  # no pooler is in the way, as is known by now
         locks = "".join(f"; SELECT pg_advisory_lock_shared({key})" for key in self._shared)
         self.rows(_SET_UP + locks)
 

@@ -6,15 +6,14 @@ Starting one is most of what a short test costs. A used one is never handed out.
 import os
 import selectors
 import threading
-from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
+from queue import SimpleQueue
 from typing import Any
 
 from testdb.databases.admin import AdminConnection
 from testdb.errors import ServerError
+from testdb.isolation.restore import scripts
 
-AHEAD = 1
 _DEFAULTS = """
     SELECT pg_conf_load_time()::text, array(SELECT s::text FROM pg_db_role_setting s
                                             WHERE setdatabase IN (0, d.oid))
@@ -37,9 +36,12 @@ class SessionsAhead:
     def __init__(self, connect: Callable[[], Any], defaults: Callable[[], object]) -> None:
         """`connect` gives a connection of psycopg's or psycopg2's."""
         self._connect, self._defaults = connect, defaults
-        self._ready: deque[tuple[Any, object]] = deque()  # each with the defaults before it began
-        self._changed = threading.Condition()
-        self._taken = self._opening = 0
+        self._orders: SimpleQueue[bool] = SimpleQueue()  # false ends the thread
+        self._opened: SimpleQueue[Any] = SimpleQueue()  # None for one that failed
+        self._thread = threading.Thread(target=self._open_on_order, name="testdb", daemon=True)
+        self._ordered = False
+        self._defaults_then: object = None  # from just before the order
+        self._taken = 0
         self._closed = False
         self._owner = os.getpid(), threading.get_ident()
 
@@ -50,38 +52,42 @@ class SessionsAhead:
         self._taken += 1
         if self._taken == 1 or self._closed:
             return self._connect()
-        now = self._defaults()
-        with self._changed:
-            self._changed.wait_for(lambda: self._ready or not self._opening)
-            connection, then = self._ready.popleft() if self._ready else (None, None)
-            while len(self._ready) + self._opening < AHEAD:
-                self._opening += 1
-                threading.Thread(target=self._open, args=[now], name="testdb", daemon=True).start()
-        if connection and then == now and _is_silent(connection):
+        then, self._defaults_then = self._defaults_then, self._defaults()
+        connection = self._collect()
+        self._order()
+        if connection and then == self._defaults_then and _is_silent(connection):
             return connection
         if connection:
             connection.close()
         return self._connect()
 
     def close(self) -> None:
-        with self._changed:
-            self._closed = True
-            self._changed.wait_for(lambda: not self._opening)
-            while self._ready:
-                self._ready.pop()[0].close()
+        self._closed = True
+        if connection := self._collect():
+            connection.close()
+        self._orders.put(False)
 
-    def _open(self, defaults: object) -> None:
-        ready = []
-        with suppress(Exception):  # then the test connects by itself, and sees why
-            ready.append((self._connect(), defaults))
-        with self._changed:
-            self._opening -= 1
-            self._ready.extend(ready)
-            self._changed.notify_all()
+    def _order(self) -> None:
+        if not self._thread.ident:
+            self._thread.start()
+        self._orders.put(True)
+        self._ordered = True
+
+    def _collect(self) -> Any:
+        connection = self._opened.get() if self._ordered else None
+        self._ordered = False
+        return connection
+
+    def _open_on_order(self) -> None:
+        while self._orders.get():
+            try:
+                self._opened.put(self._connect())
+            except BaseException:  # then the test connects by itself, and sees why
+                self._opened.put(None)
 
 
 def _is_silent(connection: Any) -> bool:
     """An idle session only speaks when it is being ended."""
-    with selectors.DefaultSelector() as selector:
+    with scripts.Selector() as selector:
         selector.register(connection.fileno(), selectors.EVENT_READ)
         return not selector.select(0)

@@ -11,7 +11,7 @@ from psycopg.pq import ExecStatus
 from psycopg.pq.abc import PGconn, PGresult
 
 # Unlike epoll's, these selectors hold no file that would have to be closed.
-_Selector = getattr(selectors, "PollSelector", selectors.SelectSelector)
+Selector = getattr(selectors, "PollSelector", selectors.SelectSelector)
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ def run(libpq: PGconn, script: str) -> list[Answer]:
 
 def _collect(libpq: PGconn) -> list[PGresult]:
     results: list[PGresult] = []
-    selector = _Selector()
+    selector = Selector()
     selector.register(libpq.socket, selectors.EVENT_READ | selectors.EVENT_WRITE)
     while libpq.flush():
         selector.select()

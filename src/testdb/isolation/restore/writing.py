@@ -103,8 +103,8 @@ class Writer:
             return 0
         last = "SELECT pg_current_xact_id()::xid"
         if positions:
-            values = ", ".join(str((s.oid, *position)) for s, position in positions.items())
-            last += f", (SELECT count(setval(o::oid, v, c)) FROM (VALUES {values}) s (o, v, c))"
+            calls = (f"setval{(s.oid, *position)}" for s, position in positions.items())
+            last += f", cardinality(ARRAY[{', '.join(calls)}])"
         if self._connection.superuser or not deletes:
             *answers, final = self._connection.run("; ".join([*deletes, last]))
             deleted = sum(answer.count for answer in answers)
