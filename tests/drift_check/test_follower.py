@@ -68,13 +68,13 @@ def follow(url, scripts):
     options = {"autocommit": True, "prepare_threshold": None}
     with psycopg.connect(url, **options) as writer, psycopg.connect(url, **options) as connection:
         reader = Reader()
-        follower, last, changes = Follower(connection, reader), [], 0
-        follower.read(())
+        follower, last, changes = Follower(connection, reader, set()), [], 0
+        follower.read()
         for statement in scripts:
             with suppress(psycopg.DatabaseError):  # too new for this server
                 writer.execute(statement)
             whole = reader.read(connection).items
-            assert sorted(follower.read(()).items, key=lambda i: i.key) == whole, statement
+            assert sorted(follower.read().items, key=lambda i: i.key) == whole, statement
             last, changes = whole, changes + (whole != last)
     return changes
 

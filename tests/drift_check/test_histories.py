@@ -156,6 +156,40 @@ def test_the_sessions_that_env_py_leaves_open_do_not_pile_up(hosted, async_drive
     assert max(map(int, (hosted.root / "sessions").read_text().split())) < 16
 
 
+WHAT_A_SESSION_KEEPS = """
+    bind = op.get_bind()
+    state = "SELECT current_setting('my.own', true), current_setting('timezone'), pg_backend_pid()"
+    print(*bind.exec_driver_sql(state).one(), file=open("states", "a"))
+    for _ in range(8):  # often enough for psycopg to prepare it
+        bind.exec_driver_sql("SELECT 1")
+    bind.exec_driver_sql("CREATE TEMP TABLE mine (); PREPARE mine AS SELECT 1; SET timezone = 'Asia/Tokyo'")
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("pool", ["NullPool", "QueuePool"])
+@pytest.mark.parametrize("driver", ["psycopg", "psycopg2"])
+def test_the_steps_share_a_session_but_nothing_that_was_done_in_it(hosted, driver, pool):
+    connect = f'engine = sa.create_engine("postgresql+{driver}:///shop", poolclass=sa.{pool})'
+    hosted.with_alembic(connect=connect, models="metadata = None")
+    hosted.revision("r2", code=WHAT_A_SESSION_KEEPS)
+    hosted.revision("r3", "SET my.own = 'x'")
+    hosted.revision("r4", code=WHAT_A_SESSION_KEEPS.replace("mine", "other"))
+    hosted.testdb("drift", "--roundtrip")
+    stepped = [line.split() for line in (hosted.root / "states").read_text().splitlines()][2:]
+    assert [state[:2] for state in stepped] == [["None", "UTC"]] * 4
+    assert [len({state[2] for state in pair}) for pair in (stepped[:2], stepped[2:])] == [1, 1]
+
+
+@pytest.mark.slow
+def test_a_step_starts_with_the_settings_that_an_earlier_one_gave_the_database(hosted):
+    hosted.with_alembic(models="metadata = None")
+    alter = "format('ALTER DATABASE %I SET timezone = 3', current_database())"
+    hosted.revision("r2", f"DO $$ BEGIN EXECUTE {alter}; END $$")
+    hosted.revision("r3", undo=["SELECT 1 / (current_setting('timezone') <> 'UTC')::int"])
+    hosted.testdb("drift", "--roundtrip")
+
+
 @pytest.mark.slow
 def test_no_revision_is_blamed_for_env_py_or_for_a_sequence_that_was_there(hosted):
     start_up = "with engine.begin() as c: c.exec_driver_sql('CREATE SCHEMA IF NOT EXISTS app')"

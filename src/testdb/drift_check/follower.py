@@ -2,7 +2,9 @@
 
 from collections import defaultdict
 from collections.abc import Collection
+from itertools import chain
 from pathlib import Path
+from typing import Any
 
 from testdb.drift_check import catalog
 from testdb.drift_check.schema import Item, Schema
@@ -34,34 +36,47 @@ class Follower:
     change to an object that is no relation.
     """
 
-    def __init__(self, connection: Connection, reader: catalog.Reader) -> None:
-        self._connection, self._reader = connection, reader
+    def __init__(
+        self, connection: Connection, reader: catalog.Reader, without_tables: set[str]
+    ) -> None:
+        self._connection, self._reader, self._without = connection, reader, without_tables
+        self._version = connection.info.server_version // 10000
         self._stamps: dict[int, str] = {}
         self._names: dict[int, list[str]] = {}  # schema, relation, and each column or None
         self._items: dict[Relation, list[Item]] = {}
         connection.execute(_PREPARE.encode())
 
-    def read(self, without_tables: Collection[str]) -> Schema:
-        before, self._stamps = self._stamps, dict(self._connection.execute("EXECUTE stamps"))
+    def read(self) -> Schema:
+        before, self._stamps = self._stamps, dict(self._rows("EXECUTE stamps"))
         changed = {oid for oid, _ in before.items() ^ self._stamps.items()}
         if _OTHER_OBJECTS in changed:  # a schema's name may be among them
             changed |= self._stamps.keys()
         earlier = {oid: self._names.pop(oid) for oid in changed if oid in self._names}
-        with_indexes = set(changed)
-        for oid, indexes, names in self._connection.execute(_call("names", changed).encode()):
+        wanted = changed & self._stamps.keys()  # the others have been dropped
+        for oid, indexes, names in self._rows(_call("names", wanted)) if wanted else []:
             self._names[oid] = names
-            with_indexes.update(indexes)
+            wanted.update(indexes)
         renamed = any(_differ(names, self._names.get(oid, [])) for oid, names in earlier.items())
         if renamed or _OTHER_OBJECTS in changed:
-            self._items = _by_relation(self._reader.read(self._connection).items)
-        elif changed:
+            self._items = self._by_relation(self._reader.read(self._connection).items)
+        else:
             for names in earlier.values():
                 self._items.pop(tuple(names[:2]), None)
-            found = self._reader.items(self._connection, _call("relations", with_indexes))
-            self._items |= {key: items for key, items in _by_relation(found).items() if key}
-        items = [item for key in sorted(self._items) for item in self._items[key]]
-        schema = Schema(self._connection.info.server_version // 10000, items)
-        return schema.without_tables(set(without_tables))
+            if wanted:
+                found = self._reader.items(self._connection, _call("relations", wanted))
+                self._items |= {k: items for k, items in self._by_relation(found).items() if k}
+        groups = (self._items[key] for key in sorted(self._items))
+        return Schema(self._version, list(chain.from_iterable(groups)))
+
+    def _rows(self, statement: str) -> list[tuple[Any, ...]]:
+        return self._connection.execute(statement.encode()).fetchall()
+
+    def _by_relation(self, items: list[Item]) -> dict[Relation, list[Item]]:
+        groups: defaultdict[Relation, list[Item]] = defaultdict(list)
+        for item in Schema(self._version, items).without_tables(self._without).items:
+            name = item.name if item.kind == "sequence" else item.table
+            groups[(item.schema, name) if name else ()].append(item)
+        return dict(groups)
 
 
 def _call(statement: str, oids: Collection[int]) -> str:
@@ -70,11 +85,3 @@ def _call(statement: str, oids: Collection[int]) -> str:
 
 def _differ(before: list[str], after: list[str]) -> bool:
     return any(old and new and old != new for old, new in zip(before, after, strict=False))
-
-
-def _by_relation(items: list[Item]) -> dict[Relation, list[Item]]:
-    groups: defaultdict[Relation, list[Item]] = defaultdict(list)
-    for item in items:
-        name = item.name if item.kind == "sequence" else item.table
-        groups[(item.schema, name) if name else ()].append(item)
-    return dict(groups)

@@ -12,7 +12,7 @@ from testdb.drift_check.compare import Comparison
 from testdb.drift_check.findings import DRIFT, Check, Finding
 from testdb.drift_check.schema import Schema
 from testdb.drift_check.scratch import ScratchDatabases
-from testdb.runner.protocol import Apply, History, Look
+from testdb.runner.protocol import Apply, History, Look, Step
 from testdb.sources.failures import BuildError
 
 
@@ -104,8 +104,7 @@ class RoundTrip:
         counting = f"{self._total - len(self._pending)} of {self._total}"
         alembic = self._scratch.plan.source.alembic
         assert alembic
-        # That env.py commits its work has been seen by now, so no step checks it again.
-        alembic.ask(self._build, Apply([revision], up, counting))
+        alembic.ask(self._build, Step(revision, up, counting))
         return self._read()
 
     def _compare(self, revision: str, should: Schema, got: Schema, step: str) -> Iterator[Finding]:

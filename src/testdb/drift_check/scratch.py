@@ -4,7 +4,6 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from dataclasses import replace
-from functools import partial
 from typing import TypeVar
 
 import psycopg
@@ -99,7 +98,7 @@ class ScratchDatabases:
         endpoint = build.target.admin
         try:
             with connect_to(endpoint, build.target.database) as connection:
-                yield partial(Follower(connection, self.reader).read, build.version_tables)
+                yield Follower(connection, self.reader, build.version_tables).read
         except psycopg.Error as error:
             raise explain_statement(error, endpoint) from error
 

@@ -19,7 +19,7 @@ SYNC = ("psycopg2", "psycopg", "pg8000")
 ASYNC = ("asyncpg", "psycopg")
 _POSTGRESQL = ("postgresql", "postgres")
 _PLACEHOLDERS = ("driver", "unset")  # the first is in every new alembic.ini
-_engines: weakref.WeakSet[Any] = weakref.WeakSet()
+_used: weakref.WeakSet[Any] = weakref.WeakSet()  # engines, since their pools were last emptied
 _MOST_ABANDONED = 10  # env.py may run hundreds of times, and leave a session open each time
 _abandoned = 0
 
@@ -38,7 +38,8 @@ def usable(drivers: tuple[str, ...]) -> list[str]:
 def forget_connections() -> None:
     """Empty a build's pools: their event loop or their database may be gone."""
     global _abandoned
-    for engine in list(_engines):
+    for engine in list(_used):
+        _used.discard(engine)
         pool = engine.pool
         # Outside its loop an async pool cannot be emptied, or on Python 3.9 even be asked.
         if not engine.dialect.is_async and hasattr(pool, "checkedin") and pool.checkedin():
@@ -77,7 +78,7 @@ def _wrap_create_engine(module: Any) -> None:
             event.listen(engine, "before_cursor_execute", _confine, retval=True)
             if engine.dialect.is_async:
                 event.listen(engine, "connect", _count_async_session)
-            _engines.add(engine)
+            event.listen(engine, "checkout", lambda *_: _used.add(engine))
         elif own and rules.mode != REFUSE:
             engine = original(_redirected(rules, given, options, is_async), **options)
         else:
@@ -148,7 +149,8 @@ def _redirected(target: Policy, given: Any, options: dict[str, Any], is_async: b
 
 
 def _driver(wanted: str, is_async: bool) -> str:
-    installed = usable(ASYNC if is_async else SYNC)
+    suitable = ASYNC if is_async else SYNC
+    installed = (wanted in suitable and usable((wanted,))) or usable(suitable)
     if not installed:
         purpose, package = (" for asyncio", "asyncpg") if is_async else ("", "psycopg2-binary")
         raise policy.AdviceError(
@@ -156,7 +158,7 @@ def _driver(wanted: str, is_async: bool) -> str:
             f"Install one there: pip install {package}",
             "Or name the project's interpreter with the `python` setting.",
         )
-    return wanted if wanted in installed else installed[0]
+    return installed[0]
 
 
 def _confine(

@@ -18,7 +18,7 @@ from alembic.runtime.migration import MigrationStep
 from alembic.script import ScriptDirectory
 
 from ..guard import policy
-from . import alchemy_config, context, flask_app, hosting, protocol
+from . import alchemy_config, context, flask_app, hosting, protocol, sessions
 from .protocol import History, Migrated, Progress, handles
 from .serve import tell
 
@@ -37,7 +37,10 @@ class Environment:
     def run(
         self, plan: Callable[[Any], Iterable[Any]], counting: str = "", **options: Any
     ) -> list[Migrated]:
-        """Apply the steps that `plan` gives for the current heads. Returns what to expect."""
+        """Apply the steps that `plan` gives for the current heads. Returns what to expect.
+
+        Where the run is only a part of a job that is `counting`, nobody asks for the new heads.
+        """
         outcomes: list[Migrated] = []
         self.options = []
         last: list[str] = []
@@ -54,7 +57,7 @@ class Environment:
                     tell(Progress(f"revision {script.revision} ({count})"))
                 yield step
             policy.running = None
-            heads = list(migration.get_current_heads())
+            heads = [] if counting else list(migration.get_current_heads())
             outcomes.append(Migrated(migration.version_table, heads))
 
         environment: Any = EnvironmentContext(self.config, self.script, fn=steps, **options)
@@ -189,7 +192,17 @@ def has_target_metadata() -> bool:
 
 
 @handles(protocol.Apply)
-def apply(revisions: list[str], up: bool, counting: str = "") -> list[Migrated]:
+def apply(revisions: list[str], up: bool) -> list[Migrated]:
+    return environment.run(_exactly(revisions, up), destination_rev=revisions[-1])
+
+
+@handles(protocol.Step)
+def step(revision: str, up: bool, counting: str) -> None:
+    with sessions.shared().offered():
+        environment.run(_exactly([revision], up), counting, destination_rev=revision)
+
+
+def _exactly(revisions: list[str], up: bool) -> Callable[[Any], list[Any]]:
     script = environment.script
     make = MigrationStep.upgrade_from_script if up else MigrationStep.downgrade_from_script
 
@@ -199,7 +212,7 @@ def apply(revisions: list[str], up: bool, counting: str = "") -> list[Migrated]:
             vars(each.module).setdefault("downgrade", _no_downgrade)
         return [make(script.revision_map, each) for each in chosen]
 
-    return environment.run(steps, counting, destination_rev=revisions[-1])
+    return steps
 
 
 def _no_downgrade(**_: Any) -> None:

@@ -240,7 +240,16 @@ class Apply(Request[list[Migrated]]):
     home = "migrations"
     revisions: list[str]
     up: bool
-    counting: str = ""  # how far the whole job has come, for progress
+
+
+@dataclass(eq=False, repr=False)
+class Step(Request[None]):
+    """One revision among many, through an env.py that is known to commit its work."""
+
+    home = "migrations"
+    revision: str
+    up: bool
+    counting: str  # how far the whole job has come, for progress
 
 
 @dataclass(eq=False, repr=False)
