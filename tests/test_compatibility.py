@@ -27,6 +27,7 @@ def released(tmp_path_factory):
     )
 
 
+@pytest.mark.slow
 def test_its_server_databases_and_snapshots_open_whole_and_its_template_is_built_anew(
     project, released
 ):

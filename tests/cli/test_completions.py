@@ -22,7 +22,7 @@ def test_the_scripts_are_current():
         assert (FOLDER / name).read_text() == generator["script"](shell), "run `make completions`"
 
 
-@pytest.mark.sampled
+@pytest.mark.slow
 @pytest.mark.parametrize("shell", SHELLS)
 def test_tab_completes_commands_databases_and_snapshots(hosted, shell):
     need(shell)

@@ -86,6 +86,7 @@ def test_run_keeps_the_data_of_a_failure_when_asked(hosted):
     assert hosted.testdb("psql", name, "-XAtc", "SELECT note FROM orders").line == "clue"
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_run_passes_signals_on_and_still_drops(hosted, number):
     process = hosted.with_sql().start(

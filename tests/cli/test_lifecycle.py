@@ -126,6 +126,7 @@ def test_names_are_used_exactly_as_given(hosted, name):
     hosted.testdb("drop", name)
 
 
+@pytest.mark.slow
 def test_a_terminal_sees_progress_and_names_are_not_markup(hosted):
     hosted.with_alembic()
     ours, theirs = pty.openpty()

@@ -24,7 +24,7 @@ async def count_with_asyncpg(url):
         await connection.close()
 
 
-@pytest.mark.sampled
+@pytest.mark.slow
 @pytest.mark.core
 @pytest.mark.parametrize("login", ["superuser", "role", "ordinary"])
 def test_policies_that_do_not_apply_are_pointed_out_and_the_advice_works(bare, server, login):

@@ -77,7 +77,7 @@ def test_an_existing_role_on_a_given_server_is_never_altered(hosted, server):
     assert server.run("SELECT * FROM pg_authid") == before
 
 
-@pytest.mark.sampled
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "create",
     [

@@ -68,6 +68,7 @@ def test_a_second_database_is_refused_with_advice_that_works(polls):
     assert "3 passed" in polls.pytest().out
 
 
+@pytest.mark.slow
 def test_other_projects_never_import_django(project, server):
     project.environment["TESTDB_SERVER"] = server.url()
     check = "import sys; assert not [name for name in sys.modules if name.startswith('django')]"

@@ -10,7 +10,7 @@ from tests.drift_check.more_cases import CASES as MORE
 from tests.support.projects import Project
 
 PAIRS = json.loads((Path(__file__).parent / "cases.json").read_text())
-QUICK = PAIRS[::5]  # each takes an interpreter's start, so the rest run with the slow tests
+QUICK = PAIRS[::11]  # each takes an interpreter's start, so the rest run with the slow tests
 CASES = [
     *(pytest.param(case, marks=[] if case in QUICK else pytest.mark.slow) for case in PAIRS),
     *(pytest.param(case, marks=pytest.mark.slow) for case in MORE),

@@ -28,6 +28,7 @@ def test_the_report_shows_both_sides_the_place_and_what_to_do(guest):
     assert "differs" not in guest.testdb("drift", status=1).out
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_every_format(hosted):
     name = "[red]a|`<b>\n::error::x\x1b"
     hosted.with_alembic(ORDERS, f'ALTER TABLE orders ADD "{name}" int')
@@ -63,6 +64,7 @@ def test_the_filters_and_version_table_of_env_py_are_honoured(hosted):
     hosted.configure(drift={"ignore": ["table:str*", "column:orders.note"]}).testdb("drift")
 
 
+@pytest.mark.slow
 def test_models_go_where_the_search_path_of_env_py_puts_them(hosted):
     connect = "engine = sa.create_engine('', connect_args={'options': '-csearch_path=tenant'})"
     hosted.write("schema.sql", "CREATE SCHEMA tenant")
@@ -78,6 +80,7 @@ def test_could_not_check_is_an_error(hosted):
     assert "no_such_thing" in hosted.error("drift")
 
 
+@pytest.mark.slow
 def test_alembic_is_the_fallback_and_can_be_asked_too(hosted):
     hosted.with_alembic(DRIFTED)
     assert (
@@ -123,6 +126,7 @@ def test_version_1_files_are_read(hosted):
     assert ids(result) == {("accepted", "table:t")}
 
 
+@pytest.mark.slow
 def test_a_saved_schema_proves_that_squashing_changed_nothing(hosted):
     steps = "CREATE TABLE old (b text, id serial PRIMARY KEY); ALTER TABLE old RENAME TO t; ALTER TABLE t ADD a int"
     hosted.with_sql(steps).testdb("drift", "--save", "first.json")

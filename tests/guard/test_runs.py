@@ -90,6 +90,7 @@ def test_what_is_only_written_down_counts_too(hosted, development, where):
     hosted.pytest(env=variables)
 
 
+@pytest.mark.slow
 def test_the_development_sqlite_file_is_redirected_and_others_are_left_alone(hosted):
     with closing(sqlite3.connect(hosted.root / "dev.db")) as file:
         file.executescript("CREATE TABLE orders (id); INSERT INTO orders VALUES (7)")
@@ -181,6 +182,7 @@ def test_clients_and_drop_database_are_kept_from_it_too(hosted, development):
     hosted.pytest()
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("runner", [["pytest"], ["testdb", "run", "pytest"]], ids=str)
 def test_no_driver_drops_it_from_another_database(hosted, development, runner):
     address = urls.parse(development)
@@ -219,6 +221,7 @@ def test_no_driver_drops_it_from_another_database(hosted, development, runner):
     assert "4 passed" in hosted.execute(*runner).out
 
 
+@pytest.mark.slow
 def test_the_own_database_may_be_the_one_that_testdb_works_from(hosted, server):
     hosted.with_sql().write(
         "test_it.py",
@@ -308,6 +311,7 @@ def test_a_database_named_after_the_runs_is_collected_on_testdbs_own_server(bare
     ]
 
 
+@pytest.mark.slow
 def test_on_a_given_server_it_is_only_named(hosted, server):
     hosted.with_sql().write("test_it.py", DERIVES)
     said = hosted.pytest().err

@@ -181,6 +181,7 @@ def test_a_failure_is_a_500_with_its_cause(hosted, server):
     assert "could not reset" in hosted.said
 
 
+@pytest.mark.slow
 def test_the_reset_command_inside_a_run_resets_that_runs_database(hosted):
     main = hosted.with_sql(SCHEMA).up()
     add(main, "main")

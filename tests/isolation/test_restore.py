@@ -296,7 +296,7 @@ def test_changes_are_seen_across_log_segments(subject, server):
         assert subject.restore().changed
 
 
-@pytest.mark.sampled
+@pytest.mark.slow
 @pytest.mark.core
 def test_dead_rows_do_not_pile_up(subject):
     with psycopg.connect(subject.url, autocommit=True) as connection:

@@ -44,6 +44,7 @@ def test_it_can_be_turned_off_and_its_errors_are_plain(hosted):
     assert "Traceback" not in said
 
 
+@pytest.mark.slow
 def test_up_at_the_top_also_serves_pytest_in_the_backend_folder(make_project, server):
     top = make_project()
     backend = make_project(folder="shop/backend").with_alembic()
@@ -54,6 +55,7 @@ def test_up_at_the_top_also_serves_pytest_in_the_backend_folder(make_project, se
     assert f":{server.address.port}," in backend.pytest().out
 
 
+@pytest.mark.slow
 def test_a_suite_with_its_own_create_all_keeps_working(hosted):
     hosted.with_alembic().up()
     hosted.write(
@@ -78,6 +80,7 @@ def test_a_suite_with_its_own_create_all_keeps_working(hosted):
     hosted.pytest()
 
 
+@pytest.mark.slow
 def test_a_conftest_that_overrides_the_url_is_pointed_out(hosted):
     hosted.with_sql().write("conftest.py", "import os; os.environ['DATABASE_URL'] = 'development'")
     hosted.write("test_it.py", SHOW)
@@ -110,7 +113,7 @@ def test_failed_tests_keep_their_data_up_to_a_bound(hosted):
     assert len(kept) == 5
 
 
-@pytest.mark.sampled
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_the_next_run_clears_up_after_a_dead_one_and_spares_a_live_one(hosted, server, number):
     hosted.with_sql().write(

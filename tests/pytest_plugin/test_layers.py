@@ -171,6 +171,7 @@ def test_a_long_lived_session_and_connection_survive_restores_and_swaps(suite):
     suite(source, "-W", "ignore::ResourceWarning").assert_outcomes(passed=4)
 
 
+@pytest.mark.slow
 def test_kept_data_includes_the_layers_and_later_tests_still_have_them(layered, pytester, server):
     pytester.makepyfile(test_later=OTHER)
     pytester.makepyfile(

@@ -34,6 +34,7 @@ def test_it_comes_after_env_files_and_before_the_app_in_every_order(hosted, orde
     hosted.execute("pytest", *(f"-p{name}" for name in order), env=variables)
 
 
+@pytest.mark.slow
 def test_any_overwritten_address_is_pointed_out_once(hosted):
     hosted.with_sql(env={"SHOP_HOST": "{host}", "PEPPER": "x"})
     hosted.write("conftest.py", "import os\nos.environ.update(SHOP_HOST='db', PEPPER='y')")
@@ -63,6 +64,7 @@ def test_from_a_monorepos_root_it_follows_testpaths(monorepo):
     assert "1 passed" in monorepo.pytest("orders").out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arguments", [["orders", "people"], [], ["-n", "1"]], ids=str)
 def test_two_projects_in_one_run_are_a_usage_error(monorepo, arguments):
     said = monorepo.pytest(*arguments, status=USAGE_ERROR).err

@@ -129,8 +129,8 @@ SCOPES = (
 @pytest.mark.parametrize(
     ("variables", "arguments"),
     [
-        ({}, ["-n", "4"]),
         ({"APP": "psycopg2", "TESTDB_DRIVER": "psycopg2"}, []),
+        ({}, ["-n", "4"]),
         ({"APP": "pg8000", "TESTDB_DRIVER": "pg8000", "TESTDB_ROLE": "app"}, []),
         ({"TESTDB_RESTORE": "copy"}, []),
         ({"TESTDB_SERVER": "ordinary"}, []),
@@ -166,7 +166,7 @@ def test_async_sessions_work_in_any_loop(suite, monkeypatch, driver, fixture, ma
     suite(source, *arguments).assert_outcomes(passed=6)
 
 
-@pytest.mark.sampled
+@pytest.mark.slow
 @pytest.mark.parametrize("driver", ["asyncpg", "psycopg"])
 def test_an_apps_global_async_engine_outlives_event_loops_and_swaps(suite, driver):
     source = f"""

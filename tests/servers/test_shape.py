@@ -115,6 +115,7 @@ def test_the_locale_setting_is_in_the_fingerprint_and_is_never_ignored(hosted, s
         assert value(hosted.with_sql(SHELF, locale="en_US.UTF-8").up(), FIRST) == "apple"
 
 
+@pytest.mark.slow
 def test_init_scripts_are_named_with_the_lines_that_stand_for_them(hosted):
     mounts = "['./init:/docker-entrypoint-initdb.d:ro']"
     hosted.write("compose.yaml", f"services: {{db: {{image: postgres, volumes: {mounts}}}}}")

@@ -80,6 +80,7 @@ def test_a_schema_that_the_platform_provides_and_pg_cron(hosted):
     assert tables(hosted.up()) == {"orders"}
 
 
+@pytest.mark.slow
 def test_a_failure_before_any_migration_names_its_root_and_a_way_out(hosted):
     handlers = "{'version': 1, 'handlers': {'h': {'class': 'absent.Handler'}}}"
     hosted.with_alembic(connect=f"import logging.config; logging.config.dictConfig({handlers})")

@@ -43,6 +43,7 @@ def test_whatever_the_build_read_is_an_input_and_nothing_else_is(hosted):
     assert "the setting extensions changed" in rebuilds(hosted.configure(extensions="citext"))
 
 
+@pytest.mark.slow
 def test_a_project_is_not_taken_for_a_library_by_its_path(make_project, server):
     project = make_project(folder="my-packages/shop").with_alembic()
     project.environment["TESTDB_SERVER"] = server.url()
@@ -62,6 +63,7 @@ def test_an_edit_that_keeps_size_and_time_beats_the_bytecode_cache(hosted):
     assert tables(hosted.up()) == {"orders", "bbb"}
 
 
+@pytest.mark.slow
 def test_a_library_that_the_build_loaded_is_an_input(hosted, tmp_path):
     site = hosted.root / "lib" / "site-packages"
     hosted.write("lib/site-packages/fancy.py", "")

@@ -80,12 +80,14 @@ def test_flask_migrate_with_its_ini_inside_the_migrations_folder(hosted):
     hosted.testdb("drift")
 
 
+@pytest.mark.slow
 def test_loose_modules_in_src_do_not_hide_libraries(hosted):
     hosted.write("src/flask.py", "raise SystemExit('the wrong one')")
     hosted.with_alembic().revision("r2", top="import flask")
     assert tables(hosted.up()) == {"orders"}
 
 
+@pytest.mark.slow
 def test_an_interpreter_that_prints_as_it_starts(hosted):
     hosted.write("site/sitecustomize.py", "print(1); print('no newline', end='')")
     hosted.with_alembic().configure(
@@ -115,6 +117,7 @@ def test_no_ini_at_all(hosted):
     assert tables(hosted.up()) == {"orders"}
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("mark", "encoding"), [(codecs.BOM_UTF8, "utf-8"), (codecs.BOM_UTF16_LE, "utf-16-le")]
 )
@@ -151,6 +154,7 @@ def test_several_heads_locations_schemas_and_a_concurrent_index(hosted):
     assert value(url, "SELECT count(*) FROM meta.versions") == 2
 
 
+@pytest.mark.slow
 def test_a_history_that_cannot_start_from_empty_is_stamped(hosted):
     hosted.with_alembic("ALTER TABLE orders ADD note text")
     assert 'source = "metadata"' in hosted.error("up")

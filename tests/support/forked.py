@@ -14,7 +14,8 @@ _context = multiprocessing.get_context("forkserver")
 _context.set_forkserver_preload(
     [
         *(__name__, "filelock", "testdb.cli.app", "testdb.drift_check.check"),
-        *("testdb.onboarding.doctor", "testdb.workspace.everywhere"),
+        *("testdb.onboarding.doctor", "testdb.workspace.everywhere", "testdb.settings.checking"),
+        "typer._adapters",  # typer loads it, and pydantic, as it parses; a missing one is skipped
     ]
 )
 
