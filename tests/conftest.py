@@ -27,6 +27,8 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 _KEPT = ("TESTDB_PG_BIN",)
 _DROPPED = ("PG", "DB_", "POSTGRES_", "TESTDB_", "DOCKER_", "COMPOSE_", "PYTEST_", "CONDA_")
+# For downloads. They go first, while the other workers have plenty to do.
+_MOSTLY_WAITING = ("test_platforms.py", "test_distribution.py")
 ENGINE = {name: value for name, value in os.environ.items() if name.startswith("DOCKER_")}
 
 
@@ -38,6 +40,7 @@ def pytest_collection_modifyitems(items):
             if item.function in seen:
                 item.add_marker("slow")
             seen.add(item.function)
+    items.sort(key=lambda item: item.path.name not in _MOSTLY_WAITING)
 
 
 @pytest.fixture(scope="session", autouse=True)

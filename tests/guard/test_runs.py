@@ -30,10 +30,13 @@ def sharing_settings(project, url):
 
 
 @pytest.mark.sampled
-@pytest.mark.core
 @pytest.mark.parametrize(
     "runner",
-    [["pytest"], ["pytest", "-n", "1"], ["testdb", "run", "python", "test_it.py"]],
+    [
+        pytest.param(["pytest"], marks=pytest.mark.core),
+        ["pytest", "-n", "1"],
+        ["testdb", "run", "python", "test_it.py"],
+    ],
     ids=str,
 )
 def test_every_route_leads_to_the_workers_database(hosted, decoy, runner):

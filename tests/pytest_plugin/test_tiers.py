@@ -125,15 +125,14 @@ SCOPES = (
 
 
 @pytest.mark.sampled
-@pytest.mark.core
 @pytest.mark.parametrize(
     ("variables", "arguments"),
     [
-        ({"APP": "psycopg2", "TESTDB_DRIVER": "psycopg2"}, []),
+        pytest.param({"APP": "psycopg2", "TESTDB_DRIVER": "psycopg2"}, [], marks=pytest.mark.core),
         ({}, ["-n", "4"]),
         ({"APP": "pg8000", "TESTDB_DRIVER": "pg8000", "TESTDB_ROLE": "app"}, []),
         ({"TESTDB_RESTORE": "copy"}, []),
-        ({"TESTDB_SERVER": "ordinary"}, []),
+        pytest.param({"TESTDB_SERVER": "ordinary"}, [], marks=pytest.mark.core),
     ],
     ids=str,
 )
