@@ -231,7 +231,8 @@ class Workspace:
 
         plan = self.builds.plan().for_migrations()
         server = self.server.start()
-        return DriftCheck(plan, server.builder, partial(self.builds.new, plan)).run(options)
+        new_build = self.builds.one_of_several if options.roundtrip else self.builds.new
+        return DriftCheck(plan, server.builder, partial(new_build, plan)).run(options)
 
     def clones(self, template: bool = True) -> Clones:
         """A source of databases that end with this workspace: for pytest, `run` and the API."""
