@@ -101,10 +101,8 @@ def measure(subject: Subject, results: Results) -> None:
             "one test with DDL, so a swap", swapped, "tuned clone, connect, drop", again, 1
         )
     with rig(subject, replace(it.address, user="ordinary", password="only-for-tests").url()) as it:
-        scanned = each(100, it.restored)()
-        results.faster(
-            "one test, as no superuser", scanned, "tuned clone, connect, drop", cloned, 1
-        )
+        scanned, again = in_turns(3, each(40, it.restored), each(15, it.cloned))
+        results.faster("one test, as no superuser", scanned, "tuned clone, connect, drop", again, 1)
     subject.run("testdb down")
     results.chart[subject.tables] = {
         "testdb, pooled connection": kept,
