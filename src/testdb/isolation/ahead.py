@@ -12,8 +12,9 @@ from typing import Any
 
 from testdb.databases.admin import AdminConnection
 from testdb.errors import ServerError
-from testdb.isolation.restore import scripts
 
+# Unlike epoll's, these selectors need no file of their own.
+_Selector = getattr(selectors, "PollSelector", selectors.SelectSelector)
 _DEFAULTS = """
     SELECT pg_conf_load_time()::text, array(SELECT s::text FROM pg_db_role_setting s
                                             WHERE setdatabase IN (0, d.oid))
@@ -88,6 +89,6 @@ class SessionsAhead:
 
 def _is_silent(connection: Any) -> bool:
     """An idle session only speaks when it is being ended."""
-    with scripts.Selector() as selector:
+    with _Selector() as selector:
         selector.register(connection.fileno(), selectors.EVENT_READ)
         return not selector.select(0)

@@ -38,19 +38,16 @@ class RestoreConnection:
     def run(self, script: str) -> list[scripts.Answer]:
         return scripts.run(self._connection.pgconn, script)
 
-    def notices(self, statement: str) -> str:
+    def notices(self, statement: str) -> bytes:
         """Run it, and return what the server said meanwhile."""
-        said: list[str] = []
-
-        def listen(notice: psycopg.errors.Diagnostic) -> None:
-            said.append(f"{notice.message_primary}\n{notice.message_detail}")
-
-        self._connection.add_notice_handler(listen)
+        said: list[bytes] = []
+        libpq = self._connection.pgconn
+        libpq.notice_handler = lambda notice: said.append(notice.error_message)
         try:
             self.run(statement)
         finally:
-            self._connection.remove_notice_handler(listen)
-        return "\n".join(said)
+            libpq.notice_handler = None
+        return b"".join(said)
 
     def rows(self, query: str, parameters: Sequence[object] = (), once: bool = False) -> list[Any]:
         """Names in `query` come quoted from the server's own `format`."""

@@ -3,18 +3,17 @@
 A restore is three short round trips, to which psycopg's cursors would add a tenth.
 """
 
-import selectors
 from dataclasses import dataclass
 
 import psycopg
+from psycopg import generators, waiting
 from psycopg.pq import ExecStatus
 from psycopg.pq.abc import PGconn, PGresult
 
-# Unlike epoll's, these selectors hold no file that would have to be closed.
-Selector = getattr(selectors, "PollSelector", selectors.SelectSelector)
+_SIGNALS_EVERY = 0.1  # seconds
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Answer:
     """What one statement gave."""
 
@@ -34,7 +33,7 @@ class Answer:
 def run(libpq: PGconn, script: str) -> list[Answer]:
     libpq.send_query(script.encode())
     try:
-        results = _collect(libpq)
+        results = waiting.wait(generators.execute(libpq), libpq.socket, _SIGNALS_EVERY)
     except BaseException:  # Ctrl-C too, after which the answers would still be on their way
         libpq.finish()
         raise
@@ -42,21 +41,3 @@ def run(libpq: PGconn, script: str) -> list[Answer]:
         if result.status == ExecStatus.FATAL_ERROR:
             raise psycopg.errors.error_from_result(result)
     return list(map(Answer, results))
-
-
-def _collect(libpq: PGconn) -> list[PGresult]:
-    results: list[PGresult] = []
-    selector = Selector()
-    selector.register(libpq.socket, selectors.EVENT_READ | selectors.EVENT_WRITE)
-    while libpq.flush():
-        selector.select()
-        libpq.consume_input()
-    selector.modify(libpq.socket, selectors.EVENT_READ)
-    while True:
-        if libpq.is_busy():
-            selector.select()
-            libpq.consume_input()
-        elif (result := libpq.get_result()) is None:
-            return results
-        else:
-            results.append(result)

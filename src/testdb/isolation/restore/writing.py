@@ -15,7 +15,7 @@ from testdb.isolation.restore.origin import Place, Row, place_of
 _WORN_AFTER = 400  # writes to a table
 _LARGE_INDEXES = 256  # pages of a table, past which cleaning its indexes takes too long
 _ORDERING_ROUNDS = 8
-_LEFT_DEAD_ROWS = re.compile(r" (?<!\D0 )(are dead but|dead row versions cannot|dead from)")
+_LEFT_DEAD_ROWS = re.compile(rb"dead(?<!\D0 dead)(?<!\D0 are dead) (but|row versions cannot|from)")
 _PATIENCE = 0.25  # seconds, for the snapshot of a session that is starting
 _LOCKED = """
     SELECT relation FROM pg_locks WHERE locktype = 'relation' AND pid <> pg_backend_pid()
