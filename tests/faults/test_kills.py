@@ -5,11 +5,13 @@ import random
 import signal
 import tempfile
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 
 import pytest
 
+from testdb.sources.process import Runner
+from testdb.workspace import Workspace
 from tests.support.projects import ORDERS, finish
 from tests.support.servers import query, tables, value, wait_for
 
@@ -130,3 +132,12 @@ def test_an_interrupted_build_stops_and_is_never_cloned(hosted, server, number, 
     if number == signal.SIGKILL:
         hosted.testdb("drop", "--stale")
     assert server.databases() == set()
+
+
+def test_a_runner_ends_and_clears_up_if_testdb_is_gone_before_it_starts(project):
+    with Workspace.open(project.root, {}) as workspace:
+        runner = Runner(workspace.builds.plan(), "psycopg")
+    with closing(runner):
+        runner._process.stdin.close()
+        runner._process.wait(60)
+        assert not runner.guard.path.exists()

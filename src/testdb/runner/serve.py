@@ -35,10 +35,10 @@ def main() -> None:
     os.dup2(2, 1)
     faulthandler.enable()
     gc.set_threshold(50_000)
+    preload, sys.argv[:] = sys.argv[2:], ["alembic", "upgrade", "heads"]
+    harness.install()  # first, since the listener needs it if testdb is gone already
     requests: queue.SimpleQueue[Request[Any]] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(incoming, requests), daemon=True).start()
-    preload, sys.argv[:] = sys.argv[2:], ["alembic", "upgrade", "heads"]
-    harness.install()
     for name in preload:  # while the server starts, and before the project can shadow them
         with suppress(ImportError):
             importlib.import_module(name)
