@@ -6,6 +6,7 @@ PYTEST := "$(BIN)/pytest" -q
 # One more than there are cores, since the tests often wait for a server or a command.
 WORKERS ?= $(shell expr $$(nproc 2>/dev/null || getconf _NPROCESSORS_ONLN) + 1)
 SHARED := -n $(WORKERS) --dist worksteal
+SLOW ?= slow
 # pytest, with the PostgreSQL programs in a given folder.
 on = cd $(1) && ./postgres --version && export TESTDB_PG_BIN="$$PWD" && cd "$(CURDIR)" && $(PYTEST) $(SHARED)
 unexport PYTHONDONTWRITEBYTECODE
@@ -20,7 +21,7 @@ test: $(READY)
 	$(PYTEST) $(SHARED) -m 'not slow and not docker'
 
 test-slow: $(READY)
-	$(PYTEST) $(SHARED) -m slow
+	$(PYTEST) $(SHARED) -m '$(SLOW)'
 
 test-docker: $(READY)
 	tests/docker/with-engine $(PYTEST) -m docker
