@@ -36,12 +36,13 @@ def main() -> None:
     faulthandler.enable()
     gc.set_threshold(50_000)
     preload, sys.argv[:] = sys.argv[2:], ["alembic", "upgrade", "heads"]
-    harness.install()  # first, since the listener needs it if testdb is gone already
-    requests: queue.SimpleQueue[Request[Any]] = queue.SimpleQueue()
-    threading.Thread(target=_listen, args=(incoming, requests), daemon=True).start()
+    harness.install()
     for name in preload:  # while the server starts, and before the project can shadow them
         with suppress(ImportError):
             importlib.import_module(name)
+    # Only now: if testdb is gone already, it clears up what the lines above have made.
+    requests: queue.SimpleQueue[Request[Any]] = queue.SimpleQueue()
+    threading.Thread(target=_listen, args=(incoming, requests), daemon=True).start()
     while True:
         request = requests.get()
         try:
