@@ -67,6 +67,11 @@ def test_a_role_is_created_and_owns_everything(bare):
     assert query(
         url, "SELECT DISTINCT tableowner FROM pg_tables WHERE tablename IN ('t', 'log')"
     ) == [("shop's",)]
+    with psycopg.connect(url, require_auth="md5"):  # as the superuser, which is far quicker
+        pass
+    chosen = bare.with_sql(role="other", role_password="short").up()
+    with psycopg.connect(chosen, require_auth="scram-sha-256"):
+        pass
 
 
 def test_an_existing_role_on_a_given_server_is_never_altered(hosted, server):

@@ -15,6 +15,7 @@ from testdb.guard.statements import ROLE_MARK
 from testdb.progress import log
 from testdb.servers.base import Endpoint
 from testdb.servers.connecting import connect_for_maintenance
+from testdb.servers.wire import md5_verifier
 
 _MEMBERSHIP = "SELECT pg_has_role(oid, 'USAGE') FROM pg_roles WHERE rolname = %s"
 _MADE_BY_BUILDS = """
@@ -46,10 +47,14 @@ def log_in_as(admin: AdminConnection, role: str | None, password: str | None) ->
     # Derived, so that every job that shares the server's credentials arrives at the same one.
     derived = hmac.new(own.password.encode(), role.encode(), "sha256").hexdigest()[:40]
     candidates = [password] if password is not None else [derived, own.password]
+    if password is None and endpoint.kind == "local":  # it logs in as quickly as the superuser
+        verifier = md5_verifier(role, derived)
+    else:
+        verifier = admin.verifier(role, candidates[0])
     name = sql.Identifier(role)
     with admin.lock(lock_key("role", role), "creating a role"):
         if not admin.rows(_MEMBERSHIP, [role]):
-            _create(admin, role, candidates[0])
+            _create(admin, role, candidates[0], verifier)
     if not admin.value(_MEMBERSHIP, [role]):
         raise ServerError(
             f'"{own.user}" cannot create databases for the role "{role}"',
@@ -62,11 +67,7 @@ def log_in_as(admin: AdminConnection, role: str | None, password: str | None) ->
             connect_for_maintenance(as_role, 0).close()
             return as_role
     if endpoint.private:
-        admin.rows(
-            sql.SQL("ALTER ROLE {} LOGIN PASSWORD {}").format(
-                name, admin.verifier(role, candidates[0])
-            )
-        )
+        admin.rows(sql.SQL("ALTER ROLE {} LOGIN PASSWORD {}").format(name, verifier))
         return replace(endpoint, address=replace(own, user=role, password=candidates[0]))
     raise ServerError(
         f'cannot log in to {own.place} as the existing role "{role}"',
@@ -75,7 +76,7 @@ def log_in_as(admin: AdminConnection, role: str | None, password: str | None) ->
     )
 
 
-def _create(admin: AdminConnection, role: str, password: str) -> None:
+def _create(admin: AdminConnection, role: str, password: str, verifier: str) -> None:
     def with_password(stored: str) -> None:
         name = sql.Identifier(role)
         statements = [sql.SQL("CREATE ROLE {} LOGIN PASSWORD {}").format(name, stored)]
@@ -85,7 +86,7 @@ def _create(admin: AdminConnection, role: str, password: str) -> None:
 
     try:
         try:
-            with_password(admin.verifier(role, password))
+            with_password(verifier)
         except StatementError as error:
             if "password" not in str(error).lower():
                 raise
