@@ -17,6 +17,10 @@ _TABLES = """
     WHERE relkind = 'r' AND relpersistence <> 't' AND oid >= 16384
       AND pg_has_role(relowner, 'USAGE')
 """
+# Restores read these, which is quicker once all their pages are known to be visible.
+_CATALOGS = (
+    "pg_class, pg_attribute, pg_attrdef, pg_constraint, pg_depend, pg_index, pg_trigger, pg_type"
+)
 _HAS_GAPS = """
     SELECT FROM ONLY {} GROUP BY (ctid::text::point)[0]
     HAVING max((ctid::text::point)[1]) > count(*) LIMIT 1
@@ -39,3 +43,4 @@ def tidy(connection: Connection) -> None:
                 connection.execute(f"VACUUM FULL {name}".encode())
     if names := {*small, *(name for name, _, never in tables if never)}:
         connection.execute(f"VACUUM (PROCESS_TOAST false) {', '.join(sorted(names))}".encode())
+    connection.execute(f"VACUUM (PROCESS_TOAST false) {_CATALOGS}".encode())
