@@ -14,6 +14,7 @@ from testdb.isolation.restore.origin import Origin
 _TEMPORARY_TABLES = """
     SELECT oid, oid::regclass::text FROM pg_class
     WHERE relpersistence = 't' AND relkind IN ('r', 'p')
+      AND EXISTS (SELECT FROM pg_namespace WHERE starts_with(nspname, 'pg_temp_'))  -- saves a scan
 """
 _TEMPORARY_OBJECTS = """
     WITH tables AS (
@@ -61,15 +62,14 @@ class Catalogs:
             raise NeedsCopyError("the database's settings changed")
 
     def _check(self, names: list[str], spared: Collection[int] | None) -> set[int]:
-        if not (changed := self._changed(names, ())):
+        if not names:
             return set()
         temporary = self.drop_temporary(spared)
-        if rest := sorted(changed - _BY_CONTENT):
-            found = (
-                self._connection.rows(_TEMPORARY_OBJECTS, [list(temporary)]) if temporary else []
-            )
-            if self._changed(rest, [oid for (oid,) in found]):
-                raise NeedsCopyError("the schema changed")
+        found = self._connection.rows(_TEMPORARY_OBJECTS, [list(temporary)]) if temporary else []
+        if not (changed := self._changed(names, [oid for (oid,) in found])):
+            return set()
+        if changed - _BY_CONTENT:
+            raise NeedsCopyError("the schema changed")
         if self._connection.rows(inventory.CONTENTS)[0] != self._known.contents:
             raise NeedsCopyError("the schema changed")
         before = self.by_file
