@@ -26,6 +26,8 @@ def as_an_ordinary_role(subject: Subject, results: Results) -> None:
     seeded.write("more.sql", _TRIGGERS_AND_SEEDS)
     seeded.write("testdb.toml", 'server = "local"\nsql = ["schema.sql", "more.sql"]')
     with rig(seeded) as superuser:
+        # Both log in alike. SCRAM would add more to each connection than the rest of it takes.
+        superuser.admin.execute("SET password_encryption = md5")
         superuser.admin.execute("CREATE ROLE ordinary LOGIN CREATEDB PASSWORD 'only-for-tests'")
         url = replace(superuser.address, user="ordinary", password="only-for-tests").url()
         with rig(seeded, url) as ordinary:
