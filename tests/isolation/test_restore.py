@@ -315,15 +315,22 @@ def test_dead_rows_do_not_pile_up(subject):
 @pytest.mark.core
 def test_a_snapshot_that_shows_nowhere_does_not_change_the_order_of_rows(subject, server):
     """As a session has while it starts."""
-    query(subject.url, "UPDATE guarded SET n = 0 WHERE n = 1")
-    with psycopg.connect(server.url(subject.restorer.entry.name), autocommit=True) as unseen:
-        unseen.execute("SET track_activities = off")
-        unseen.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
-        ending = threading.Timer(0.1, unseen.execute, ["COMMIT"])
-        ending.start()
-        assert not subject.restorer.restore().copied
-        ending.join()
+
+    def restore_after(statement):
+        query(subject.url, statement)
+        with psycopg.connect(server.url(subject.restorer.entry.name), autocommit=True) as unseen:
+            unseen.execute("SET track_activities = off")
+            unseen.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+            ending = threading.Timer(0.1, unseen.execute, ["COMMIT"])
+            ending.start()
+            assert not subject.restorer.restore().copied
+            ending.join()
+
+    restore_after("UPDATE guarded SET n = 0 WHERE n = 1")
     assert query(subject.url, "SELECT ctid::text FROM guarded") == [("(0,1)",), ("(0,2)",)]
+    into_an_empty_table = "INSERT INTO events_high VALUES (7) RETURNING ctid::text"
+    restore_after(into_an_empty_table)
+    assert value(subject.url, into_an_empty_table) == "(0,1)"
 
 
 @pytest.mark.slow

@@ -1,6 +1,6 @@
 """The connection through which a database is inspected and restored."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -22,6 +22,11 @@ _SET_UP = """
     SET plan_cache_mode = force_generic_plan; SET standard_conforming_strings = on;
     SET bytea_output = hex
 """
+
+
+def array(numbers: Iterable[int]) -> str:
+    """As PostgreSQL spells it."""
+    return "{" + ",".join(map(str, numbers)) + "}"
 
 
 class RestoreConnection:

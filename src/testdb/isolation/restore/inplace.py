@@ -88,7 +88,7 @@ class InPlace:
         repairs = [Repair(self._baselines[table], None) for table in emptied]
         repairs += [self._repair(damage) for damage in damages]
         deleted = self._write(repairs, suspects.sequences, busy)
-        self._writer.wear(suspects.writes)
+        self._writer.vacuum.wear(suspects.writes)
         return bool(deleted) or any(damage.lost for damage in damages)
 
     def hold(self, busy: bool) -> Delta:

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 from testdb.isolation.restore.connection import RestoreConnection
 
@@ -108,8 +108,8 @@ UNKNOWN = (
 Position = tuple[int, bool]  # of a sequence: its last value, and whether that has been used
 
 
-@dataclass(frozen=True)
-class Table:
+# These are tuples because they are keys in every restore, and a tuple is far quicker to hash.
+class Table(NamedTuple):
     oid: int
     name: str
     pages: int
@@ -119,8 +119,7 @@ class Table:
     referenced: bool
 
 
-@dataclass(frozen=True)
-class SequenceInfo:
+class SequenceInfo(NamedTuple):
     oid: int
     name: str
     logged: bool
@@ -175,9 +174,11 @@ class Inventory:
         )
 
     def as_json(self) -> dict[str, Any]:
-        positions = [[vars(sequence), position] for sequence, position in self.positions.items()]
-        lists = {"tables": map(vars, self.tables), "triggers": map(vars, self.triggers)}
-        return {**vars(self), "positions": positions} | {k: list(v) for k, v in lists.items()}
+        return vars(self) | {
+            "tables": [table._asdict() for table in self.tables],
+            "triggers": [vars(trigger) for trigger in self.triggers],
+            "positions": [[s._asdict(), position] for s, position in self.positions.items()],
+        }
 
     @classmethod
     def from_json(cls, content: dict[str, Any]) -> "Inventory":

@@ -8,7 +8,7 @@ from testdb.databases.tidying import ORDERED_PAGES
 from testdb.isolation.restore import inventory, leaks, wal
 from testdb.isolation.restore.baseline import TableBaseline
 from testdb.isolation.restore.catalogs import Catalogs
-from testdb.isolation.restore.connection import RestoreConnection
+from testdb.isolation.restore.connection import RestoreConnection, array
 from testdb.isolation.restore.errors import NeedsCopyError
 from testdb.isolation.restore.inventory import Position, SequenceInfo, Table
 from testdb.isolation.restore.journal import Journal, Reading
@@ -120,11 +120,15 @@ class Detector:
 
     def _scan(self, tables: list[Table], sequences: list[SequenceInfo], most: int) -> Suspects:
         """Look at each of these, where the log cannot say which to look at."""
-        suspects = Suspects(sequences=self._moved(sequences))
+        suspects = Suspects(sequences=self._moved(sequences) if sequences else set())
         if not tables:
             return suspects
         sizes = self._sizes(tables)
-        baselines = [self._baselines[table] for table in tables]
+        baselines = [
+            baseline
+            for baseline in map(self._baselines.__getitem__, tables)
+            if baseline.table.oid in sizes or not baseline.is_empty
+        ]
         growth = {b.table: sizes.get(b.table.oid, 0) - b.end for b in baselines}
         if sum(growth.values()) * PAGE > most:
             raise NeedsCopyError("more data was written than is worth undoing", changed=False)
@@ -159,8 +163,7 @@ class Detector:
         now = inventory.positions(self._connection, rest)
         moved = {sequence for sequence in rest if now[sequence] != self._positions[sequence]}
         if quick:
-            oids = "{" + ",".join(str(sequence.oid) for sequence in quick) + "}"
-            values = self._connection.rows(_LAST_VALUES, [oids])[0][0]
+            values = self._connection.rows(_LAST_VALUES, [array(s.oid for s in quick)])[0][0]
             moved |= {
                 s
                 for s, value in zip(quick, values, strict=True)
@@ -183,8 +186,7 @@ class Detector:
         return {p for p in {*now, *expected} if now.get(p, (0, 0)) != (expected.get(p, 0), 0)}
 
     def _sizes(self, tables: list[Table]) -> dict[int, int]:
-        oids = "{" + ",".join(str(table.oid) for table in tables) + "}"
-        return dict(self._connection.rows(_SIZES, [oids]))
+        return dict(self._connection.rows(_SIZES, [array(table.oid for table in tables)]))
 
 
 def _bytes_lost(baseline: TableBaseline, rows: int, newer: int) -> float:

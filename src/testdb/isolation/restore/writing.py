@@ -1,25 +1,20 @@
-"""The statements that put rows and sequences back, and clear away the dead rows."""
+"""The statements that put rows and sequences back."""
 
-import re
-from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from testdb import clock
 from testdb.isolation.restore.baseline import TableBaseline
-from testdb.isolation.restore.connection import RestoreConnection
+from testdb.isolation.restore.connection import RestoreConnection, array
 from testdb.isolation.restore.inventory import Position, SequenceInfo, Table, Trigger
 from testdb.isolation.restore.origin import Place, Row, place_of
+from testdb.isolation.restore.vacuuming import Vacuum
 
-_WORN_AFTER = 400  # writes to a table
-_LARGE_INDEXES = 256  # pages of a table, past which cleaning its indexes takes too long
 _ORDERING_ROUNDS = 8
-_LEFT_DEAD_ROWS = re.compile(rb"dead(?<!\D0 dead)(?<!\D0 are dead) (but|row versions cannot|from)")
-_PATIENCE = 0.25  # seconds, for the snapshot of a session that is starting
-_LOCKED = """
-    SELECT relation FROM pg_locks WHERE locktype = 'relation' AND pid <> pg_backend_pid()
-      AND database = (SELECT oid FROM pg_database WHERE datname = current_database())
+_PREPARE = """
+    PREPARE set_sequences (regclass[], bigint[], boolean[]) AS
+    SELECT pg_current_xact_id()::xid,
+           cardinality(array(SELECT setval(unnest($1), unnest($2), unnest($3))))
 """
 
 
@@ -43,9 +38,9 @@ class Writer:
     ) -> None:
         self._connection, self._on_write = connection, on_write
         self._triggers, self._suspensions = triggers, suspensions
-        self._wear: Counter[Table] = Counter()
-        self._untidy: set[Table] = set()  # another session was in the way last time
-        self._patience = _PATIENCE
+        self.vacuum = Vacuum(connection)
+        self._untidy: set[TableBaseline] = set()  # another session was in the way last time
+        connection.run(_PREPARE)
 
     def apply(
         self, repairs: list[Repair], positions: Mapping[SequenceInfo, Position], busy: bool
@@ -57,23 +52,14 @@ class Writer:
         """
         with self._without_triggers([r for r in repairs if r.delete != []]):
             deleted = self._delete(repairs, positions)
-        small = {r.baseline.table for r in repairs if r.baseline.keeps_order}
-        self._vacuum(small | self._untidy, busy)
+        small = {repair.baseline for repair in repairs if repair.baseline.keeps_order}
+        self.vacuum.run(small | self._untidy, busy)
         self._untidy = small if busy else set()
         if inserts := [repair for repair in repairs if repair.insert]:
             with self._without_triggers(inserts):
                 self._insert(inserts)
-            self._vacuum({r.baseline.table for r in inserts} & small, busy)  # for its statistics
+            self.vacuum.run({r.baseline for r in inserts} & small, busy)  # for its statistics
         return deleted
-
-    def wear(self, writes: Counter[Table]) -> None:
-        """Keeps dead rows in large tables and TOAST from making each test a little slower."""
-        self._wear.update(writes)
-        for table in [table for table in writes if self._wear[table] >= _WORN_AFTER]:
-            del self._wear[table]
-            cleanup = "ON" if table.pages < _LARGE_INDEXES else "AUTO"
-            options = f"INDEX_CLEANUP {cleanup}, SKIP_LOCKED, TRUNCATE false"
-            self._connection.run(f"VACUUM ({options}) {table.name}")
 
     @contextmanager
     def _without_triggers(self, repairs: list[Repair]) -> Iterator[None]:
@@ -101,18 +87,15 @@ class Writer:
         deletes = [statement for repair in ordered if (statement := _deletion(repair))]
         if not deletes and not positions:
             return 0
-        last = "SELECT pg_current_xact_id()::xid"
-        if positions:
-            calls = (f"setval{(s.oid, *position)}" for s, position in positions.items())
-            last += f", cardinality(ARRAY[{', '.join(calls)}])"
+        last = _setting(positions)
         if self._connection.superuser or not deletes:
             *answers, final = self._connection.run("; ".join([*deletes, last]))
             deleted = sum(answer.count for answer in answers)
         else:  # slower to plan, but foreign keys are only checked once all the rows are gone
             steps = ", ".join(f"d{n} AS ({delete} RETURNING 1)" for n, delete in enumerate(deletes))
             counts = " + ".join(f"(SELECT count(*) FROM d{n})" for n in range(len(deletes)))
-            (final,) = self._connection.run(f"WITH {steps} {last}, {counts}")
-            deleted = int(final.row[-1])
+            counted, final = self._connection.run(f"WITH {steps} SELECT {counts}; {last}")
+            deleted = int(counted.row[0])
         self._on_write(final.row[0])
         return deleted
 
@@ -153,29 +136,12 @@ class Writer:
         found = self._connection.rows(f"WITH {', '.join(steps)} SELECT {results}", texts)[0]
         return [list(map(place_of, ctids)) for ctids in found]
 
-    def _vacuum(self, tables: Collection[Table], busy: bool) -> None:
-        if not tables:
-            return
-        # To shorten a table that is being read, VACUUM would wait for five seconds.
-        locked = {oid for (oid,) in self._connection.rows(_LOCKED)} if busy else set()
-        options = "VERBOSE, PARALLEL 0, INDEX_CLEANUP ON, PROCESS_TOAST false, SKIP_LOCKED"
-        if self._connection.version >= 16:
-            options += ", SKIP_DATABASE_STATS"
-        for shorten in (True, False):
-            if names := [t.name for t in tables if (t.oid not in locked) == shorten]:
-                vacuum = f"VACUUM ({options}, TRUNCATE {shorten}) {', '.join(names)}"
-                if busy:
-                    self._connection.run(vacuum)
-                else:
-                    self._until_clean(vacuum)
 
-    def _until_clean(self, vacuum: str) -> None:
-        """A session that is starting holds a snapshot for a moment, and shows nowhere yet."""
-        for _ in clock.attempts(self._patience, 0.001):
-            if not _LEFT_DEAD_ROWS.search(self._connection.notices(vacuum)):
-                self._patience = _PATIENCE
-                return
-        self._patience = 0  # something lasting is in the way, such as a replication slot
+def _setting(positions: Mapping[SequenceInfo, Position]) -> str:
+    oids = array(sequence.oid for sequence in positions)
+    values = array(value for value, _ in positions.values())
+    called = array(is_called for _, is_called in positions.values())
+    return f"EXECUTE set_sequences ('{oids}', '{values}', '{called}')"
 
 
 def _deletion(repair: Repair) -> str | None:
