@@ -85,6 +85,27 @@ def celerp():
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root borrows an account")
+def test_a_build_that_is_tied_to_a_folder_only_root_may_enter_is_explained(bare, tmp_path):
+    real = binaries.choose(Settings(), tmp_path, None)
+    private = tmp_path / "private"
+    (private / "bin").mkdir(mode=0o700, parents=True)
+    private.chmod(0o700)
+    # As conda's builds do, this one looks for its files where it was installed.
+    scripts = {"initdb": f'-L "{private}/share"', "postgres": ""}
+    for name, options in scripts.items():
+        program = private / "bin" / name
+        program.write_text(f'#!/bin/sh\nexec "{real.folder / name}" {options} "$@"\n')
+        program.chmod(0o755)
+    bare.environment["TESTDB_PG_BIN"] = str(private / "bin")
+    said = bare.with_sql().error("up")
+    copy = Account.choose().runnable(binaries.Binaries(private / "bin"))
+    subprocess.run(["rm", "-r", Path(*copy.parts[:5])], check=True)
+    assert "may not read its files" in said
+    assert str(private / "share") in said
+
+
+@pytest.mark.slow
 def test_the_embedded_wheel_serves_even_from_a_folder_only_root_may_enter(bare, tmp_path):
     private = tmp_path / "private"
     private.mkdir(mode=0o700)

@@ -93,7 +93,15 @@ class Cluster:
                 break
         if result.returncode:
             self.remove()
-            raise self._failure("initdb failed", result.stderr.decode(errors="replace"))
+            said = result.stderr.decode(errors="replace")
+            if account.borrowed and "Permission denied" in said:
+                raise ServerError(
+                    "PostgreSQL does not run as root, and its account may not read its files",
+                    said.strip().splitlines()[0],
+                    "Install it in a folder that all may enter, such as /opt, or run testdb as "
+                    "another user. TESTDB_PG_BIN picks another installation.",
+                )
+            raise self._failure("initdb failed", said)
         self.save(record)
         (work / "data").rename(self.data)
         shutil.rmtree(work)
