@@ -1,9 +1,13 @@
 """`drift --fix` writes the revision that ends the drift, and proves it first."""
 
+import re
+from itertools import permutations
+
+import psycopg
 import pytest
 
 from tests.drift_check.test_cases import MORE, PAIRS
-from tests.drift_check.test_verdicts import TEMPLATE, orders
+from tests.drift_check.test_verdicts import HEAD, TEMPLATE, orders
 from tests.support.projects import INI, ORDERS
 
 pytestmark = pytest.mark.slow
@@ -90,3 +94,117 @@ def test_nothing_is_written_on_two_heads(hosted):
     report, file = fix(hosted, status=1)
     assert "needs one head" in report
     assert file is None
+
+
+# A type's model, and a value that fills it. The values are not those that testdb tries.
+EVERYDAY = {
+    "smallint": ("sa.SmallInteger", "-32001"),
+    "integer": ("sa.Integer", "2000000001"),
+    "bigint": ("sa.BigInteger", "9000000000000000001"),
+    "numeric(6,2)": ("sa.Numeric(6, 2)", "1234.56"),
+    "numeric(30,6)": ("sa.Numeric(30, 6)", "123456789012345678901234.567891"),
+    "real": ("sa.REAL", "7654.321"),
+    "double precision": ("sa.Double", "0.30000000000000004"),
+    "boolean": ("sa.Boolean", "true"),
+    "character(2)": ("sa.CHAR(2)", "DE"),
+    "character(3)": ("sa.CHAR(3)", "ÄÖÜ"),
+    "character varying(5)": ("sa.String(5)", "größe"),
+    "text": ("sa.Text", "a longer text, 東京"),
+    "date": ("sa.Date", "2031-07-09"),
+    "time without time zone": ("sa.Time", "13:14:15.161718"),
+    "timestamp without time zone": ("sa.DateTime", "2031-07-09 13:14:15.161718"),
+    "timestamp with time zone": ("sa.DateTime(True)", "2031-07-09 13:14:15.161718+02"),
+    "interval": ("sa.Interval", "40 days 01:02:03.5"),
+    "uuid": ("sa.Uuid", "123e4567-e89b-12d3-a456-426614174000"),
+    "jsonb": ("pg.JSONB", '{"k": [1, 2]}'),
+    "bytea": ("sa.LargeBinary", "\\x00fe"),
+    "bit(3)": ("pg.BIT(3)", "101"),
+    "character varying(2)[]": ("pg.ARRAY(sa.String(2))", "{ab,cd}"),
+}
+
+
+def models_of(**tables):
+    lines = (f"sa.Table({name!r}, metadata, {parts})\n" for name, parts in tables.items())
+    return HEAD + "".join(lines)
+
+
+def test_every_pair_of_everyday_types_keeps_its_values_or_is_marked(hosted):
+    pairs = {f"c{number}": pair for number, pair in enumerate(permutations(EVERYDAY, 2))}
+    columns = ", ".join(f"{name} {old}" for name, (old, _) in pairs.items())
+    parts = ", ".join(f"sa.Column({n!r}, {EVERYDAY[new][0]})" for n, (_, new) in pairs.items())
+    hosted.with_alembic(f"CREATE TABLE orders ({columns})", models=models_of(orders=parts))
+    url = hosted.testdb("up").out.strip()
+    report, file = fix(hosted)
+    marked = set(re.findall(r"# WARNING: changing column orders\.(\w+) .* data", file.read_text()))
+    assert marked == set(re.findall(r"Check it: changing column orders\.(\w+)", report))
+    kept = {name: pair for name, pair in pairs.items() if name not in marked}
+    assert set(kept.values()) >= {
+        ("character(2)", "character(3)"),
+        ("character(3)", "character varying(5)"),
+        ("integer", "bigint"),
+        ("bigint", "numeric(30,6)"),
+        ("real", "double precision"),
+        ("date", "timestamp without time zone"),
+        ("timestamp without time zone", "timestamp with time zone"),
+        *((old, "text") for old in EVERYDAY if old != "text"),
+    }
+    assert ("timestamp with time zone", "timestamp without time zone") not in kept.values()
+    with psycopg.connect(url, autocommit=True) as connection:
+        values = [EVERYDAY[old][1] for old, _ in kept.values()]
+        insert = f"INSERT INTO orders ({', '.join(kept)}) VALUES ({', '.join(['%s'] * len(kept))})"
+        connection.execute(insert, values)
+        before = connection.execute("TABLE orders").fetchall()
+        for move in (["upgrade", "head"], ["downgrade", "r1"]):
+            hosted.execute("alembic", *move, env={"DATABASE_URL": url})
+        assert connection.execute("TABLE orders").fetchall() == before
+
+
+def test_using_is_written_only_where_it_is_needed_and_never_cuts(hosted):
+    changes = {
+        "wider": ("char(2)", "sa.CHAR(3)", None),
+        "price": ("text", "sa.Numeric(8, 2)", "price::numeric(8,2)"),
+        "codes": ("text", "pg.ARRAY(sa.String(2))", "codes::character varying[]"),
+        "flags": ("text", "pg.BIT(3)", "flags::bit varying"),
+        "mask": ("text", "pg.DOMAIN('mask', pg.BIT(3))", "mask::bit varying"),
+        "short": ("text", "pg.DOMAIN('short', sa.CHAR(2))", None),
+        "undone": ("char(2)[]", "sa.Text", "undone::character varying[]"),
+    }
+    columns = ", ".join(f"{name} {old}" for name, (old, _, _) in changes.items())
+    parts = ", ".join(f"sa.Column({name!r}, {new})" for name, (_, new, _) in changes.items())
+    hosted.with_alembic(f"CREATE TABLE orders ({columns})", models=models_of(orders=parts))
+    written = re.findall(r"(?:using='|USING )(.*)'\)", fix(hosted)[1].read_text())
+    assert set(written) == {using for _, _, using in changes.values() if using}
+
+
+KEYED = """
+    CREATE TABLE shops (id serial PRIMARY KEY, parent int REFERENCES shops);
+    CREATE TABLE orders (shop int NOT NULL REFERENCES shops, code varchar(3) NOT NULL)
+"""
+
+
+@pytest.mark.parametrize(
+    ("more", "warning"),
+    [("", ""), ("sa.Column('more', sa.Text, nullable=False)", "fails on filled tables")],
+)
+def test_a_widening_is_marked_only_if_it_cannot_be_run_on_filled_tables(hosted, more, warning):
+    models = models_of(
+        shops="sa.Column('id', sa.BigInteger, primary_key=True),"
+        "sa.Column('parent', sa.ForeignKey('shops.id'))",
+        orders="sa.Column('shop', sa.ForeignKey('shops.id'), nullable=False),"
+        f"sa.Column('code', sa.String(9), nullable=False), {more}",
+    )
+    report, file = fix(hosted.with_alembic(KEYED, models=models))
+    for text in (report, file.read_text()):
+        assert warning in text
+        assert ("lose" in text) == bool(warning), text
+
+
+def test_the_rows_that_migrations_insert_must_survive_too(hosted):
+    seeded = (
+        "ALTER TABLE orders ADD data json",
+        """INSERT INTO orders (data) VALUES ('{"a":1,"a":2}')""",
+    )
+    report, _ = fix(
+        hosted.with_alembic(ORDERS, *seeded, models=orders("sa.Column('data', pg.JSONB)"))
+    )
+    assert """loses data: '{"a":1,"a":2}' comes back as '{"a": 2}'""" in report

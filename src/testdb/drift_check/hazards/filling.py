@@ -1,10 +1,10 @@
 """Makes up a few rows for each table, which satisfy its keys, enums and checks."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import islice, product
+from itertools import cycle, islice, product
 
 import psycopg
 
@@ -40,6 +40,10 @@ _CHECK = """
     SELECT conkey, pg_get_constraintdef(oid) FROM pg_constraint
     WHERE conname = %s AND (conrelid = %s OR contypid <> 0)
 """
+_PLACE = """
+    SELECT attrelid, attnum FROM pg_attribute
+    WHERE attrelid = format('%%I.%%I', %s::text, %s::text)::regclass AND attname = %s
+"""
 _BY_TYPE = {
     "uuid": "md5(g::text)",
     "json|jsonb": "'{}'",
@@ -65,6 +69,7 @@ class Column:
     required: bool
     counts_itself: bool
     default: str | None
+    given: str | None = None  # what to try before anything is made up
 
     def made_up(self) -> str:
         """An expression of `g`, the row's number."""
@@ -105,6 +110,35 @@ class Table:
 
 def fill(connection: Connection, spared: Collection[str]) -> list[Table]:
     """Every table, with the rows that it has now. Those that are `spared` get none."""
+    tables = _read(connection)
+    _fill_in_order(connection, tables, [t.oid for t in tables.values() if t.name not in spared])
+    for table in tables.values():
+        table.rows = connection.execute(
+            f"SELECT count(*) FROM {table.qualified}".encode()
+        ).fetchall()[0][0]
+    return list(tables.values())
+
+
+def fill_with(connection: Connection, values: Mapping[tuple[str, str, str], list[str]]) -> None:
+    """Only the tables of these columns, and those that they refer to. The keys name a schema, a
+    table and a column. A column takes its expressions in turn, where its constraints allow.
+    """
+    tables, wanted = _read(connection), []
+    for names, expressions in values.items():
+        oid, number = connection.execute(_PLACE, names).fetchall()[0]
+        if oid not in tables:
+            continue
+        wanted.append(oid)
+        if column := tables[oid].columns.get(number):
+            rows = islice(cycle(expressions or ["NULL"]), ROWS)
+            cases = " ".join(f"WHEN {g} THEN {value}" for g, value in enumerate(rows, 1))
+            column.given, column.counts_itself = f"CASE g {cases} END", False
+    for oid in wanted:  # which grows on the way
+        wanted += {parent for _, parent, _ in tables[oid].keys} - set(wanted)
+    _fill_in_order(connection, tables, wanted)
+
+
+def _read(connection: Connection) -> dict[int, Table]:
     tables = {row[0]: Table(*row) for row in connection.execute(_TABLES)}
     for oid, *facts in connection.execute(_COLUMNS):
         if oid in tables:
@@ -112,18 +146,17 @@ def fill(connection: Connection, spared: Collection[str]) -> list[Table]:
     for oid, *key in connection.execute(_KEYS):
         if oid in tables and key[1] in tables:
             tables[oid].keys.append((key[0], key[1], key[2]))
+    return tables
+
+
+def _fill_in_order(connection: Connection, tables: dict[int, Table], wanted: list[int]) -> None:
     with suppress(psycopg.Error):  # keys are met by construction, and triggers are in the way
         connection.execute("SET session_replication_role = replica")
-    pending = {oid: t for oid, t in tables.items() if t.name not in spared and not t.is_partition}
+    pending = {oid: tables[oid] for oid in wanted if not tables[oid].is_partition}
     while pending:
         table = min(pending.values(), key=lambda each: _waits(each, pending))
         del pending[table.oid]
         _fill(connection, table, tables)
-    for table in tables.values():
-        table.rows = connection.execute(
-            f"SELECT count(*) FROM {table.qualified}".encode()
-        ).fetchall()[0][0]
-    return list(tables.values())
 
 
 def _waits(table: Table, pending: Collection[int]) -> tuple[int, int]:
@@ -137,7 +170,9 @@ def _waits(table: Table, pending: Collection[int]) -> tuple[int, int]:
 
 def _fill(connection: Connection, table: Table, tables: dict[int, Table]) -> None:
     values = {
-        n: column.made_up() for n, column in table.columns.items() if not column.counts_itself
+        n: column.given or column.made_up()
+        for n, column in table.columns.items()
+        if not column.counts_itself
     }
     for numbers, parent, names in table.keys:
         for number, key in zip(numbers, names, strict=True):

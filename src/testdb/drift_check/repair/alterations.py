@@ -12,27 +12,9 @@ from testdb.drift_check.schema import Item
 def of_column(old: Item, new: Item, attribute: str) -> Iterator[str]:
     facts, name = new.attributes, quoted(new.name)
     value, where = facts.get(attribute), (repr(new.table), repr(new.name))
-    sequence = f"{quoted(new.schema)}.{quoted(f'{new.table}_{new.name}_seq')}"
+    sequence = _sequence_of(new)
     if attribute == "nullability":
         yield call("alter_column", new, *where, f"nullable={value == 'NULL'}")
-    elif attribute in ("type", "collation"):
-        kind = calls.type_of(facts["type"]) if "collation" not in facts else None
-        plain = re.sub(r"\(.*\)", "", facts["type"])  # a cast to a length would cut values short
-        using = f"{name}::{plain}" if kind or attribute == "collation" else f"{name}::text::{plain}"
-        default = old.attributes.get("default", "serial")
-        if default != "serial":
-            yield call("alter_column", new, *where, "server_default=None")
-        if kind:
-            yield call("alter_column", new, *where, f"type_={kind}", f"postgresql_using={using!r}")
-        else:
-            collation = f" COLLATE {facts['collation']}" if "collation" in facts else ""
-            yield alter(new, f"ALTER {name} TYPE {facts['type']}{collation} USING {using}")
-        if default != "serial" and facts.get("default", "serial") != "serial":
-            yield call(
-                "alter_column", new, *where, f"server_default=sa.text({literal(facts['default'])})"
-            )
-        if old.attributes.get("default") == facts.get("default") == "serial":
-            yield execute(f"ALTER SEQUENCE {sequence} AS {facts['type']}")
     elif attribute == "default" and value == "serial":
         owner = f"OWNED BY {table_of(new)}.{name}"
         yield execute(f"CREATE SEQUENCE IF NOT EXISTS {sequence} AS {facts['type']} {owner}")
@@ -66,6 +48,30 @@ def of_column(old: Item, new: Item, attribute: str) -> Iterator[str]:
         yield alter(new, f"ALTER {name} SET STORAGE {value or 'EXTENDED'}")
     elif attribute == "compression":
         yield alter(new, f"ALTER {name} SET COMPRESSION {value or 'default'}")
+
+
+def change_type(old: Item, new: Item, cast: str) -> Iterator[str]:
+    """Or the collation. `cast` follows the column in USING, if that is needed."""
+    facts, name = new.attributes, quoted(new.name)
+    where = repr(new.table), repr(new.name)
+    default = old.attributes.get("default", "serial")
+    if default != "serial":
+        yield call("alter_column", new, *where, "server_default=None")
+    if "collation" not in facts and (kind := calls.type_of(facts["type"])):
+        using = cast and f"postgresql_using={name + cast!r}"
+        yield call("alter_column", new, *where, f"type_={kind}", using)
+    else:
+        collation = f" COLLATE {facts['collation']}" if "collation" in facts else ""
+        using = cast and f" USING {name}{cast}"
+        yield alter(new, f"ALTER {name} TYPE {facts['type']}{collation}{using}")
+    if default != "serial" and facts.get("default", "serial") != "serial":
+        yield from of_column(old, new, "default")
+    if old.attributes.get("default") == facts.get("default") == "serial":
+        yield execute(f"ALTER SEQUENCE {_sequence_of(new)} AS {facts['type']}")
+
+
+def _sequence_of(column: Item) -> str:
+    return f"{quoted(column.schema)}.{quoted(f'{column.table}_{column.name}_seq')}"
 
 
 def of_table(old: Item, new: Item, attribute: str) -> Iterator[str]:

@@ -3,12 +3,15 @@
 import os
 import re
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
 
+from testdb.databases.project import DatabaseInfo
 from testdb.drift_check import examination
 from testdb.drift_check.examination import Examination, Scope
 from testdb.drift_check.findings import DRIFT, Check, Finding
-from testdb.drift_check.models_side import Compared
+from testdb.drift_check.repair import conversions, survival
+from testdb.drift_check.repair.conversions import Conversion, Types
 from testdb.drift_check.repair.phases import Phase, finish
 from testdb.drift_check.repair.steps import Change
 from testdb.drift_check.reports import Report
@@ -18,6 +21,8 @@ from testdb.drift_check.scratch import ScratchDatabases
 from testdb.progress import log, printable, step
 from testdb.runner import protocol
 from testdb.runner.protocol import Look
+from testdb.servers.connecting import connect_to
+from testdb.sources.build import Build
 
 _MOST_TRIES = 6
 _HOLDS_DATA = ("table", "column")
@@ -28,6 +33,7 @@ class Repair:
     def __init__(self, scratch: ScratchDatabases, judge: Callable[[Report], Report]) -> None:
         """`judge` marks what is ignored or accepted."""
         self._scratch, self._judge = scratch, judge
+        self._conversions: dict[Types, Conversion] = {}
 
     def run(self) -> list[str]:
         """Returns what to tell the user."""
@@ -39,23 +45,48 @@ class Repair:
             return ["No revision was written: that needs one head, and both sides built."]
         subjects = {(f.id, f.attribute): subject for f, subject in compared.subjects.items()}
         wanted = {f: subjects[key] for f in drift if (key := (f.id, f.attribute)) in subjects}
-        change = Change(*reversed(compared.sides))
+        self._models, self._migrations = compared.sides
+        if not (pairs := {types for _, types in _retyped(wanted).values()}):
+            return self._repair(wanted, set(drift), None)
+        with self._scratch.build() as build, self._migrated(build) as (base, _):
+            with connect_to(build.target.admin, base.name) as connection:
+                self._conversions = conversions.study(connection, pairs, self._models)
+            return self._repair(wanted, set(drift), base)
+
+    def _migrated(self, build: Build) -> AbstractContextManager[tuple[DatabaseInfo, None]]:
+        def work() -> None:
+            build.prepare()
+            self._scratch.plan.source.build(build, None)
+
+        return self._scratch.database(build, work)
+
+    def _repair(
+        self, wanted: dict[Finding, Subject], drift: set[Finding], base: DatabaseInfo | None
+    ) -> list[str]:
+        """`base` is the database before the revision, if that changes a column's type."""
+        change = Change(self._migrations, self._models, self._conversions)
         wanted = {f: s for f, s in wanted.items() if any(change.steps(s[1], s[0], f.attribute))}
         remarks: list[str] = []
         for _ in range(_MOST_TRIES):
             if not wanted:
                 break
-            revision, path = self._write(wanted, compared)
+            warnings = _warnings(wanted, self._conversions)
+            revision, path = self._write(wanted, warnings)
             try:
-                failures = self._try(revision, set(drift))
+                failures = self._try(revision, drift)
+                losses = self._losses(base, revision, wanted) if base and not failures else {}
             except BaseException:
                 path.unlink()
                 raise
+            if losses.keys() - warnings.keys():
+                path.unlink()
+                warnings = losses | warnings
+                _, path = self._write(wanted, warnings)
             if not failures:
                 name = os.path.relpath(path, self._scratch.plan.root)
                 log.info("wrote %s", name)
-                warnings = [f"Check it: {text}" for text in _warnings(wanted).values()]
-                return [f"Wrote {name}, and stepped it up, down and up.", *warnings, *remarks]
+                checks = [f"Check it: {text}" for text in warnings.values()]
+                return [f"Wrote {name}, and stepped it up, down and up.", *checks, *remarks]
             culprits = _culprits(failures, path, list(wanted))
             path.unlink()
             cause = (failures[0].actual or failures[0].message).splitlines()[0]
@@ -66,13 +97,24 @@ class Repair:
     def _drift(self, found: Examination) -> list[Finding]:
         return [f for f in self._judge(Report(found.findings)).findings if f.severity == DRIFT]
 
-    def _write(self, wanted: dict[Finding, Subject], compared: Compared) -> tuple[str, Path]:
-        models, migrations = compared.sides
-        warnings = _warnings(wanted)
-        upgrade = _body(
-            Change(migrations, models), {f: s[::-1] for f, s in wanted.items()}, warnings
-        )
-        downgrade = _body(Change(models, migrations), wanted, {})
+    def _losses(
+        self, base: DatabaseInfo, revision: str, wanted: dict[Finding, Subject]
+    ) -> dict[str, str]:
+        """Warnings by label, from running the revision on filled tables."""
+        retyped = _retyped(wanted)
+        columns = [(column, self._conversions[types]) for column, types in retyped.values()]
+        losses = survival.losses(self._scratch, base, revision, columns)
+        return {
+            label: _changing(label, types, loss)
+            for (label, (_, types)), loss in zip(retyped.items(), losses, strict=True)
+            if loss
+        }
+
+    def _write(self, wanted: dict[Finding, Subject], warnings: dict[str, str]) -> tuple[str, Path]:
+        up = Change(self._migrations, self._models, self._conversions)
+        down = Change(self._models, self._migrations, self._conversions)
+        upgrade = _body(up, {f: s[::-1] for f, s in wanted.items()}, warnings)
+        downgrade = _body(down, wanted, {})
         uses_dialect = "postgresql." in upgrade + downgrade
         imports = ["from sqlalchemy.dialects import postgresql"] if uses_dialect else []
         tables = list(dict.fromkeys(finding.table or finding.name for finding in wanted))
@@ -131,8 +173,25 @@ def _body(change: Change, subjects: dict[Finding, Subject], warnings: dict[str, 
     return "\n    ".join(lines)
 
 
-def _warnings(wanted: dict[Finding, Subject]) -> dict[str, str]:
+def _retyped(wanted: dict[Finding, Subject]) -> dict[str, tuple[Item, Types]]:
+    """The columns that get another type, by their labels."""
     found = {}
+    for finding, (new, old) in wanted.items():
+        if old and new and old.kind == "column" and finding.attribute in ("type", "collation"):
+            found[_label(finding)] = old, (old.attributes["type"], new.attributes["type"])
+    return {label: (column, (a, b)) for label, (column, (a, b)) in found.items() if a != b}
+
+
+def _changing(label: str, types: Types, loss: str) -> str:
+    return printable(f"changing {label} from {types[0]} to {types[1]} {loss}.")
+
+
+def _warnings(wanted: dict[Finding, Subject], known: dict[Types, Conversion]) -> dict[str, str]:
+    found = {
+        label: _changing(label, types, known[types].loss)
+        for label, (_, types) in _retyped(wanted).items()
+        if known[types].loss
+    }
     for finding, (new, old) in wanted.items():
         label = _label(finding)
         if old and not new and old.kind in _HOLDS_DATA:
@@ -145,8 +204,8 @@ def _warnings(wanted: dict[Finding, Subject]) -> dict[str, str]:
                 )
         elif old and not new and (old.kind == "constraint" or old.definition.startswith("UNIQUE")):
             found[label] = f"without {label}, its rule is no longer enforced."
-        elif finding.attribute in ("type", "generated") and finding.kind == "column":
-            found[label] = f"changing {label} may round, replace or reject its values."
+        elif new and finding.attribute == "generated" and "generated" in new.attributes:
+            found[label] = f"computing {label} anew loses its data."
         elif old and finding.kind == "enum" and new:
             gone = set(old.attributes["values"].split(", ")) - set(
                 new.attributes["values"].split(", ")

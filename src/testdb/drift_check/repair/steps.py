@@ -1,10 +1,12 @@
 """The steps that turn one schema's objects into another's. With the sides swapped, they undo it."""
 
 import re
+from collections.abc import Mapping
 
 from testdb.drift_check.code import execute
 from testdb.drift_check.repair import alterations, calls, making
 from testdb.drift_check.repair.calls import alter, quoted
+from testdb.drift_check.repair.conversions import Conversion, Types
 from testdb.drift_check.repair.objects import DEPENDENTS, RULES, members, mentions, reference
 from testdb.drift_check.repair.phases import Phase, Steps
 from testdb.drift_check.schema import Item, Schema
@@ -15,8 +17,8 @@ _LABEL = re.compile(r"E?'(?:[^']|'')*'")
 class Change:
     """From the schema `old` to `new`."""
 
-    def __init__(self, old: Schema, new: Schema) -> None:
-        self._old, self._new = old, new
+    def __init__(self, old: Schema, new: Schema, conversions: Mapping[Types, Conversion]) -> None:
+        self._old, self._new, self._conversions = old, new, conversions
 
     def steps(self, before: Item | None, after: Item | None, attribute: str) -> Steps:
         """Nothing, if there is no way to write it."""
@@ -33,12 +35,17 @@ class Change:
             yield Phase.DEPENDENTS, making.comment(new)
         elif attribute == "name":
             yield Phase.RULES, _rename(old, new)
+        elif kind == "column" and attribute in ("type", "collation"):
+            conversion = self._conversions.get((old.attributes["type"], new.attributes["type"]))
+            for code in alterations.change_type(old, new, conversion.cast if conversion else ""):
+                yield Phase.COLUMNS, code
+            yield from self._around_views(old)
         elif kind == "column":
             # A column cannot have a default and an identity at once, so either one goes first.
             is_removal = attribute in ("default", "identity") and not value
             for code in alterations.of_column(old, new, attribute):
                 yield Phase.DROP_RULES if is_removal else Phase.COLUMNS, code
-            if attribute in ("type", "collation", "generated"):
+            if attribute == "generated":
                 yield from self._around_views(old)
         elif kind == "table":
             for action in alterations.of_table(old, new, attribute):
