@@ -7,8 +7,8 @@ import pytest
 from testdb.errors import SettingsError
 from testdb.settings import Settings
 from testdb.sources.scripts import directions
-from testdb.sources.scripts.splitting import split
 from testdb.sources.sql import SqlSource
+from testdb.sql.scripts import split
 
 JOURNAL = json.dumps({"entries": [{"tag": "0001_b"}, {"tag": "0001_a"}]})
 PLAN = """

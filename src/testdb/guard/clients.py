@@ -5,9 +5,10 @@ from __future__ import annotations
 import os
 import re
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 
+from ..sql.scripts import SplitError, split
 from . import cursors, places, policy
 from .policy import BUILD
 
@@ -24,6 +25,7 @@ CLIENTS = {
 }
 _LONG = {"--host": "h", "--port": "p", "--dbname": "d", "--username": "U", "--file": "f"}
 _LONG |= {"--command": "c", "--set": "v", "--variable": "v", "--output": "o", "--pset": "P"}
+_SETS_STRINGS = "{SET|RESET} [SESSION|LOCAL] {STANDARD_CONFORMING_STRINGS|ALL} [{=|TO} value]"
 
 
 def check(words: Sequence[str], environment: Mapping[str, str], folder: str = "") -> None:
@@ -47,26 +49,35 @@ def check(words: Sequence[str], environment: Mapping[str, str], folder: str = ""
             raise policy.refuse(f"to run {program} on {where}")
     if program == "psql" and rules.protected_roles is not None:
         for option, value in options:
-            if option in "cf":
-                _check_script(value if option == "c" else _read(os.path.join(folder, value)))
+            if option == "f":
+                _check_script(_lines(os.path.join(folder, value)))
+            elif option == "c" and value.startswith("\\"):
+                _check_script([value])
+            elif option == "c":
+                _check_sql(value)
 
 
-def _read(path: str) -> str:
+def _lines(path: str) -> Iterator[str]:
     with suppress(OSError):
         if os.path.isfile(path):  # reading a pipe would take its text from psql
-            with open(path, errors="replace") as file:
-                return re.sub(r"(?ims)^COPY\b[^\n]*\bFROM stdin;$.*?^\\\.$", "", file.read())
-    return ""
+            with open(path, encoding="utf-8-sig", errors="replace") as file:
+                yield from file
 
 
-def _check_script(script: str) -> None:
+def _check_script(lines: Iterable[str]) -> None:
+    settings = ["on"]  # of standard_conforming_strings, so far
+    with suppress(SplitError):  # the server refuses that last statement
+        for statement in split(lines, lambda: settings[-1] not in ("off", "false", "no", "0")):
+            if re.match(r"\\c(onnect)?\s+(?!-\s|-$|:)\S", statement.text):
+                raise policy.refuse("a psql script that connects to another database")
+            if found := statement.code.match(_SETS_STRINGS):
+                settings.append(found["value"].value.lower())
+            _check_sql(statement.text)
+
+
+def _check_sql(text: str) -> None:
     """On a shared server. psql reads the text itself, so it cannot be pointed anywhere else."""
-    if re.search(r"(?m)^\s*\\c(onnect)?\s+(?!-\s|:)", script):
-        raise policy.refuse("a psql script that connects to another database")
-    script = re.sub(r"(?m)^\s*\\.*", ";", script)
-    assert policy.current
-    plain = re.compile(rf'"({re.escape(policy.current.database)})"')
-    if plain.sub(r"\1", cursors.confined(script)) != plain.sub(r"\1", script):
+    if cursors.confined(text) != text:
         raise policy.refuse(
             "a psql script that changes another database or a role's settings",
             "Name the file in the `sql` setting, and testdb points it at the test database.",

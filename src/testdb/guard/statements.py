@@ -2,57 +2,46 @@
 
 These are all of PostgreSQL's commands that can: those on databases, roles, tablespaces, parameters
 and subscriptions, the two on all that a role owns, and COPY with a file or program on the server.
+The body of a routine is checked where it is defined, since a call does not show what it runs.
 """
 
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 
-_NAME = r"""(?:"(?:[^"'%]|"")+"|[^\W\d][\w$]*)"""
-_NAMES = rf"{_NAME}(?:\s*,\s*{_NAME})*"
-_ROLE = r"(?:ROLE|USER|GROUP)\s+(?!MAPPING\b)"
-_RUNS_TEXT = r"EXECUTE\s+(?:format\s*\(\s*)?"
-# Where a statement can begin, also inside a DO block.
-_START = (
-    rf"(?:\A|;|\$\w*\$|\b(?:BEGIN|THEN|ELSE|LOOP)\b|\b{_RUNS_TEXT}')(?:\s|--[^\n]*\n|/\*.*?\*/)*"
-)
-_WORTH_A_LOOK = r"DATABASE|SYSTEM|ROLE|USER|GROUP|OWNED|GRANT|REVOKE|TABLESPACE|SUBSCRIPTION|COPY"
-_LITERAL = rf"""({_RUNS_TEXT})?'(?:[^']|'')*'|--[^\n]*|"[^"]*\""""
-_LABEL = rf"(?:COMMENT|SECURITY\s+LABEL(?:\s+FOR\s+{_NAME})?)\s+ON"
+from ..sql.code import Code
+from ..sql.commands import Edit, UnreadableError, commands, rewrite
+from ..sql.tokens import QUOTED_NAME, WORD, Token, quote_name
 
-_NAMES_A_DATABASE = (
-    rf"((?:ALTER|{_LABEL}|(?:GRANT|REVOKE)\s[\w\s,]+?\sON|ALTER\s+{_ROLE}{_NAME}\s+IN)"
-    rf"\s+DATABASE\s+){_NAMES}"
+# Most statements are let through without being read. These two never let a command below pass.
+_ONE_QUERY = re.compile(r"(?i)\s*(SELECT|INSERT|UPDATE|DELETE|WITH)\s[^;]*\Z")
+_WORTH_A_LOOK = re.compile(
+    r"(?i)\b(DATABASE|SYSTEM|ROLE|USER|GROUP|OWNED|GRANT|REVOKE|TABLESPACE|SUBSCRIPTION|COPY"
+    r"|DO|FUNCTION|PROCEDURE)\b"
 )
+
+_ROLE = "{ROLE|GROUP|USER !MAPPING}"
+_LABEL = "{COMMENT|SECURITY LABEL [FOR provider]} ON"
 _NEVER = (
-    rf"((?:CREATE|DROP)\s+DATABASE|ALTER\s+SYSTEM|ALTER\s+DATABASE\s+{_NAME}\s+RENAME"
-    r"|CREATE\s+SUBSCRIPTION(?![^;]*\bconnect\s*=\s*'?(?:false|off))"
-    rf"|ALTER\s+SUBSCRIPTION\s+{_NAME}\s+(?:ENABLE|REFRESH))\b"
+    "{CREATE|DROP} DATABASE | ALTER SYSTEM | ALTER DATABASE database RENAME"
+    "| ALTER SUBSCRIPTION subscription {ENABLE|REFRESH}"
 )
 _NOT_ON_A_SHARED_SERVER = (
-    rf"((?:CREATE|ALTER|DROP|{_LABEL})\s+TABLESPACE\b"
-    r"|(?:GRANT|REVOKE)\s[\w\s,]+?\sON\s+(?:TABLESPACE|PARAMETER)(?=\s+(?!TO\b|FROM\b))"
-    r"|COPY(?=\s[^;]*?\b(?:TO\s+E?'|(?:TO|FROM)\s+PROGRAM\s)))"
+    f"{{CREATE|ALTER|DROP|{_LABEL}}} TABLESPACE"
+    "| {GRANT|REVOKE} ... ON {TABLESPACE|PARAMETER} !TO !FROM"
 )
-_SETS_FOR_A_ROLE = rf"(ALTER\s+{_ROLE}({_NAME})\s+)(?=(?:RE)?SET\b)"
+_COPIES_ON_THE_SERVER = "COPY ... {TO ' | {TO|FROM} PROGRAM '}"
+_NAMES_DATABASES = (
+    f"{{ALTER|{_LABEL}|ALTER {_ROLE} role IN}} DATABASE databases,...",
+    "{GRANT|REVOKE} ... ON DATABASE !TO !FROM databases,...",
+)
+_OWNED = "{REASSIGN|DROP} OWNED BY"
 _CHANGES_ROLES = (
-    rf"(ALTER\s+{_ROLE}(?!{_NAME}\s+IN\s+DATABASE)|DROP\s+{_ROLE}(?:IF\s+EXISTS\s+)?"
-    rf"|{_LABEL}\s+ROLE\s+|(?:REASSIGN|DROP)\s+OWNED\s+BY\s+)({_NAMES})"
+    f"{{ALTER {_ROLE} | DROP {_ROLE} [IF EXISTS] | {_LABEL} ROLE | {_OWNED}}} roles,..."
 )
-_OWNED_BY_ANYONE = rf"((?:REASSIGN|DROP)\s+OWNED)\s+BY\s+(?!\s|{_NAME})"
-_MEMBERSHIP = (
-    rf"(GRANT|REVOKE)\s+(?:\w+\s+OPTION\s+FOR\s+)?({_NAMES})"
-    rf"\s+(?:TO|FROM)\s+(?:GROUP\s+)?({_NAMES})"
-)
-_CREATES_A_ROLE = rf"CREATE\s+{_ROLE}({_NAME})"
-_MAKES_A_ROLE = (
-    rf"(?:CREATE|DROP)\s+(?:ROLE|USER|GROUP)\s+(?:IF\s+EXISTS\s+)?({_NAME})(?!\s*,|[\w$])"
-    rf"(?:([^;']*(?:'[^']*'[^;']*)*?)\sIN\s+(?:ROLE|GROUP)\s+{_NAMES})?"
-)
-_DROPS_A_DATABASE = rf"(?:DROP|ALTER)\s+DATABASE\s+(?:IF\s+EXISTS\s+)?({_NAME})"
+_MEMBERSHIP = "{GRANT|REVOKE} [option OPTION FOR] roles,... {TO|FROM} [GROUP] members,..."
 _ANYONE = ("all", "current_user", "current_role", "session_user")
-_FLAGS = re.IGNORECASE | re.DOTALL
 
 ROLE_MARK = "made by a testdb build"
 _OWN_SERVER = 'Let testdb start a server of its own, with server = "local".'
@@ -77,90 +66,99 @@ def confine(
     dropping one becomes altering it. `protected` roles are someone else's. It is None on a server
     that belongs to testdb.
     """
-    if not re.search(rf"\b({_WORTH_A_LOOK})\s", statement, _FLAGS):
+    if _is_ordinary(statement):
         return statement
-    quoted = '"' + database.replace('"', '""') + '"'
-    for found in _find(_NEVER, statement):
-        raise OutOfBoundsError(f"{_words(found[2])}, which acts on the whole server")
-    if protected is not None:
-        theirs = {*protected, *_ANYONE}
+    theirs = {*(protected or ()), *_ANYONE}
 
-        def here_only(found: re.Match[str]) -> str:
-            return f"{found[2]}IN DATABASE {quoted} " if _unquote(found[3]) in theirs else ""
+    def confined(command: Code) -> Iterator[Edit]:
+        _check_on_any_server(command)
+        if protected is not None:
+            setting = command.match(f"ALTER {_ROLE} role {{SET|RESET}}")
+            if setting and setting["role"].value in theirs:
+                end = setting["role"].tokens[0].end
+                yield end, end, f" IN DATABASE {quote_name(database)}"
+            elif not command.match(f"ALTER {_ROLE} role IN DATABASE"):
+                _check_on_shared_server(command, theirs)
+        yield from _aimed(command, database)
+        yield from _reusing(command, reused)
 
-        statement = _replace(_SETS_FOR_A_ROLE, statement, here_only)
-        _check_on_shared_server(statement, theirs)
-
-    def reuse(found: re.Match[str]) -> str:
-        return f"ALTER ROLE {found[2]}{found[3] or ''}" if _unquote(found[2]) in reused else ""
-
-    statement = _replace(_NAMES_A_DATABASE, statement, lambda found: found[2] + quoted)
-    return _replace(_MAKES_A_ROLE, statement, reuse)
-
-
-def _check_on_shared_server(statement: str, theirs: set[str]) -> None:
-    for found in _find(_NOT_ON_A_SHARED_SERVER, statement):
-        raise OutOfBoundsError(f"{_words(found[2])}, which acts on the whole server", _OWN_SERVER)
-    if not re.match(r"\s*CREATE\s+(OR\s+REPLACE\s+)?(FUNCTION|PROCEDURE)\b", statement, _FLAGS):
-        for found in _find(_OWNED_BY_ANYONE, statement):
-            raise OutOfBoundsError(
-                f"{_words(found[2])}, which acts on other databases", _OWN_SERVER
-            )
-    for found in _find(_CHANGES_ROLES, statement):
-        for role in theirs.intersection(_names(found[3])):
-            raise _not_ours(found[2], role)
-    for found in _find(_MEMBERSHIP, statement):
-        if theirs.intersection(_names(found[4])):
-            for role in theirs.intersection(_names(found[3])):
-                raise _not_ours(found[2], role)
-
-
-def _not_ours(command: str, role: str) -> OutOfBoundsError:
-    return OutOfBoundsError(
-        f'{_words(command)} "{role}", which acts on the whole server',
-        "testdb did not create that role, or other databases depend on it.",
-        _OWN_SERVER,
-        f"If only tests use the role, say so: COMMENT ON ROLE ... IS '{ROLE_MARK}'",
-    )
+    try:
+        return rewrite(statement, confined)
+    except UnreadableError as error:
+        raise OutOfBoundsError(*error.args) from None
 
 
 def roles_created(statement: str) -> list[str]:
-    if not re.search(_CREATES_A_ROLE, statement, _FLAGS):
-        return []
-    return [_unquote(found[2]) for found in _find(_CREATES_A_ROLE, statement)]
+    return _named(statement, f"CREATE {_ROLE} name")
 
 
 def databases_changed(statement: str) -> list[str]:
-    if "database" not in statement.lower():
+    return _named(statement, "{DROP|ALTER} DATABASE [IF EXISTS] name")
+
+
+def _named(statement: str, synopsis: str) -> list[str]:
+    if _is_ordinary(statement):
         return []
-    return [_unquote(found[2]) for found in _find(_DROPS_A_DATABASE, statement)]
+    matches = (command.match(synopsis) for command in commands(statement, routines=True))
+    names = (found["name"].tokens[0] for found in matches if found)
+    return list(dict.fromkeys(name.value for name in names if _is_spelled_out(name)))
 
 
-def _find(pattern: str, statement: str) -> Iterator[re.Match[str]]:
-    """Where a command begins, other than in a string or comment. Its own groups start at 2."""
-    data = None
-    for found in re.finditer(f"({_START}){pattern}", statement, _FLAGS):
-        if data is None:
-            data = [each.span() for each in re.finditer(_LITERAL, statement, _FLAGS) if not each[1]]
-        if not any(start < found.end(1) < end for start, end in data):
-            yield found
+def _is_ordinary(statement: str) -> bool:
+    return bool(_ONE_QUERY.match(statement)) or not _WORTH_A_LOOK.search(statement)
 
 
-def _replace(pattern: str, statement: str, change: Callable[[re.Match[str]], str]) -> str:
-    """`change` returns the command's new text, or nothing to keep it."""
-    for found in reversed(list(_find(pattern, statement))):
-        if text := change(found):
-            statement = statement[: found.end(1)] + text + statement[found.end() :]
-    return statement
+def _is_spelled_out(name: Token) -> bool:
+    """As opposed to one that a driver or format() is still to fill in."""
+    return name.kind in (WORD, QUOTED_NAME) and not re.search(r"%(\d+\$|\(\w+\))?s", name.text)
 
 
-def _names(listed: str) -> list[str]:
-    return [_unquote(name) for name in re.findall(_NAME, listed)]
+def _check_on_any_server(command: Code) -> None:
+    found = command.match(_NEVER)
+    connects = command.search("CONNECT = value")
+    if not connects or connects["value"].value.lower() not in ("false", "off", "0"):
+        found = found or command.match("CREATE SUBSCRIPTION")
+    if found:
+        raise OutOfBoundsError(f"{found['all'].text}, which acts on the whole server")
 
 
-def _unquote(name: str) -> str:
-    return name[1:-1].replace('""', '"') if name[0] == '"' else name.lower()
+def _check_on_shared_server(command: Code, theirs: set[str]) -> None:
+    if found := command.match(_NOT_ON_A_SHARED_SERVER):
+        raise OutOfBoundsError(f"{found['all'].text}, which acts on the whole server", _OWN_SERVER)
+    if command.match(_COPIES_ON_THE_SERVER):
+        raise OutOfBoundsError("COPY, which acts on the whole server", _OWN_SERVER)
+    # A routine that is given the role's name is only a tool, which the build may never use.
+    if "CREATE" not in command.within and (found := command.match(f"{_OWNED} [roles,...]")):
+        roles = found["roles"].tokens[::2]
+        if not roles or not all(map(_is_spelled_out, roles)):
+            words = Code(command.tokens[:2]).text
+            raise OutOfBoundsError(f"{words}, which acts on other databases", _OWN_SERVER)
+    found = command.match(_MEMBERSHIP)
+    if not found or not theirs.intersection(found["members"].names):
+        found = command.match(_CHANGES_ROLES)
+    if found and (changed := theirs.intersection(found["roles"].names)):
+        words = Code(command.tokens[: command.tokens.index(found["roles"].tokens[0])]).text
+        raise OutOfBoundsError(
+            f'{words} "{min(changed)}", which acts on the whole server',
+            "testdb did not create that role, or other databases depend on it.",
+            _OWN_SERVER,
+            f"If only tests use the role, say so: COMMENT ON ROLE ... IS '{ROLE_MARK}'",
+        )
 
 
-def _words(text: str) -> str:
-    return " ".join(text.split())
+def _aimed(command: Code, database: str) -> Iterator[Edit]:
+    for found in filter(None, map(command.match, _NAMES_DATABASES)):
+        names = found["databases"].tokens[::2]
+        others = [name for name in names if _is_spelled_out(name) and name.value != database]
+        if others == names:
+            yield names[0].start, names[-1].end, quote_name(database)
+        else:
+            yield from ((name.start, name.end, quote_name(database)) for name in others)
+
+
+def _reusing(command: Code, reused: Collection[str]) -> Iterator[Edit]:
+    found = command.match(f"{{CREATE|DROP}} {_ROLE} [IF EXISTS] role !,")
+    if found and found["role"].value in reused:
+        yield command.tokens[0].start, found["role"].tokens[0].start, "ALTER ROLE "
+        if joins := command.search("IN {ROLE|GROUP} roles,..."):  # which ALTER ROLE does not take
+            yield joins["all"].tokens[0].start, joins["all"].tokens[-1].end, ""

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable
 from typing import Any
 
+from ..sql.code import Code, statements
+from ..sql.commands import commands, needs_autocommit
+from ..sql.tokens import quote_name
 from .protocol import Hazard
 
 Query = Callable[[str], list[Any]]
@@ -37,14 +39,15 @@ _LABELS = """
     JOIN pg_type t ON t.oid = atttypid JOIN pg_enum ON enumtypid IN (t.oid, typelem)
     WHERE attrelid >= 16384 AND NOT attisdropped
 """
-_OF_DATA = re.compile(r"(?is)(\s|--[^\n]*\n)*(SELECT|INSERT|UPDATE|DELETE|WITH|MERGE|SET|SHOW)\b")
-_COPIES = re.compile(r"(?is)\b(INSERT\s+INTO|UPDATE\s.*\sSET|MERGE\s|AS\s+\(?\s*(SELECT|TABLE))\b")
-_ALTERED = re.compile(r'(?i)\s*ALTER\s+TABLE\s+(?:ONLY\s+)?(?:\S+\.)?"?(\w+)')
-_WRITES = re.compile(r"(?i)\s*(INSERT|UPDATE|DELETE)\b")
-ALONE = re.compile(
-    r"(?is)\bCONCURRENTLY\b|^\s*(VACUUM|CLUSTER|CALL|BEGIN|START|COMMIT|END|ROLLBACK)\b"
-    r"|^\s*REINDEX\s+(?!INDEX|TABLE)|\bCOMMIT\s*;"
-)  # these cannot be wrapped in a transaction
+_OF_DATA = "SELECT | INSERT | UPDATE | DELETE | WITH | MERGE | SET | SHOW"
+_COPIES = "INSERT INTO | UPDATE ... SET | MERGE INTO | AS [(] {SELECT|TABLE}"
+_TABLE = "[ONLY] [schema .] table"
+
+
+def runs_alone(text: str) -> bool:
+    """Whether it cannot be wrapped in a transaction."""
+    ends = "COMMIT | END | ROLLBACK | ABORT"
+    return any(needs_autocommit(each) or each.match(ends) for each in statements(text))
 
 
 class Column:
@@ -66,7 +69,8 @@ class Observer:
         self._oids = ",".join(rows)
         self._original: Columns = {}
         self._columns: Columns = {}
-        self._of_data: list[str] = []  # the statements so far that read or wrote rows
+        self._commands: list[Code] = []  # those of the current statement
+        self._of_data: list[Code] = []  # the commands so far that read or wrote rows
         self._breaks: dict[tuple[str, ...], Hazard] = {}
         self._zone_is_set = False
         self.found: list[Hazard] = []
@@ -80,8 +84,8 @@ class Observer:
             self._original = self._columns = _columns(query)
         # On tiny tables the planner would scan where production uses an index.
         query("SELECT set_config('enable_seqscan', 'off', false)")
-        retyped = [c for c in self._columns.values() if self._may_round(c, statement)]
-        self._values = {c.identity: _values(query, c) for c in retyped}
+        self._commands = commands(statement)
+        self._values = {c.identity: _values(query, c) for c in self._may_round()}
         self._activity = {oid: rest for oid, *rest in query(_ACTIVITY.format(self._oids))}
 
     def after(self, query: Query, statement: str, place: dict[str, Any]) -> None:
@@ -95,13 +99,12 @@ class Observer:
 
         seen = []
         for oid, *now in query(_ACTIVITY.format(self._oids)):
-            if oid in tables and (effect := self._effect(oid, now, statement, bool(locks))):
+            if oid in tables and (effect := self._effect(oid, now, bool(locks))):
                 seen.append(hazard(effect[0], tables[oid], effect[1]))
-        self.found += _without_lookups(seen, statement)
-        self._zone_is_set |= bool(re.search(r"(?i)\bSET\s.*\btime ?zone\b", statement))
-        if _OF_DATA.match(statement) or _COPIES.search(statement):
-            self._of_data.append(statement)
-        if not _OF_DATA.match(statement):
+        self.found += _without_lookups(seen, self._commands)
+        self._zone_is_set |= any(map(_sets_time_zone, self._commands))
+        self._of_data += [c for c in self._commands if c.match(_OF_DATA) or c.search(_COPIES)]
+        if not all(command.match(_OF_DATA) for command in self._commands):
             earlier, self._columns = self._columns, _columns(query)
             lost = self._losses(query, earlier)
             self.found += [hazard(kind, column, what) for kind, column, what in lost]
@@ -117,33 +120,35 @@ class Observer:
                 for key, found in self._broken().items()
             }
 
-    def _effect(
-        self, oid: str, now: list[Any], statement: str, locked: bool
-    ) -> tuple[str, str] | None:
+    def _runs(self, synopsis: str) -> bool:
+        return any(command.match(synopsis) for command in self._commands)
+
+    def _effect(self, oid: str, now: list[Any], locked: bool) -> tuple[str, str] | None:
         file, *counts = now
         changes = (new - old for new, old in zip(counts, self._activity[oid][1:]))
         scans, from_heap, from_indexes, deleted = changes
         read = from_heap + max(from_indexes, 0)  # an index that is dropped takes its count along
         if file != self._activity[oid][0]:
-            if re.search(r"(?i)\bTRUNCATE\b", statement):
+            if self._runs("TRUNCATE"):
                 return "loses_data", "empties the table"
             return "rewrites", "rewrites the table"
         table = next(c.table for c in self._original.values() if c.relation == oid)
-        deletes = deleted or (scans and re.fullmatch(r"(?is)\s*DELETE\s+FROM\s+\S+\s*", statement))
+        deletes = deleted or (scans and self._runs(f"DELETE FROM {_TABLE} $"))
         if deletes and not self._was_copied(table, ""):
             return "loses_data", "deletes rows of the table"
         rows = self._rows[oid]
-        is_whole = (
-            read >= rows if rows > 1 else scans and not re.search(r"(?i)\bLIMIT\b", statement)
-        )
+        is_whole = read >= rows if rows > 1 else scans and not self._runs("... LIMIT")
         return ("blocks", "reads the whole table") if locked and is_whole else None
 
-    def _may_round(self, column: Column, statement: str) -> bool:
-        is_retyped = re.search(
-            rf'(?is){re.escape(column.name)}"?\s+(SET\s+DATA\s+)?TYPE\b', statement
-        )
-        is_old = column.relation in self._rows and column.table in statement
-        return bool(is_retyped and is_old and column.category in "ND")
+    def _may_round(self) -> list[Column]:
+        retyped = {
+            (altered["table"].value, found["column"].value)
+            for command in self._commands
+            if (altered := command.match(f"ALTER TABLE [IF EXISTS] {_TABLE}"))
+            for found in command.find_all("ALTER [COLUMN] column [SET DATA] TYPE")
+        }
+        old = (c for c in self._columns.values() if c.relation in self._rows)
+        return [c for c in old if (c.table, c.name) in retyped and c.category in "ND"]
 
     def _losses(self, query: Query, earlier: Columns) -> list[tuple[str, Column, str]]:
         now = {column.identity: column for column in self._columns.values()}
@@ -180,21 +185,9 @@ class Observer:
 
     def _was_copied(self, table: str, column: str) -> bool:
         """Whether an earlier statement read it, and that one or a later one wrote rows."""
-        name = re.escape(column)
-        reads = rf'(?is)\b(FROM|JOIN|TABLE)\s+(\S+\.)?"?{re.escape(table)}\b'
-        if column:  # anywhere but as the target of an assignment, or in a condition
-            reads = rf'(?is)\b{name}\b(?!"?\s*=)'
-        for index, statement in enumerate(self._of_data):
-            text = (
-                re.split(r"(?i)\bWHERE\b", statement)[0] if statement.count("(") < 2 else statement
-            )
-            is_read = (
-                re.search(reads, text)
-                and table in statement
-                and not re.match(r"(?i)\s*DELETE", text)
-            )
-            if is_read and any(map(_COPIES.search, self._of_data[index:])):
-                return True
+        for index, command in enumerate(self._of_data):
+            if _reads(command, table, column):
+                return any(later.search(_COPIES) for later in self._of_data[index:])
         return False
 
     def _broken(self) -> dict[tuple[str, ...], tuple[Column, str]]:
@@ -218,14 +211,31 @@ class Observer:
         return found
 
 
-def _without_lookups(seen: list[Hazard], statement: str) -> list[Hazard]:
+def _sets_time_zone(command: Code) -> bool:
+    found = command.match("SET [SESSION|LOCAL] name") or command.search("SET_CONFIG ( name")
+    return bool(found and found["name"].value.lower() in ("time", "timezone"))
+
+
+def _reads(command: Code, table: str, column: str) -> bool:
+    if table not in command.names or command.match("DELETE"):
+        return False
+    if len(list(command.find_all("("))) < 2 and (found := command.match("before... WHERE")):
+        command = found["before"]  # a condition copies nothing, unless it is a subquery's
+    if column:  # anywhere but as the target of an assignment
+        return any(column in found["name"].names for found in command.find_all("name !="))
+    sources = command.find_all(f"{{FROM|JOIN|TABLE}} {_TABLE}")
+    return any(found["table"].value == table for found in sources)
+
+
+def _without_lookups(seen: list[Hazard], ran: list[Code]) -> list[Hazard]:
     """Checking a foreign key looks rows up, which on a tiny parent comes to all of them."""
-    if altered := _ALTERED.match(statement):
-        return [each for each in seen if each.table == altered[1]] or seen
-    if not _WRITES.match(statement):
+    if len(ran) != 1:
         return seen
-    words = re.findall(r"\w+", statement)
-    return [each for each in seen if each.kind != "blocks" or each.table in words]
+    if altered := ran[0].match(f"ALTER TABLE [IF EXISTS] {_TABLE}"):
+        return [each for each in seen if each.table == altered["table"].value] or seen
+    if ran[0].match("INSERT | UPDATE | DELETE"):
+        return [each for each in seen if each.kind != "blocks" or each.table in ran[0].names]
+    return seen
 
 
 def _columns(query: Query) -> Columns:
@@ -237,9 +247,7 @@ def _columns(query: Query) -> Columns:
 
 
 def _values(query: Query, column: Column) -> list[Any]:
-    name, schema, table = (
-        '"{}"'.format(n.replace('"', '""')) for n in (column.name, column.schema, column.table)
-    )
+    name, schema, table = map(quote_name, (column.name, column.schema, column.table))
     if column.type.startswith(("timestamp", "date")):
         rounded = f"{name}::timestamp"
     elif column.category == "N" and not column.type.startswith(("oid", "reg")):

@@ -11,6 +11,8 @@ from typing import Any
 import sqlalchemy as sa
 
 from ..guard import policy
+from ..sql.code import Code
+from ..sql.commands import Edit, rewrite
 from . import connections, context, loading, plugins
 from .protocol import Caution, CreateAll, Declaration, FindUnimported, LoadModels, Spelled, handles
 from .serve import tell
@@ -19,9 +21,7 @@ metadatas: list[sa.MetaData] = []
 _declared: dict[Any, tuple[str, int]] = {}  # each table that the project made, and where
 
 _NOW = re.compile(r"(?i)\s*(now|today)\s*(\(\s*\))?\s*")
-_IDENTIFIER = r'"(?:[^"]|"")+"|[\w$]+'
-_NAMING = rf"(?:CONSTRAINT|INDEX(?:\s+IF\s+NOT\s+EXISTS)?|SEQUENCE|RENAME\s+TO)\s+({_IDENTIFIER})"
-_CREATES = rf"(CREATE\s+(SCHEMA|EXTENSION))\s+(?:IF\s+NOT\s+EXISTS\s+)?({_IDENTIFIER})"
+_NAMING = "{CONSTRAINT | INDEX [CONCURRENTLY] [IF NOT EXISTS] | SEQUENCE | RENAME TO} name"
 
 
 @sa.event.listens_for(sa.Table, "after_parent_attach")
@@ -110,20 +110,26 @@ def create_all(with_plugins: bool = False) -> Spelled:
     """Build the models."""
     spelled: dict[str, set[str]] = {"names": set(), "schemas": set(), "extensions": set()}
 
-    def declare(found: re.Match[str]) -> str:
-        spelled[f"{found[2].lower()}s"].add(_unquote(found[3]))
-        return f"{found[1]} IF NOT EXISTS {found[3]}"
+    sent: set[str] = set()
 
-    indexes: set[str] = set()
+    def adjust(command: Code, is_repeated: bool) -> Iterator[Edit]:
+        spelled["names"].update(found["name"].value for found in command.find_all(_NAMING))
+        if found := command.match("CREATE {SCHEMA|EXTENSION} [IF NOT EXISTS] name"):
+            kind, name = command.tokens[1], found["name"].tokens[0]
+            spelled[f"{kind.value}s"].add(name.value)
+            yield kind.end, name.start, " IF NOT EXISTS "
+        elif found := command.match("{CREATE|DROP} [UNIQUE] INDEX [CONCURRENTLY]"):
+            *_, before, last = found["all"].tokens
+            if last.value == "concurrently":  # it is all one transaction
+                yield before.end, last.end, ""
+            # It is declared twice, as by `index=True` and by an Index.
+            if is_repeated and command.match("CREATE [UNIQUE] INDEX [CONCURRENTLY] name ON"):
+                yield last.end, last.end, " IF NOT EXISTS"
 
     def edit(_: Any, cursor: Any, statement: str, parameters: Any, *rest: Any) -> tuple[str, Any]:
-        statement = re.sub(r"(?i)(INDEX)\s+CONCURRENTLY", r"\1", statement)
-        if statement in indexes:  # declared twice, as by `index=True` and by an Index
-            statement = statement.replace("INDEX", "INDEX IF NOT EXISTS", 1)
-        elif re.match(r"\s*CREATE (UNIQUE )?INDEX (?!IF NOT)", statement):
-            indexes.add(statement)
-        spelled["names"].update(map(_unquote, re.findall(_NAMING, statement, re.IGNORECASE)))
-        return re.sub(_CREATES, declare, statement, flags=re.IGNORECASE), parameters
+        is_repeated = statement in sent
+        sent.add(statement)
+        return rewrite(statement, lambda command: adjust(command, is_repeated)), parameters
 
     def build(connection: Any) -> dict[str, str]:
         sa.event.listen(connection, "before_cursor_execute", edit, retval=True)
@@ -185,10 +191,6 @@ def as_env_py_has_it(connection: Any) -> Any:
     return connection
 
 
-def _unquote(name: str) -> str:
-    return name[1:-1].replace('""', '"') if name[0] == '"' else name.lower()
-
-
 def _types(table: Any) -> Iterator[Any]:
     pending = [column.type for column in table.columns]
     while pending:
@@ -223,5 +225,5 @@ def _shortened_names(dialect: Any) -> Iterator[tuple[str, str]]:
             items: list[Any] = [*table.constraints, *table.indexes]
             for item in items:
                 if isinstance(item.name, str) and len(item.name) > dialect.max_identifier_length:
-                    short = _unquote(dialect.identifier_preparer.format_constraint(item))
+                    short = Code.of(dialect.identifier_preparer.format_constraint(item)).value
                     yield short, item.name.encode()[:63].decode(errors="ignore")

@@ -7,7 +7,6 @@ wiped between runs, and replaced after a statement whose effect no wiping undoes
 from __future__ import annotations
 
 import functools
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -17,11 +16,12 @@ from sqlalchemy.engine import Engine
 from sqlalchemy.engine.default import DefaultDialect
 
 from ..guard import policy
+from ..sql.commands import commands
 
 # They may define a setting, load a library, or change what new sessions start with.
-_LASTING = re.compile(
-    r"(?i)\b(set_config|EXTENSION|LOAD|DO|CALL|ALTER\s+(DATABASE|ROLE|USER|SYSTEM))\b"
-    r'|\bSET\s+(\w+\s+)?[\w"]+\.'
+_LASTING = (
+    "SET_CONFIG | EXTENSION | LOAD | DO | CALL | ALTER {DATABASE|ROLE|USER|SYSTEM}"
+    "| SET [SESSION|LOCAL] prefix ."
 )
 
 
@@ -62,7 +62,7 @@ class SharedSession:
         return connection
 
     def notice(self, connection: Any, cursor: Any, statement: str, *_: Any) -> None:
-        if _LASTING.search(statement):
+        if self._lent and any(each.search(_LASTING) for each in commands(statement, routines=True)):
             self._lent = None
 
     def close(self, original: Any, dialect: Any, connection: Any) -> None:

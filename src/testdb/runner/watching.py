@@ -8,7 +8,7 @@ import sqlalchemy as sa
 
 from ..guard import policy
 from . import context, migrations, protocol
-from .hazards import ALONE, Observer
+from .hazards import Observer, runs_alone
 
 _observer: Observer
 
@@ -51,7 +51,7 @@ def _after(connection: Any, cursor: Any, statement: str, *_: Any) -> None:
 
 
 def _needs_a_transaction(connection: Any, statement: str) -> bool:
-    return bool(getattr(connection.connection, "autocommit", False)) and not ALONE.search(statement)
+    return getattr(connection.connection, "autocommit", False) and not runs_alone(statement)
 
 
 def _query(connection: Any, text: str) -> list[Any]:

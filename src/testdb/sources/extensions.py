@@ -1,11 +1,14 @@
 """Which extensions a project needs, told from its files or from a failure."""
 
+import ast
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from testdb import files
 from testdb.runner.protocol import Failure
+from testdb.sql.scripts import split
 
 _SIGNS = {
     r'type "(\w+\.)?citext(\[\])?"': "citext",
@@ -24,11 +27,6 @@ _SIGNS = {
     r'access method "bloom"': "bloom",
 }
 _MISSING = re.compile(r'extension "([\w-]+)" is not available|/([\w-]+)\.control"')
-# At the start of a line, or of a string in a revision's `upgrade`: so under no condition.
-_CREATED = re.compile(
-    r"""(?im)^(?: {4}op\.execute\(\s*(?:(?:sa\.)?text\()?["']+\s*)?"""
-    r"""CREATE EXTENSION (?:IF NOT EXISTS )?\\?"?([\w-]+)"""
-)
 
 
 def needed_for(failure: Failure) -> str | None:
@@ -45,9 +43,27 @@ def missing(failure: Failure) -> str | None:
 
 
 def created_in(paths: Iterable[Path]) -> list[str]:
-    texts = (files.read_text(path, files.MAX_DATA_BYTES, "replace") for path in paths)
-    bare = (re.sub(r"(?s)\$(\w*)\$.*?\$\1\$|/\*.*?\*/", "", text) for text in texts)
-    return list(dict.fromkeys(name.lower() for text in bare for name in _CREATED.findall(text)))
+    """Those that are created under no condition, so not in a DO block or behind an `if`."""
+    names = []
+    for path in paths:
+        text = files.read_text(path, files.MAX_DATA_BYTES, "replace")
+        if "extension" not in text.lower():
+            continue
+        with suppress(SyntaxError, ValueError):  # the build says what is wrong with the file
+            for script in _executed(text) if path.suffix == ".py" else [text]:
+                for statement in split([script]):
+                    if found := statement.code.match("CREATE EXTENSION [IF NOT EXISTS] name"):
+                        names.append(found["name"].value)
+    return list(dict.fromkeys(names))
+
+
+def _executed(revision: str) -> Iterator[str]:
+    """The SQL that a revision's functions give straight to `op.execute`."""
+    functions = (node for node in ast.parse(revision).body if isinstance(node, ast.FunctionDef))
+    for line in (line for function in functions for line in function.body):
+        if isinstance(line, ast.Expr) and ast.unparse(line).startswith("op.execute("):
+            constants = (node.value for node in ast.walk(line) if isinstance(node, ast.Constant))
+            yield from (value for value in constants if isinstance(value, str))
 
 
 def mentioned_in(paths: Iterable[Path]) -> list[str]:

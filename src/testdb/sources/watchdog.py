@@ -1,6 +1,5 @@
 """Watches a build while it runs: says what it is doing, and ends one that is stuck."""
 
-import re
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -12,6 +11,9 @@ from testdb import clock
 from testdb.progress import log
 from testdb.servers.connecting import Connection
 from testdb.sources.failures import BuildError
+from testdb.sql.code import Code
+from testdb.sql.commands import edited
+from testdb.sql.tokens import STRING, UNCLOSED
 
 _ACTIVITY = """
     SELECT pid, coalesce(wait_event, 'running'), pg_blocking_pids(pid)
@@ -106,4 +108,6 @@ class Watchdog:
 
 def _brief(query: str) -> str:
     """Without its strings, which may hold a password."""
-    return re.sub(r"'[^']*'", "'...'", " ".join(query.split()))[:120]
+    code = Code.of(query)  # the server cuts a long one short, perhaps within a string
+    strings = [(t.start, t.end, "'...'") for t in code.tokens if t.kind in (STRING, UNCLOSED)]
+    return " ".join(edited(query, strings).split())[:120]

@@ -20,13 +20,13 @@ from testdb.drift_check.reports import Report
 from testdb.drift_check.scratch import ScratchDatabases
 from testdb.progress import step
 from testdb.runner import protocol
-from testdb.runner.hazards import ALONE, Observer
+from testdb.runner.hazards import Observer, runs_alone
 from testdb.runner.protocol import Failure, Hazard
 from testdb.servers.connecting import Connection, connect_to
 from testdb.sources.build import Build
 from testdb.sources.failures import BuildError
 from testdb.sources.scripts import running
-from testdb.sources.scripts.splitting import Statement
+from testdb.sql.scripts import Statement
 
 _MOST_RUNS = 6
 _NULL, _NO_PARENT, _DUPLICATE, _CHECK = "23502", "23503", "23505", "23514"
@@ -162,7 +162,7 @@ def _observing(observer: Observer, connection: Connection) -> running.Observer:
 
     def observe(path: Path, statement: Statement, execute: Callable[[], None]) -> None:
         is_idle = connection.info.transaction_status == TransactionStatus.IDLE
-        wraps = is_idle and not ALONE.search(statement.text)
+        wraps = is_idle and not runs_alone(statement.text)
         if wraps:  # or its locks would be gone before they could be seen
             connection.execute("BEGIN")
         observer.before(query, statement.text)

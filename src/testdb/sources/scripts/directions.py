@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator
 
-from testdb.sources.scripts.splitting import Statement
+from testdb.sql.scripts import Statement
 
 # dbmate, goose, sql-migrate and Play; tern and MyBatis.
 _NAMED = re.compile(r"(?i)--[\s-]*(?:migrate:|\+goose\s+|\+migrate\s+|!)(up|down)s?\b")

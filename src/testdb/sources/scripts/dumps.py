@@ -5,21 +5,18 @@ import re
 import psycopg
 
 from testdb.guard.statements import OutOfBoundsError
+from testdb.sql.code import Code
 
-_NAME = r"""("(?:[^"]|"")+"|[\w$-]+)"""
-_WHOLE_DATABASE = re.compile(rf"(?i)(CREATE|DROP)\s+DATABASE\s+(?:IF\s+EXISTS\s+)?{_NAME}")
-_GIVES_DATABASE_AWAY = re.compile(rf"(?i)ALTER\s+DATABASE\s+{_NAME}\s+OWNER\s+TO\b")
-_PREAMBLE = re.compile(
-    r"(?i)(SET|RESET|SELECT\s+pg_catalog\.set_config|(CREATE|ALTER|DROP)\s+(ROLE|USER|DATABASE)"
-    r"|GRANT|REVOKE|COMMENT\s+ON\s+DATABASE|SELECT\s+pg_terminate_backend)\b"
+_ENDS_SESSIONS = "SELECT [PG_CATALOG .] PG_TERMINATE_BACKEND"
+_PREAMBLE = (
+    "SET | RESET | SELECT PG_CATALOG . SET_CONFIG | {CREATE|ALTER|DROP} {ROLE|USER|DATABASE}"
+    f"| GRANT | REVOKE | COMMENT ON DATABASE | {_ENDS_SESSIONS}"
 )
-_ENDS_SESSIONS = re.compile(r"(?i)SELECT\s+pg_terminate_backend\b")
 _MAINTENANCE = ("postgres", "template1")
-_ABOUT_ROLES = re.compile(
-    r"(?is)(GRANT|REVOKE|ALTER\s+DEFAULT\s+PRIVILEGES|SET\s+SESSION\s+AUTHORIZATION"
-    r"|COMMENT\s+ON\s+(EXTENSION|SCHEMA\s+public)|ALTER\s[^']*\sOWNER\s+TO)\b"
+_ABOUT_ROLES = (
+    "GRANT | REVOKE | ALTER DEFAULT PRIVILEGES | SET SESSION AUTHORIZATION"
+    "| COMMENT ON {EXTENSION|SCHEMA PUBLIC} | ALTER ... OWNER TO"
 )
-_CLEARS_THE_WAY = re.compile(r"(?is)DROP\s|ALTER\s[^']*\sDROP\s|CREATE\s+SCHEMA\s+\"?public\b")
 _ABSENT_OR_THERE = ("42P01", "42704", "42883", "3F000", "42P06")
 _ROLE_TROUBLE = re.compile(r'role "(.+?)" does not exist|(?:of role|SET ROLE) "(.+?)"')
 
@@ -32,12 +29,14 @@ class Header:
         self._outside = False  # the script is in a maintenance database
         self._begun = False  # something has been built
 
-    def skips(self, text: str) -> bool:
-        if _WHOLE_DATABASE.match(text):
+    def skips(self, code: Code) -> bool:
+        if code.match("{CREATE|DROP} DATABASE"):
             return not self._begun  # later on, the guard refuses it
-        if _GIVES_DATABASE_AWAY.match(text) or (_ENDS_SESSIONS.match(text) and not self._begun):
+        if code.match("ALTER DATABASE ... OWNER TO"):
             return True
-        if not _PREAMBLE.match(text):
+        if code.match(_ENDS_SESSIONS) and not self._begun:
+            return True
+        if not code.match(_PREAMBLE):
             if self._outside:
                 raise OutOfBoundsError("a statement in another database, after \\connect")
             self._begun = True
@@ -62,14 +61,19 @@ class Header:
         self._name = name
 
 
-def may_fail(text: str, by_pg_dump: bool) -> bool:
+def may_fail(code: Code, by_pg_dump: bool) -> bool:
     """Whether the statement is one that `passes_over` could excuse."""
-    return bool(_ABOUT_ROLES.match(text) or (by_pg_dump and _CLEARS_THE_WAY.match(text)))
+    return bool(code.match(_ABOUT_ROLES)) or (by_pg_dump and _clears_the_way(code))
 
 
-def passes_over(text: str, error: psycopg.Error, roles: set[str]) -> bool:
+def _clears_the_way(code: Code) -> bool:
+    found = code.match("DROP | ALTER ... DROP | CREATE SCHEMA schema")
+    return bool(found and found["schema"].value in ("", "public"))
+
+
+def passes_over(code: Code, error: psycopg.Error, roles: set[str]) -> bool:
     """Owners and grants that cannot be had here, and `--clean` in a database that is empty."""
-    if not _ABOUT_ROLES.match(text):
+    if not code.match(_ABOUT_ROLES):
         return error.sqlstate in _ABSENT_OR_THERE
     if found := _ROLE_TROUBLE.search(str(error)):
         roles.add(found[1] or found[2])

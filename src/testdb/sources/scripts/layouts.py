@@ -4,11 +4,13 @@ import glob
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
 from testdb import files
 from testdb.sources.scripts import flyway, sqitch
+from testdb.sql.scripts import SplitError, split
 
 DEPTH = 8
 _ASIDE = re.compile(
@@ -19,7 +21,6 @@ _ASIDE = re.compile(
 _OF_MIGRATIONS = re.compile(r"(?i)migrat|schema|drizzle|evolutions|changelog")
 _NUMBERED = re.compile(r"[Vv]?\d")
 _IN_OWN_FOLDER = ("up.sql", "migration.sql")  # diesel and Hasura; Prisma and Drizzle 1
-_CREATES = re.compile(r"(?i)\s*(CREATE\s+(UNLOGGED\s+)?TABLE|\\ir?\s)")
 _CODE = (".go", ".java", ".js", ".cjs", ".mjs", ".ts", ".kt", ".py", ".rb", ".rs", ".exs")
 
 
@@ -94,4 +95,8 @@ def _outermost(patterns: list[str]) -> list[str]:
 
 
 def _creates_tables(path: Path) -> bool:
-    return any(map(_CREATES.match, islice(files.read_lines(path, errors="replace"), 100_000)))
+    with suppress(SplitError):
+        for each in split(islice(files.read_lines(path, errors="replace"), 100_000)):
+            if each.code.match("CREATE [UNLOGGED] TABLE") or re.match(r"\\ir?\s", each.text):
+                return True
+    return False

@@ -4,7 +4,6 @@ import os
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from itertools import islice
 from pathlib import Path
 
 import psycopg
@@ -15,15 +14,13 @@ from testdb.guard.statements import OutOfBoundsError
 from testdb.runner.protocol import Failure
 from testdb.servers.connecting import Connection
 from testdb.sources.scripts import directions, dumps, flyway
-from testdb.sources.scripts.splitting import SplitError, Statement, split
+from testdb.sql.code import Code
+from testdb.sql.commands import needs_autocommit
+from testdb.sql.scripts import SplitError, Statement, split
 
 _BY_PG_DUMP = re.compile(r"--.*(PostgreSQL database( cluster)? dump|Dumped by pg_dump)")
 _NO_TRANSACTION = re.compile(
     r"(?i)--.*(transaction:false|no[ _-]?transaction|txmode none|transactional: false|disable-tx)"
-)
-_NEEDS_AUTOCOMMIT = re.compile(
-    r"(?is)BEGIN\b|START\b|VACUUM\b|CALL\b|REINDEX\b|CLUSTER\b|DISCARD\b|DO\b.*\bCOMMIT\s*;"
-    r"|(CREATE|DROP|ALTER)\b[^'$]*\bCONCURRENTLY\b"
 )
 _HARMLESS = re.compile(
     r"\\((un)?restrict|q?echo|warn|timing|pset|[atx]|encoding\s+(?i:utf-?8|sql_ascii)"
@@ -67,16 +64,17 @@ class _File:
         self._transactional, self._by_pg_dump = True, False
 
     def run(self) -> None:
-        statement, file = Statement("", 1), str(self._path)
+        statement, file = Statement("", 1, Code([])), str(self._path)
+        script = split(files.read_lines(self._path), self._has_standard_strings)
         try:
-            for statement in directions.upward(split(files.read_lines(self._path))):
+            for statement in directions.upward(script):
                 if statement.text.startswith("--"):
                     self._by_pg_dump |= bool(_BY_PG_DUMP.match(statement.text))
                     if self._by_pg_dump or _NO_TRANSACTION.match(statement.text):
                         self._transactional = False
                 elif statement.text.startswith("\\"):
                     self._psql_command(statement.text)
-                elif not self._scripts.header.skips(statement.text):
+                elif not self._scripts.header.skips(statement.code):
                     self._statement(statement)
             if len(self._stack) == 1:
                 self._commit()
@@ -131,28 +129,29 @@ class _File:
         text = self._scripts.confine(flyway.fill(self._path, statement.text, self._placeholder))
         if "\0" in text:
             raise OutOfBoundsError("a NUL character, which SQL cannot hold", "Take it out.")
-        if re.match(r"(?i)SET\s+transaction_timeout\b", text):
+        code = statement.code
+        if code.match("SET TRANSACTION_TIMEOUT"):
             return  # pg_dump 17 writes it, and older servers do not know it
-        if _NEEDS_AUTOCOMMIT.match(text):  # or begins a transaction of the file's own
+        if needs_autocommit(code) or code.match("REINDEX"):  # which a partitioned table needs
             self._commit()
-        elif self._transactional and self._idle and not re.match(r"(?i)(COMMIT|END)\b", text):
+        elif self._transactional and self._idle and not code.match("COMMIT|END"):
             self._connection.execute("BEGIN")
         self._scripts.observe(self._path, statement, lambda: self._execute(statement, text))
-        if re.match(r"(?is)ALTER\s+TYPE\b.*\bADD\s+VALUE\b", text) and self._transactional:
+        if code.match("ALTER TYPE ... ADD VALUE") and self._transactional:
             self._commit()  # the new value cannot be used until then
 
     def _execute(self, statement: Statement, text: str) -> None:
         is_dump = self._scripts.is_dump or self._by_pg_dump
         if statement.rows is not None:
             with self._connection.cursor().copy(text.encode()) as copy:
-                while chunk := "".join(islice(statement.rows, 1000)):
-                    copy.write(chunk)
-        elif is_dump and dumps.may_fail(text, self._by_pg_dump):
+                for rows in statement.rows:
+                    copy.write(rows)
+        elif is_dump and dumps.may_fail(statement.code, self._by_pg_dump):
             try:
                 with self._connection.transaction():
                     self._connection.execute(text.encode())
             except psycopg.Error as error:
-                if not dumps.passes_over(text, error, self._scripts.absent_roles):
+                if not dumps.passes_over(statement.code, error, self._scripts.absent_roles):
                     raise
         else:
             self._connection.execute(text.encode())
@@ -167,6 +166,9 @@ class _File:
         if variable not in self._scripts.variables:
             raise _UnsetError(f"${{{name}}}", variable)
         return self._scripts.variables[variable]
+
+    def _has_standard_strings(self) -> bool:
+        return self._connection.pgconn.parameter_status(b"standard_conforming_strings") != b"off"
 
     @property
     def _idle(self) -> bool:

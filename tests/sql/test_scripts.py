@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from testdb.guard.statements import OutOfBoundsError, confine
-from testdb.sources.scripts.splitting import SplitError, split
+from testdb.sql.scripts import SplitError, split
 from tests.support.servers import value
 
 PIECES = [
@@ -72,6 +72,32 @@ def test_any_text_splits_into_its_own_pieces_or_is_refused(script):
         for statement in statements(script):
             assert statement.text in script or "COPY" in script  # whose rows can interrupt one
             assert statement.text[0] in script.split("\n")[statement.line - 1]
+
+
+def test_statements_and_rows_may_be_longer_than_what_is_read_at_once():
+    body, rows = "a;\n" * 2500, "it's\n" * 2500
+    script = f"SELECT $${body}$$;\nCOPY t FROM stdin; SELECT 2;\n{rows}\\.\nSELECT 3"
+    found = [(s.text, s.line, "".join(s.rows or ())) for s in split(script.splitlines(True))]
+    assert found == [
+        (f"SELECT $${body}$$", 1, ""),
+        ("COPY t FROM stdin", 2502, rows),
+        ("SELECT 2", 2502, ""),
+        ("SELECT 3", 5004, ""),
+    ]
+
+
+def test_a_psql_command_is_seen_anywhere_but_in_quotes():
+    script = (
+        "SELECT '\n\\c a' \\gset\n\\echo '\\\\' \\c b\nCOPY (SELECT 'FROM stdin') TO STDOUT;\nEND"
+    )
+    assert [s.text.strip() for s in statements(script)] == [
+        "SELECT '\n\\c a'",
+        "\\gset",
+        "\\echo '\\\\'",
+        "\\c b",
+        "COPY (SELECT 'FROM stdin') TO STDOUT",
+        "END",
+    ]
 
 
 def test_semicolons_within_parentheses_and_atomic_bodies_do_not_split():
