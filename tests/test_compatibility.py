@@ -61,3 +61,17 @@ def test_its_baseline_and_saved_schema_still_hold(hosted, released):
     released(hosted, "drift", "--save", "schema.json")
     assert "No new drift (1 accepted)" in hosted.testdb("drift").out
     assert "No drift" in hosted.testdb("drift", "--against", "schema.json").out
+
+
+@pytest.mark.slow
+def test_the_passwords_that_it_stored_serve_until_down_and_no_longer(bare, server, released):
+    password = server.address.password
+    given = {"TESTDB_SERVER": server.url(), "PGPASSWORD": password}
+    url = released(bare.with_sql(), "up", env=given).line
+    assert bare.testdb("env", "-f", "url").line == url
+    released(bare, "up", env=given)
+    bare.testdb("down", "--all")
+    assert "shop_test" not in server.databases()
+    assert not [
+        p for p in bare.home.rglob("*") if p.is_file() and password.encode() in p.read_bytes()
+    ]

@@ -116,6 +116,11 @@ class Checkout:
             entry = {"key": _cache_key(key), "value": value}
             files.write(self.folder / f"{name}.cache", json.dumps(entry).encode())
 
+    def discard(self, *patterns: str) -> None:
+        for pattern in patterns:
+            for path in self.folder.glob(pattern):
+                path.unlink(missing_ok=True)
+
     @contextmanager
     def lock(self) -> Iterator[None]:
         """Keep other processes out of this checkout's state and server. Re-entrant."""

@@ -50,6 +50,9 @@ def test_the_repositorys_own_file_is_started_used_and_stopped(shop, compose, cli
     url = shop.with_sql(server="compose").up()
     assert (tables(url), value(url, "SHOW fsync")) == ({"orders"}, "off")
     container = client.containers.get(compose("ps", "-q").strip())
+    assert "old image" not in shop.testdb("clone").err
+    assert "old image" in shop.testdb("clone", env={"POSTGRES_IMAGE": "postgres:42"}).err
+    assert "in use by a run" in shop.testdb("run", "--", "testdb", "down", status=2).err
     shop.testdb("down")
     container.reload()
     assert container.status == "exited"

@@ -7,6 +7,7 @@ import tarfile
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+import psycopg
 import pytest
 
 from testdb.servers import engine
@@ -64,6 +65,12 @@ def test_a_stopped_removed_or_outdated_container_is_replaced(shop, client, image
     shop.testdb("template", "save", "saved")
     assert "saved" in shop.with_sql(server="docker", image=image).error("up")
     assert "saved" in shop.error("down")
+
+
+def test_a_container_that_has_a_client_is_not_replaced(shop, image):
+    with psycopg.connect(shop.with_sql(image=image).up(), autocommit=True) as runner:
+        assert "in use" in shop.with_sql(image=image, postgres={"work_mem": "9MB"}).error("up")
+        runner.execute("TABLE orders")
 
 
 def test_disk_storage_survives_down(shop, image):

@@ -3,6 +3,7 @@ import socket
 import subprocess
 import time
 from dataclasses import replace
+from urllib.parse import quote
 
 import psycopg
 import pytest
@@ -88,6 +89,69 @@ def test_server_env_lists_what_is_missing_and_is_the_same_after_eval(bare, serve
     assert bare.testdb("env", "--json", env=given | before).json == before
     bare.testdb("down", env=given | before)
     assert bare.testdb("env", "--json", env=given | before).json == before
+
+
+def holding_the_password(project):
+    forms = [ORDINARY_PASSWORD.encode(), quote(ORDINARY_PASSWORD, safe="").encode()]
+    paths = (path for path in project.home.rglob("*") if path.is_file())
+    return {path.name for path in paths if any(form in path.read_bytes() for form in forms)}
+
+
+def described(server):
+    place = {"DB_HOST": "127.0.0.1", "DB_PORT": str(server.address.port), "DB_NAME": "shop"}
+    return place | {"DB_USER": "ci", "PGPASSWORD": ORDINARY_PASSWORD}
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize("origin", ["variables", "TESTDB_SERVER", ".env", "config", "PGPASSWORD"])
+def test_a_password_that_later_commands_can_find_is_never_stored(bare, server, origin):
+    flags, url = [], server.ordinary_url
+    bare.with_sql(**{"server": url} if origin == "config" else {})
+    if origin == "variables":
+        bare.environment |= described(server)
+        flags = ["--server", "env"]
+    elif origin == "PGPASSWORD":
+        bare.environment["PGPASSWORD"] = ORDINARY_PASSWORD
+        flags = ["--server", replace(urls.parse(url), password="").url()]
+    elif origin == ".env":
+        bare.write(".env", f"TESTDB_SERVER={url}")
+    elif origin == "TESTDB_SERVER":
+        bare.environment["TESTDB_SERVER"] = url
+    exported = bare.testdb(*flags, "env", "--json").json
+    assert bare.testdb("env", "--json", env=exported).json == exported
+    assert holding_the_password(bare) == set()
+    bare.testdb("down", "--all")
+    assert "shop_test" not in server.databases()
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize("ending", ["unreachable", "down", "down --all"])
+def test_a_password_from_a_flag_is_stored_until_down(bare, server, ending):
+    url = bare.with_sql().testdb("--server", server.ordinary_url, "up").line
+    exported = bare.testdb("env", "--json").json
+    bare.testdb("clone", env=exported)
+    assert bare.up() == url
+    assert holding_the_password(bare) == {"state.json", "state.copy"}
+    if ending == "unreachable":
+        with socket.socket() as closed:
+            closed.bind(("127.0.0.1", 0))
+            elsewhere = replace(urls.parse(url), port=closed.getsockname()[1]).url()
+            assert "cannot reach" in bare.error("--server", elsewhere, "down")
+    else:
+        bare.testdb(*ending.split())
+    assert holding_the_password(bare) == set()
+
+
+@pytest.mark.slow
+def test_a_password_that_eval_replaces_with_the_roles_is_stored_until_down(bare, server):
+    server.add_role("app", "the app's")
+    server.run("GRANT app TO ci")
+    bare.with_sql(server="env", role="app", role_password="the app's")
+    exported = described(server) | bare.testdb("env", "--json", env=described(server)).json
+    assert exported["PGPASSWORD"] == "the app's"
+    bare.testdb("down", env=exported)
+    assert "shop_test" not in server.databases()
+    assert holding_the_password(bare) == set()
 
 
 def test_a_development_url_or_dotenv_never_chooses_the_server(bare, server):

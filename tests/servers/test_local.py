@@ -15,7 +15,8 @@ from testdb.servers import binaries
 from testdb.servers.account import Account
 from testdb.settings import Settings
 from tests.support import need_mounts
-from tests.support.servers import query, tables, value
+from tests.support.projects import finish
+from tests.support.servers import query, tables, value, wait_for
 
 
 @pytest.mark.core
@@ -75,6 +76,39 @@ def test_changed_server_settings_restart_it_and_lose_nothing(bare):
     )
     assert "mine" in bare.names()
     assert "saved" in bare.with_sql(storage="disk").error("up")
+
+
+def test_a_server_that_has_a_client_is_not_restarted(bare):
+    with psycopg.connect(bare.with_sql().up(), application_name="vitest") as runner:
+        for change in ({"postgres": {"work_mem": "9MB"}}, {"storage": "disk"}):
+            assert 'Connected: vitest in "shop_test"' in bare.with_sql(**change).error("up")
+        runner.execute("TABLE orders")
+    assert tables(bare.up()) == {"orders"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("runner", [["pytest"], ["testdb", "run", "--", "python", "test_it.py"]])
+def test_a_server_is_not_restarted_under_a_run_that_has_yet_to_connect(bare, runner):
+    bare.with_sql().write(
+        "test_it.py",
+        """
+        import os, pathlib, time, psycopg
+        def test_it():
+            pathlib.Path("started").touch()
+            while not os.path.exists("go"):
+                time.sleep(0.05)
+            psycopg.connect(os.environ["TESTDB_URL"], autocommit=True).execute("TABLE orders")
+        if __name__ == "__main__":
+            test_it()
+        """,
+    )
+    process = bare.start(*runner)
+    wait_for((bare.root / "started").exists)
+    try:
+        assert "in use" in bare.with_sql(postgres={"work_mem": "9MB"}).error("clone")
+    finally:
+        bare.write("go", "")
+    finish(process)
 
 
 def celerp():

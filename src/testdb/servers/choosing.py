@@ -3,7 +3,7 @@
 import re
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeVar
@@ -15,7 +15,7 @@ from testdb.servers import binaries, engine
 from testdb.servers.base import Endpoint, Server
 from testdb.servers.compose import ComposeServer
 from testdb.servers.compose_project import ComposeProject
-from testdb.servers.connecting import connect_for_maintenance
+from testdb.servers.connecting import InUseError, connect_for_maintenance
 from testdb.servers.container import DockerServer, stock_image
 from testdb.servers.given import GivenServer
 from testdb.servers.local import LocalServer
@@ -48,10 +48,13 @@ class Chooser:
         for choice in self._choices(failures):
             if choice.reason:
                 log.info("using a %s server: %s", choice.server.kind, choice.reason)
+            is_private = choice.server.kind in ("local", "docker")
             try:
-                return use(choice.server.start())
+                # Until `use` has connected, another command would think it free to restart.
+                with self.checkout.lock() if is_private else nullcontext():
+                    return use(choice.server.start())
             except ServerError as error:
-                if not choice.reason:
+                if not choice.reason or isinstance(error, InUseError):
                     raise
                 failures.append(error)
                 log.warning(

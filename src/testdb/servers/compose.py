@@ -6,10 +6,10 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from testdb.errors import ServerError, SettingsError
-from testdb.progress import step
+from testdb.progress import log, step
 from testdb.servers import engine
 from testdb.servers.base import Endpoint, SomeoneElses
-from testdb.servers.compose_project import ComposeProject
+from testdb.servers.compose_project import ComposeProject, words_of
 from testdb.state import Checkout
 from testdb.urls import Address
 
@@ -53,16 +53,32 @@ class ComposeServer(SomeoneElses):
 
     def _when_ready(self, container: "Container") -> Endpoint:
         engine.check_alive(container)
+        self._warn_if_outdated(container)
         endpoint = self._endpoint(container)
         engine.wait_until_ready(container, endpoint)
         return endpoint
+
+    def _warn_if_outdated(self, container: "Container") -> None:
+        service, actual = self.project.services.get(self._service, {}), container.attrs["Config"]
+        wanted = {"Image": service.get("image"), "Cmd": words_of(service.get("command"))}
+        if any(value and value != actual.get(name) for name, value in wanted.items()):
+            log.warning(
+                'going on with the old image and command of "%s". To apply the new ones, '
+                "run this while no test runs: docker compose up -d %s",
+                self._service,
+                self._service,
+            )
+
+    @property
+    def is_ours_to_stop(self) -> bool:
+        return "container" in self.checkout.server(self.kind)
 
     def stop(self, discard: bool) -> bool:
         """Stop the container only if it has run ever since testdb started it."""
         from docker.errors import NotFound
 
         noted, stopped = self.checkout.server(self.kind), False
-        if "container" in noted:
+        if self.is_ours_to_stop:
             with (
                 suppress(engine.NoEngineError),
                 engine.engine(noted["host"]) as client,

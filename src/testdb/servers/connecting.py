@@ -20,10 +20,19 @@ _NO_ENTRY = re.compile(r"does not exist|no such database|permission denied for|n
 # libpq may only notice a closed port as it begins to negotiate.
 _NOT_LISTENING = re.compile(r"closed the connection|reset by peer|negotiation packet|EOF detected")
 _PATIENCE_ONCE_STARTING = 60
+_CLIENTS = """
+    SELECT DISTINCT format('%s in "%s"', coalesce(nullif(application_name, ''), usename), datname)
+    FROM pg_stat_activity WHERE backend_type = 'client backend'
+    AND (application_name, datname) <> (current_setting('application_name'), current_database())
+"""
 
 
 class UnreachableError(ServerError):
     """Nothing answers at the server's address."""
+
+
+class InUseError(ServerError):
+    """The server would have to be restarted under its clients."""
 
 
 def connect(address: Address, **extra: Any) -> Connection:
@@ -115,3 +124,22 @@ def answers(endpoint: Endpoint) -> bool:
             return False
         raise failure from None
     return True
+
+
+def protect_clients(endpoint: Endpoint, change: str) -> None:
+    """Refuse to restart a server that anyone is connected to. An idle session counts, since a
+    test runner that only has the variables shows in no other way.
+    """
+    if not answers(endpoint):
+        return
+    with connect_to(endpoint, "postgres") as connection:
+        for _ in clock.attempts(1, 0.05):  # a client that has just left is listed a moment longer
+            clients = [name for (name,) in connection.execute(_CLIENTS)]
+            if not clients:
+                return
+    raise InUseError(
+        f"the server is in use, and cannot be restarted now that its {change} changed",
+        f"Connected: {', '.join(clients[:5])}.",
+        "Wait for the tests to end and close other sessions, or undo the change.",
+        "Or stop the server anyway: testdb down --force",
+    )

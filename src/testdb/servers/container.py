@@ -12,6 +12,7 @@ from testdb.errors import ServerError
 from testdb.project import identify
 from testdb.servers import engine
 from testdb.servers.base import SUPERUSER, Endpoint, protect_noted_snapshots, tuning
+from testdb.servers.connecting import protect_clients
 from testdb.servers.shape import Shape
 from testdb.settings import Settings
 from testdb.state import Checkout
@@ -64,8 +65,10 @@ class DockerServer:
                 self._note(endpoint.address.password)
                 engine.wait_until_ready(container, endpoint)
                 return endpoint
-            if container and endpoint and container.labels.get("testdb.storage") != "disk":
-                protect_noted_snapshots(self.checkout, "its image or settings changed")
+            if container and endpoint:
+                protect_clients(endpoint, "image or settings")
+                if container.labels.get("testdb.storage") != "disk":
+                    protect_noted_snapshots(self.checkout, "its image or settings changed")
             with progress.step(f"starting {self.image}", f"started {self.image} in Docker"):
                 self.on_cold_start()
                 if container:

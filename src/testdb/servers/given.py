@@ -3,10 +3,12 @@
 import getpass
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from testdb import urls
 from testdb.errors import SettingsError
+from testdb.project import Project
 from testdb.servers.base import Endpoint, SomeoneElses
 from testdb.servers.connecting import connect_for_maintenance
 from testdb.settings import Settings, read_dotenv
@@ -20,6 +22,7 @@ _VARIABLES = {
     "password": ("DB_PASSWORD", "POSTGRES_PASSWORD", "PGPASSWORD"),
     "database": ("DB_NAME", "POSTGRES_DB", "PGDATABASE"),
 }
+_GIVEN = ("given", "env")
 _SOCKET_FOLDERS = ("/var/run/postgresql", "/tmp")
 
 
@@ -36,20 +39,36 @@ class GivenServer(SomeoneElses):
     def find(self) -> Endpoint:
         if self.url:
             address = self._completed(urls.parse(self.url))
-            return Endpoint(self.kind, address, main_name=self.main_name)
+            password = (
+                address.password
+                or self._password_for(address)
+                or self._password_in(os.environ.get("TESTDB_URL"), address)
+            )
+            return Endpoint(
+                self.kind, replace(address, password=password), main_name=self.main_name
+            )
         address = self._from_variables()
         main_name = urls.check_name(f"{address.database}_test")
         return Endpoint(self.kind, address.at("postgres"), main_name=main_name)
 
     def start(self) -> Endpoint:
         endpoint = self.find()
-        connect_for_maintenance(
-            endpoint, self.settings.wait
-        ).close()  # only one that works is noted
-        record = {"url": endpoint.address.url(), "main_name": endpoint.main_name}
-        self.checkout.note_server(self.kind, record)
-        self.checkout.update(variables=self._environment())
+        connect_for_maintenance(endpoint, self.settings.wait).close()
+        self._note(endpoint)  # only one that works
         return endpoint
+
+    def _note(self, endpoint: Endpoint) -> None:
+        """With a password only where a later command has no other way to it."""
+        address = endpoint.address
+        in_url = urls.parse(self.url).password if self.url else ""
+        is_needed = in_url != self._password_for(address)
+        url = replace(address, password=in_url if is_needed else "").url()
+        self.checkout.note_server(self.kind, {"url": url, "main_name": endpoint.main_name})
+        variables = self._environment()
+        # With a `role`, `eval $(testdb env)` puts that role's password in place of the server's.
+        holders = [n for n in _VARIABLES["password"] if variables.get(n) == address.password]
+        is_lost = self.settings.role and not in_url and all(map(self._is_exported, holders))
+        self.checkout.update(variables=_without_passwords(variables, holders if is_lost else []))
 
     def stop(self, discard: bool) -> bool:
         if self.checkout.server(self.kind):
@@ -60,17 +79,20 @@ class GivenServer(SomeoneElses):
         """The variables that describe a server, as they were before `eval $(testdb env)`."""
         exported = os.environ.get("TESTDB_URL", "")
         ours = urls.parse(exported) if urls.is_url(exported) else None
-        before: Mapping[str, str] = self.checkout.read().get("variables", {})
+        before: Mapping[str, str | None] = self.checkout.read().get("variables", {})
         values = {}
         for part, names in _VARIABLES.items():
             for name in names:
                 value = os.environ.get(name)
-                is_exported = name.startswith("PG") or name in self.settings.env
-                if ours and is_exported and value == str(getattr(ours, part)):
-                    value = before.get(name)
+                if ours and self._is_exported(name) and value == str(getattr(ours, part)):
+                    is_unchanged = name in before and before[name] is None
+                    value = value if is_unchanged else before.get(name)
                 if value is not None:
                     values[name] = value
         return values
+
+    def _is_exported(self, name: str) -> bool:
+        return name.startswith("PG") or name in self.settings.env
 
     def _completed(self, address: Address) -> Address:
         """Fill in what libpq would, so that every driver and language gets the same server."""
@@ -82,8 +104,27 @@ class GivenServer(SomeoneElses):
             host=address.host or environment.get("PGHOST") or [*sockets, "localhost"][0],
             port=port,
             user=address.user or environment.get("PGUSER") or getpass.getuser(),
-            password=address.password or environment.get("PGPASSWORD", ""),
         )
+
+    def _password_for(self, address: Address) -> str:
+        """From the shell or the project's files, where a later command finds it too."""
+        layers = (os.environ, read_dotenv(self.checkout.root / ".env"))
+        named = [layer.get("TESTDB_SERVER") for layer in layers]
+        with suppress(SettingsError, AttributeError):  # `down --all` serves a broken config too
+            named.append(Project(self.checkout.root).config().get("server"))
+        if self.kind == "env":
+            with suppress(SettingsError):
+                named = [self._from_variables().url()]
+        found = (self._password_in(url, address) for url in named)
+        return next(filter(None, found), self._environment().get("PGPASSWORD", ""))
+
+    def _password_in(self, url: object, address: Address) -> str:
+        """Only if it is for that server and user."""
+        with suppress(SettingsError):
+            other = self._completed(urls.parse(str(url)))
+            if (other.place, other.user) == (address.place, address.user):
+                return other.password
+        return ""
 
     def _from_variables(self) -> Address:
         values = read_dotenv(self.checkout.root / ".env") | self._environment()
@@ -102,6 +143,24 @@ class GivenServer(SomeoneElses):
             )
         port = _port(found["port"], "DB_PORT")
         return Address(found["host"], port, found["user"], found["password"], found["database"])
+
+
+def forget_passwords(checkout: Checkout) -> None:
+    """Remove those of given servers from the state folder, whichever release wrote them."""
+    for kind in _GIVEN:
+        if url := (noted := checkout.server(kind)).get("url"):
+            address = replace(urls.parse(url), password="")
+            checkout.note_server(kind, {**noted, "url": address.url()})
+    checkout.update(variables=_without_passwords(checkout.read().get("variables", {}), []))
+    checkout.discard("settings.cache", "compose.cache", "env.cache", ".*")  # and half-written files
+
+
+def _without_passwords(variables: Mapping[str, str], kept: list[str]) -> dict[str, str | None]:
+    """None stands for a password that `eval $(testdb env)` exports unchanged."""
+    return {
+        name: None if name in _VARIABLES["password"] and name not in kept else value
+        for name, value in variables.items()
+    }
 
 
 def _port(text: str, variable: str) -> int:

@@ -15,6 +15,7 @@ from testdb.servers.account import Account, own_folder
 from testdb.servers.base import SUPERUSER, Endpoint, protect_noted_snapshots, tuning
 from testdb.servers.binaries import Binaries
 from testdb.servers.cluster import HOST, Cluster, Record
+from testdb.servers.connecting import protect_clients
 from testdb.servers.shape import Shape
 from testdb.settings import Settings
 from testdb.state import Checkout
@@ -54,10 +55,6 @@ class LocalServer:
                 "testdb cannot start a local server on Windows",
                 'Set server = "docker", or give it a postgresql:// URL.',
             )
-        cluster, record = self._existing()
-        is_noted = cluster and cluster.pid() == self.checkout.server(self.kind).get("pid", 0)
-        if record and is_noted and self._suits(record) and (endpoint := self.find()):
-            return endpoint
         with self.checkout.lock():
             cluster, record = self._existing()
             if not (cluster and record and self._suits(record) and cluster.port()):
@@ -111,6 +108,8 @@ class LocalServer:
     def _bring_up(self, cluster: Cluster | None, record: Record | None) -> tuple[Cluster, Record]:
         chosen, account = self._choose(record), Account.choose()
         wanted = Record(chosen.major, self.settings.storage, str(chosen.folder))
+        if running := self.find():
+            protect_clients(running, "version or settings")
         if record and (record.major, record.storage) != (wanted.major, wanted.storage):
             protect_noted_snapshots(self.checkout, "its version or storage changed")
             log.info("replacing the server, since its version or storage changed")

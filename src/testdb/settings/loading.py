@@ -30,18 +30,30 @@ def load(project: Project, flags: Mapping[str, Any] | None = None) -> Settings:
         "the command line": {k: v for k, v in (flags or {}).items() if v is not None},
     }
     given = {origin: layer for origin, layer in layers.items() if layer != {}}
-    checkout = Checkout(project.root)
-    checked = checkout.cached("settings", list(given.values())) if given else []
-    if checked is None:
+    settings = Settings()
+    for layer, changes in zip(given.values(), _check(given, Checkout(project.root)), strict=True):
+        settings = settings.overlaid(layer | changes)
+    return settings
+
+
+def _check(given: dict[str, Any], checkout: Checkout) -> list[dict[str, Any]]:
+    """What checking changes in each layer. Only that is cached, and never a password."""
+    key = {"changes": list(given.values())}
+    changes: list[dict[str, Any]] | None = checkout.cached("settings", key) if given else []
+    if changes is None:
         from testdb.settings import checking  # pydantic takes longer to import than all the rest
 
-        checked = [checking.check(layer, origin) for origin, layer in given.items()]
-        if checkout.folder.exists():
-            checkout.cache("settings", list(given.values()), checked)
-    settings = Settings()
-    for layer in checked:
-        settings = settings.overlaid(layer)
-    return settings
+        changes = [
+            {
+                name: v
+                for name, v in checking.check(layer, origin).items()
+                if repr(v) != repr(layer[name])
+            }
+            for origin, layer in given.items()
+        ]
+        if checkout.folder.exists() and not re.search("(?i)@|password", str(changes)):
+            checkout.cache("settings", key, changes)
+    return changes
 
 
 def read_dotenv(path: Path) -> dict[str, str]:

@@ -1,25 +1,44 @@
-"""What `down` sees to before it stops a server."""
+"""What `down` does."""
 
 from contextlib import closing
 
 from testdb.errors import ServerError
 from testdb.progress import log, plural, step
 from testdb.servers.base import Server, protect_snapshots
-from testdb.servers.compose import UnpublishedError
+from testdb.servers.compose import ComposeServer, UnpublishedError
+from testdb.servers.given import forget_passwords
 from testdb.state import Checkout
 from testdb.workspace.access import ServerAccess
 from testdb.workspace.connected import ConnectedServer
 
 
-def vacate(access: ServerAccess, checkout: Checkout, server: Server, force: bool) -> None:
+def down(access: ServerAccess, checkout: Checkout, force: bool) -> None:
+    with checkout.lock():
+        try:
+            servers = access.chooser.used()
+            for server in servers:
+                _vacate(access, checkout, server, force)
+            for server in servers:
+                with step("stopping the server") as stopping:
+                    stopping.outcome = "stopped the server" if server.stop(discard=force) else ""
+            checkout.update(chosen="", told="", **({"snapshots": []} if force else {}))
+        finally:
+            forget_passwords(checkout)
+
+
+def _vacate(access: ServerAccess, checkout: Checkout, server: Server, force: bool) -> None:
     """Clear a shared server of this checkout's databases. Refuse to lose a private one's."""
     connected = _reach(access, server, force)
     if connected:
         with closing(connected):
+            stops = connected.private or (
+                isinstance(server, ComposeServer) and server.is_ours_to_stop
+            )
+            if stops and not force:
+                connected.check_no_runs()
             if not connected.private:
                 _drop_own(connected, force)
             elif not force:
-                connected.check_no_runs()
                 access.note_snapshots(connected)
     if not force and not server.keeps_data() and (connected or server.has_data()):
         protect_snapshots(checkout.read().get("snapshots", []), "stopping the server")

@@ -216,14 +216,7 @@ class Workspace:
 
     def down(self, force: bool) -> None:
         """Stop what testdb started. On any other server, drop this checkout's databases."""
-        with self.checkout.lock():
-            servers = self.server.chooser.used()
-            for server in servers:
-                shutdown.vacate(self.server, self.checkout, server, force)
-            for server in servers:
-                with step("stopping the server") as stopping:
-                    stopping.outcome = "stopped the server" if server.stop(discard=force) else ""
-            self.checkout.update(chosen="", told="", **({"snapshots": []} if force else {}))
+        shutdown.down(self.server, self.checkout, force)
 
     def drift(self, options: "Options") -> "Report":
         """Do the migrations and the models describe the same schema?"""
