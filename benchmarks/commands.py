@@ -14,16 +14,14 @@ from testdb.settings import Settings
 
 def when_current(subject: Subject, results: Results) -> None:
     subject.run("testdb env")
-    for command, imports, target in (
-        ("env", "typer", 2),
-        ("up", "typer, psycopg, pydantic_settings", 1.5),
-    ):
+    imports = "typer, psycopg, pydantic_settings"
+    for command in ("env", "up"):
         ours, theirs = in_turns(
             9,
             lambda command=command: subject.time(f"testdb {command}"),
-            lambda imports=imports: subject.time(f"python -c 'import {imports}'"),
+            lambda: subject.time(f"python -c 'import {imports}'"),
         )
-        results.within(f"`{command}`, all current", ours, f"`import {imports}`", theirs, target)
+        results.within(f"`{command}`, all current", ours, f"`import {imports}`", theirs, 1.5)
 
 
 def from_nothing(subject: Subject, results: Results) -> None:

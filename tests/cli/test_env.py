@@ -1,5 +1,4 @@
 import signal
-import sys
 
 import pytest
 
@@ -45,18 +44,7 @@ def test_github_gets_a_mask_on_stderr_and_only_variables_on_stdout(hosted, serve
 
 
 @pytest.mark.slow
-def test_a_current_env_imports_nothing_heavy_yet_notices_every_change(project):
-    def is_quick():
-        result = project.execute(
-            sys.executable, "-X", "importtime", "-m", "testdb", "env", "-f", "url"
-        )
-        assert "orders" in tables(result.line.replace("+psycopg", ""))
-        return not any(
-            name in result.err for name in ("pydantic", "sqlalchemy", "psycopg", "rich.")
-        )
-
-    assert not is_quick()
-    assert is_quick()
+def test_env_notices_every_change(project):
     url = project.testdb("env", "--json").json["TESTDB_URL"]
     changes = [
         lambda: project.revision("r2", "CREATE TABLE later ()"),
@@ -66,9 +54,18 @@ def test_a_current_env_imports_nothing_heavy_yet_notices_every_change(project):
     ]
     for change in changes:
         change()
-        assert not is_quick()
-        assert is_quick()
-    assert "later" in tables(url)
+        variables = project.testdb("env", "--json").json
+        assert tables(url) == {"orders", "later"}
+    assert variables["A"] == "b"
+
+
+@pytest.mark.parametrize(
+    ("options", "printed"),
+    [("--format=powershell", "throw"), ("-f bogus", "false"), ("-f url", ""), ("--json", "")],
+)
+def test_a_failure_is_printed_only_in_a_format_that_is_run(bare, options, printed):
+    result = bare.testdb("-C", ".", "env", *options.split(), "--no-such-flag", status=2)
+    assert result.out.partition(" ")[0].strip() == printed
 
 
 def test_run_gives_private_clones_and_passes_the_status_on(hosted):

@@ -1,6 +1,4 @@
-"""What a compose file says of the project's server, read with Compose and without."""
-
-import os
+"""What a compose file says of the project's server."""
 
 import pytest
 
@@ -20,6 +18,11 @@ FILES = {
     "an include": {
         "compose.yaml": "include: [{path: db/db.yaml}]",
         "db/db.yaml": f"services: {{{DB}}}",
+    },
+    "an include's variables": {
+        "compose.yaml": "include: [db/db.yaml]",
+        "db/db.yaml": "services: {db: {image: $DB_IMAGE}}",
+        "db/.env": f"DB_IMAGE={WANTED}",
     },
     "a merge key": {
         "compose.yaml": f"x-db: &db {{image: '{WANTED}'}}\nservices: {{db: {{<<: *db}}}}"
@@ -56,13 +59,10 @@ def shape_of(project, **settings):
     return Shape.of(chosen, ComposeProject(chosen, Checkout(project.root)))
 
 
-@pytest.mark.parametrize("compose", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("feature", FILES)
-def test_the_image_is_the_one_that_compose_would_run(bare, monkeypatch, feature, compose):
+def test_the_image_is_the_one_that_compose_would_run(bare, feature):
     for name, text in FILES[feature].items():
         bare.write(name, text)
-    if not compose:
-        monkeypatch.setenv("PATH", os.devnull)
     assert shape_of(bare).image == WANTED
 
 
@@ -73,11 +73,13 @@ def test_the_image_is_the_one_that_compose_would_run(bare, monkeypatch, feature,
         ("image: 'postgis/postgis:17-3.5-alpine'", "C"),
         ("image: postgres, environment: [POSTGRES_INITDB_ARGS=--locale=de_DE.utf8]", "de_DE.utf8"),
         ("image: postgres, environment: {LANG: C.UTF-8}", "C.UTF-8"),
+        ("image: postgres, env_file: db.env", "sv_SE.utf8"),
+        ("image: postgres, env_file: [{path: db.env}, absent], environment: [LANG=C]", "C"),
         ("image: team/our-postgres, ports: ['1:5432']", None),
     ],
 )
-def test_how_an_image_sorts(bare, monkeypatch, service, locale):
-    monkeypatch.setenv("PATH", os.devnull)
+def test_how_an_image_sorts(bare, service, locale):
+    bare.write("db.env", "LANG=sv_SE.utf8")
     bare.write("compose.yaml", f"services: {{db: {{{service}}}}}")
     assert shape_of(bare).sorts_as == locale
 

@@ -6,39 +6,42 @@ import signal
 import sys
 import traceback
 from contextlib import suppress
+from itertools import pairwise
 from typing import NoReturn
 
+from testdb import exports
 from testdb.cli import output
-from testdb.cli.variables import GLOBALS_WITH_A_VALUE, Request
 from testdb.errors import TestdbError, redact
 
 COULD_NOT = 2
+_GLOBALS_WITH_A_VALUE = ("-C", "--directory", "--server")
 
 
 def main() -> None:
-    gc.set_threshold(50_000)  # most of a command's time is imports, which make no garbage
+    # Most of a command's time is imports, which make no garbage. This and the freeze below save a
+    # fifth of it, and the process is testdb's own.
+    gc.set_threshold(50_000)
     _reopen_closed_streams()
     for name in ("SIGTERM", "SIGHUP"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
             signal.signal(getattr(signal, name), _interrupt)
-    sys.argv[1:] = _globals_first(sys.argv[1:])
-    env = Request.read(sys.argv[1:])
-    status = _run(env)
+    options, command = _split_off_globals(sys.argv[1:])
+    status = _run(options + command)
     output.close()
-    if status and env and env.failing_statement and not sys.stdout.isatty():
+    if status and (statement := _failing_statement(command)) and not sys.stdout.isatty():
         with suppress(TestdbError):
-            output.data(env.failing_statement)  # after a mistake in the arguments too
+            output.data(statement)
     gc.freeze()  # or the interpreter goes through all of it again on the way out
     sys.exit(status)
 
 
-def _globals_first(arguments: list[str]) -> list[str]:
+def _split_off_globals(arguments: list[str]) -> tuple[list[str], list[str]]:
     """`testdb up -v` means `testdb -v up`. What follows `run`, `psql` or `--` is not ours."""
     first: list[str] = []
     rest: list[str] = []
     words = iter(arguments)
     for word in words:
-        if word in GLOBALS_WITH_A_VALUE and (value := next(words, None)) is not None:
+        if word in _GLOBALS_WITH_A_VALUE and (value := next(words, None)) is not None:
             first += [word, value]
         elif word in ("-q", "--quiet", "-v", "--verbose") or word.startswith("--server="):
             first.append(word)
@@ -46,15 +49,25 @@ def _globals_first(arguments: list[str]) -> list[str]:
             rest += [word, *words]
         else:
             rest.append(word)
-    return first + rest
+    return first, rest
 
 
-def _run(env: Request | None) -> int:
+def _failing_statement(command: list[str]) -> str | None:
+    """What makes `eval $(testdb env)` fail. Typer cannot tell, since it may reject the options."""
+    if next((word for word in command if not word.startswith("-")), None) != "env":
+        return None
+    words = [part for word in command for part in word.lower().split("=", 1)]
+    named = [value for option, value in pairwise(words) if option in ("-f", "--format")]
+    format = "json" if "--json" in words else ["sh", *named][-1]
+    return exports.FAILURES.get(format if format in exports.FORMATS else "sh")
+
+
+def _run(arguments: list[str]) -> int:
+    sys.argv[1:] = arguments
     try:
-        if not (env and env.answer_quickly()):
-            from testdb.cli.app import app
+        from testdb.cli.app import app  # here, so that Ctrl-C during the import is quiet too
 
-            app(prog_name="testdb")
+        app(prog_name="testdb")
     except SystemExit as exit:
         if isinstance(exit.code, int):
             return exit.code

@@ -1,5 +1,6 @@
 """Commands that hand a database to another program."""
 
+import os
 import shlex
 from contextlib import closing
 from typing import Annotated
@@ -7,7 +8,7 @@ from typing import Annotated
 import typer
 
 from testdb import exports, urls
-from testdb.cli import common, variables
+from testdb.cli import common, output
 from testdb.cli.common import examples, open_workspace
 from testdb.errors import SettingsError
 from testdb.progress import log
@@ -55,7 +56,12 @@ def env(
     format = "json" if json else common.choice(format, exports.FORMATS, "format")
     driver = driver and urls.check_driver(driver)
     with open_workspace(context) as workspace:
-        variables.show(workspace.env(name, context.obj.server), format, driver)
+        address, table = workspace.env(name).address, workspace.settings.env
+        values = exports.variables(address, driver or workspace.builds.driver, table, os.environ)
+    if format == "github":  # the runner reads commands from stderr too; stdout goes to the file
+        for mask in exports.github_masks(address.password):
+            output.say(mask)
+    output.data(exports.render(values, format))
 
 
 @app.command(

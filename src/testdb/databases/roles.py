@@ -13,9 +13,8 @@ from testdb.databases.admin import AdminConnection, StatementError, lock_key
 from testdb.errors import ServerError
 from testdb.guard.statements import ROLE_MARK
 from testdb.progress import log
-from testdb.servers.base import Endpoint
+from testdb.servers.base import Endpoint, md5_verifier
 from testdb.servers.connecting import connect_for_maintenance
-from testdb.servers.wire import md5_verifier
 
 _MEMBERSHIP = "SELECT pg_has_role(oid, 'USAGE') FROM pg_roles WHERE rolname = %s"
 _MADE_BY_BUILDS = """

@@ -10,13 +10,13 @@ from contextlib import ExitStack, suppress
 import pytest
 
 from testdb import exports, settings
+from testdb.collection_cache import Outline
 from testdb.errors import TestdbError
 from testdb.guard import install, policy, programs
 from testdb.guard.policy import OFF, Policy
 from testdb.project import Project
 from testdb.pytest_plugin import fixtures
 from testdb.runner.context import BOOT
-from testdb.shortcut import Outline
 from testdb.urls import Address
 
 _STAND_IN = Address("127.0.0.1", 1, "testdb", "not-started", policy.NOT_STARTED)

@@ -17,8 +17,7 @@ from pathlib import Path
 from testdb import clock, files
 from testdb.errors import ServerError
 from testdb.servers.account import Account
-from testdb.servers.base import SUPERUSER
-from testdb.servers.wire import md5_verifier
+from testdb.servers.base import SUPERUSER, md5_verifier
 
 HOST = "127.0.0.1"
 _START_SECONDS = 120

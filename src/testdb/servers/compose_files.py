@@ -1,13 +1,21 @@
-"""Reads a project's compose files as the Compose specification says, for when Compose cannot."""
+"""Reads a project's compose files as the Compose specification says.
+
+testdb does not ask `docker compose config`. The files matter most where there is no Docker, since
+a local server then takes its version, locale and options from them. Compose also rejects a whole
+project for one missing env_file, and takes 0.1 to 1 s where this takes 0.01 s.
+"""
 
 import os
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from testdb import files
+from testdb.errors import SettingsError
 from testdb.project import upward
 from testdb.settings import read_dotenv
 
@@ -35,31 +43,26 @@ def main_file(root: Path) -> Path | None:
 class Reader:
     folder: Path  # where Compose would be run
     environment: Mapping[str, str]
-    read: list[Path] = field(default_factory=list)  # every file that was looked for
-    used: dict[str, str | None] = field(default_factory=dict)  # every variable, with its value
+
+    @cached_property
+    def variables(self) -> dict[str, str]:
+        return {**read_dotenv(self.folder / ".env"), **self.environment}
 
     def load(self) -> Model:
         """Empty for files that Compose would reject."""
         import yaml
 
-        self.read.append(self.folder / ".env")
-        self._variables = {**read_dotenv(self.folder / ".env"), **self.environment}
         try:
             return self._merged(self._chosen(), 0)
-        except (yaml.YAMLError, AttributeError, KeyError, TypeError, ValueError):
+        except (yaml.YAMLError, AttributeError, LookupError, TypeError, ValueError):
             return {}
 
-    def variable(self, name: str) -> str | None:
-        self.used[name] = self._variables.get(name)
-        return self.used[name]
-
     def _chosen(self) -> list[Path]:
-        if listed := self.variable("COMPOSE_FILE"):
-            separator = self.variable("COMPOSE_PATH_SEPARATOR") or os.pathsep
+        if listed := self.variables.get("COMPOSE_FILE"):
+            separator = self.variables.get("COMPOSE_PATH_SEPARATOR") or os.pathsep
             return [self.folder / name for name in listed.split(separator)]
         mains = [self.folder / name for name in FILE_NAMES]
         overrides = [path.with_suffix(f".override{path.suffix}") for path in mains]
-        self.read += [*mains, *overrides]
         return [path for kind in (mains, overrides) for path in [*filter(Path.is_file, kind)][:1]]
 
     def _merged(self, paths: list[Path], depth: int) -> Model:
@@ -70,7 +73,7 @@ class Reader:
             for entry in document.pop("include", []) if depth < _DEEPEST else []:
                 named = entry["path"] if isinstance(entry, dict) else entry
                 inner = [path.parent / n for n in ([named] if isinstance(named, str) else named)]
-                included = self._merged(inner, depth + 1)
+                included = Reader(inner[0].parent, self.variables)._merged(inner, depth + 1)
                 included.pop("name", None)
                 model = _merge(model, included)
             services = document.get("services", {})
@@ -90,13 +93,12 @@ class Reader:
         return _merge(_merge({}, self._extended(path, services, base["service"], depth + 1)), rest)
 
     def _document(self, path: Path, folder: Path) -> Model:
-        self.read.append(path)
         if not path.is_file():
             return {}
-        document: Model = self._filled(parse(files.read_text(path, errors="replace")) or {})
+        document: Model = self._filled(_parse(files.read_text(path, errors="replace")) or {})
         for service in document.get("services", {}).values():
             if isinstance(service, dict):
-                normalise(service, folder)
+                _normalise(service, folder)
         return document
 
     def _filled(self, value: Any) -> Any:
@@ -114,16 +116,16 @@ class Reader:
             return text
         before, rest = text[: found.start()], text[found.end() :]
         if not found[2]:
-            value = (self.variable(found[1]) or "") if found[1] else "$"
+            value = (self.variables.get(found[1]) or "") if found[1] else "$"
             return before + value + self._interpolated(rest)
         end = _closing_brace(rest)
-        given, other = self.variable(found[2]), self._interpolated(rest[:end])
+        given, other = self.variables.get(found[2]), self._interpolated(rest[:end])
         is_set = bool(given) if found[3] else given is not None
         choices = {"-": given if is_set else other, "+": other if is_set else ""}
         return before + (choices.get(found[4], given) or "") + self._interpolated(rest[end + 1 :])
 
 
-def parse(text: str) -> Any:
+def _parse(text: str) -> Any:
     import yaml
 
     class Loader(yaml.SafeLoader):
@@ -145,13 +147,29 @@ def _construct(loader: Any, node: Any) -> Any:
     return getattr(loader, f"construct_{node.id}")(node, deep=True)
 
 
-def normalise(service: Model, folder: Path) -> None:
-    """The environment as a table, and mounts in the long form with absolute paths."""
+def _normalise(service: Model, folder: Path) -> None:
+    """The environment as a table, mounts in the long form, and absolute paths."""
     if isinstance(listed := service.get("environment"), list):
         pairs = (entry.partition("=") for entry in listed)
         service["environment"] = {name: value if equals else None for name, equals, value in pairs}
+    if isinstance(named := service.get("env_file"), str | list):
+        service["env_file"] = [
+            {**entry, "path": str(folder / entry["path"])}
+            if isinstance(entry, dict)
+            else str(folder / entry)
+            for entry in ([named] if isinstance(named, str) else named)
+        ]
     if isinstance(service.get("volumes"), list):
         service["volumes"] = [_mount(volume, folder) for volume in service["volumes"]]
+
+
+def with_env_files(service: Model) -> Model:
+    """With the variables of its `env_file`, which those in its `environment` outrank."""
+    variables: Model = {}
+    for entry in service.get("env_file") or []:
+        with suppress(SettingsError):  # it may be for the deployment's eyes only
+            variables |= read_dotenv(Path(entry["path"] if isinstance(entry, dict) else entry))
+    return {**service, "environment": _merge(variables, service.get("environment") or {})}
 
 
 def _mount(volume: Any, folder: Path) -> Any:

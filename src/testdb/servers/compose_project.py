@@ -1,4 +1,4 @@
-"""A project's Compose services: as Compose itself reads them, or else by its specification."""
+"""A project's Compose services: which one is PostgreSQL, and running Compose for it."""
 
 import json
 import os
@@ -13,7 +13,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from testdb import files
 from testdb.errors import ServerError, SettingsError
 from testdb.servers import compose_files
 from testdb.servers.compose_files import FILE_NAMES, Model, Reader
@@ -43,30 +42,14 @@ class ComposeProject:
         return Reader(main.parent if main else self.checkout.root, environment)
 
     @cached_property
-    def _by_specification(self) -> Model:
+    def _model(self) -> Model:
         has_file = compose_files.main_file(self.checkout.root) or "COMPOSE_FILE" in os.environ
         return self._reader.load() if has_file else {}
 
-    @property
-    def inputs(self) -> tuple[list[Path], list[str]]:
-        """The files and variables that decide what it says."""
-        usual = [self._reader.folder / name for name in FILE_NAMES]
-        if not self._by_specification:
-            return usual, ["COMPOSE_FILE"]
-        return self._reader.read, [*self._reader.used, "COMPOSE_PROFILES"]
-
     @cached_property
     def services(self) -> dict[str, Model]:
-        own = self._by_specification.get("services", {})
-        services = {name: service for name, service in own.items() if isinstance(service, dict)}
-        if not any(map(_rank, services.values())) and not self.settings.service:
-            return services  # not worth Compose's start-up
-        key = [[(str(p), _content(p)) for p in self._reader.read], self._reader.used]
-        told = self.checkout.cached("compose", key)
-        if told is None:
-            told = self._ask_compose()
-            self.checkout.cache("compose", key, told)
-        return services | dict(told)  # Compose leaves out those whose profile is not active
+        listed = self._model.get("services", {}).items()
+        return {name: compose_files.with_env_files(s) for name, s in listed if isinstance(s, dict)}
 
     def servers(self) -> list[str]:
         """The services that run PostgreSQL, and are the most evident at it."""
@@ -74,7 +57,7 @@ class ComposeProject:
             return [self.settings.service]
         if not self.services:
             return []
-        profiles = set((self._reader.variable("COMPOSE_PROFILES") or "").split(","))
+        profiles = set((self._reader.variables.get("COMPOSE_PROFILES", "")).split(","))
 
         def merit(service: Model) -> tuple[bool, int]:
             own = set(service.get("profiles") or ())
@@ -84,7 +67,7 @@ class ComposeProject:
         return [name for name in found if found[name] == max(found.values())]
 
     def require_file(self) -> None:
-        if not self._by_specification and not compose_files.main_file(self.checkout.root):
+        if not self._model and not compose_files.main_file(self.checkout.root):
             raise SettingsError(
                 f"found no compose file in or above {self.checkout.root}",
                 f"Looked for {', '.join(FILE_NAMES)}. Set COMPOSE_FILE to use another.",
@@ -108,23 +91,11 @@ class ComposeProject:
         return result.stdout
 
     def _only(self, name: str) -> Model:
-        model = self._by_specification
+        model = self._model
         service = {
             k: v for k, v in model["services"][name].items() if k not in ("depends_on", "links")
         }
         return {**model, "services": {name: service}}
-
-    def _ask_compose(self) -> dict[str, Model]:
-        import yaml
-
-        with suppress(ServerError, OSError, subprocess.SubprocessError, yaml.YAMLError):
-            result = self._run("config", timeout=30)
-            if not result.returncode:
-                model = compose_files.parse(result.stdout.replace("$$", "$")) or {}
-                for service in model.get("services", {}).values():
-                    compose_files.normalise(service, self._reader.folder)
-                return dict(json.loads(json.dumps(model.get("services", {}), default=str)))
-        return {}
 
     @cached_property
     def _program(self) -> list[str]:
@@ -137,9 +108,7 @@ class ComposeProject:
             'Install Docker Compose, or set server = "docker".',
         )
 
-    def _run(
-        self, *arguments: str, timeout: float | None = None
-    ) -> "subprocess.CompletedProcess[str]":
+    def _run(self, *arguments: str) -> "subprocess.CompletedProcess[str]":
         return subprocess.run(
             [*self._program, *arguments],
             cwd=self._reader.folder,
@@ -148,7 +117,6 @@ class ComposeProject:
             capture_output=True,
             encoding="utf-8",
             errors="replace",
-            timeout=timeout,
         )
 
 
@@ -176,7 +144,3 @@ def _rank(service: Model) -> int:
 
 def _status(command: list[str]) -> int:
     return subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True).returncode
-
-
-def _content(path: Path) -> str:
-    return files.read_text(path, errors="replace") if path.is_file() else ""

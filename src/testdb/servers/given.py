@@ -152,7 +152,8 @@ def forget_passwords(checkout: Checkout) -> None:
             address = replace(urls.parse(url), password="")
             checkout.note_server(kind, {**noted, "url": address.url()})
     checkout.update(variables=_without_passwords(checkout.read().get("variables", {}), []))
-    checkout.discard("settings.cache", "compose.cache", "env.cache", ".*")  # and half-written files
+    # Earlier releases had passwords in these caches. A dot marks a file that is half written.
+    checkout.discard("settings.cache", "compose.cache", "env.cache", ".*")
 
 
 def _without_passwords(variables: Mapping[str, str], kept: list[str]) -> dict[str, str | None]:

@@ -14,7 +14,7 @@ _REWRITES = re.compile(r"""replace\(\s*["']postgres(ql)?(://)?["']""")
 _SETTINGS_MODULE = re.compile(r"config|settings|database|session|^db|^engine|^(app|main)\.py")
 
 
-def witnesses(plan: Plan) -> Iterator[Path]:
+def _witnesses(plan: Plan) -> Iterator[Path]:
     """The files that may show the project's own URL, most telling first."""
     for folder in dict.fromkeys([plan.folder, plan.root]):
         yield from (folder / name for name in (".env", ".env.example", ".env.sample"))
@@ -34,7 +34,9 @@ def choose(plan: Plan) -> str:
     if "sqlalchemy" not in plan.source.libraries and not plan.settings.metadata:
         return "plain"  # the runner may be in any language
     python, is_async = plan.interpreter, False
-    texts = [(p.name, files.read_text(p, errors="replace")) for p in witnesses(plan) if p.is_file()]
+    texts = [
+        (p.name, files.read_text(p, errors="replace")) for p in _witnesses(plan) if p.is_file()
+    ]
     for name, text in [*texts, ("", os.environ.get("DATABASE_URL", ""))]:
         named = [d for d in _URL.findall(text) if d in urls.DRIVERS and python.has(_package(d))]
         if named:

@@ -7,7 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from testdb import settings, shortcut
+from testdb import settings
+from testdb.collection_cache import Outline
 from testdb.databases import cleanup
 from testdb.databases.builder import Builder
 from testdb.databases.handles import Database
@@ -22,7 +23,6 @@ from testdb.isolation import Clones
 from testdb.progress import log, plural, step, update
 from testdb.project import Project
 from testdb.settings import Settings
-from testdb.sources import driver
 from testdb.sources.failures import BuildError
 from testdb.sources.own_databases import left_alone
 from testdb.state import Checkout
@@ -84,22 +84,18 @@ class Workspace:
         self.builds.plan()
         return self._ensure_template(self.server.start(), force)
 
-    def env(self, name: str | None, server_flag: str | None = None) -> shortcut.Answer:
-        """What the variables are made from. Never resets a database that is current."""
-        if name is not None:
-            database = self.existing(name)
-            warning = ""
+    def env(self, name: str | None) -> Database:
+        """The database that a shell is to be pointed at. Never resets one that is current."""
+        if name is None:
+            up = self.up(keep=True)
+            database, warning = up.database, self.own_databases(up.template).warning_for_shell()
+        else:
+            database, warning = self.existing(name), ""
             with suppress(SettingsError):  # a project with no source has no settings to go astray
                 warning = self.own_databases(self.last_template()).warning_for_shell()
-            return shortcut.Answer(database.address, self.builds.driver, self.settings.env, warning)
-        key = shortcut.settings_key(self.project.root, server_flag)
-        up = self.up(keep=True)
-        warning = self.own_databases(up.template).warning_for_shell()
-        answer = shortcut.Answer(
-            up.database.address, self.builds.driver, self.settings.env, warning
-        )
-        self._leave_shortcut(self.server.start(), key, answer, up)
-        return answer
+        if warning:
+            log.warning("%s", warning)
+        return database
 
     def existing(self, name: str | None) -> Database:
         """The named database. With no name the main one, which is brought up if need be."""
@@ -251,10 +247,10 @@ class Workspace:
             self.outline(own).remember(self.project.root)
         return own
 
-    def outline(self, own: OwnDatabases) -> shortcut.Outline:
+    def outline(self, own: OwnDatabases) -> Outline:
         plan = self.builds.plan()
         spared = list(map(str, left_alone(plan)))
-        return shortcut.Outline(
+        return Outline(
             self.builds.driver, own.urls, spared, plan.source.is_django, str(plan.folder)
         )
 
@@ -300,17 +296,3 @@ class Workspace:
             if entry.mark.template and not (current and current.has_name(entry.mark.template)):
                 log.warning('the schema has changed since the snapshot "%s" was saved', snapshot)
         return entry, {"template": entry.mark.template, "snapshot": snapshot}
-
-    def _leave_shortcut(
-        self, server: ConnectedServer, key: list[Any], answer: shortcut.Answer, up: Up
-    ) -> None:
-        if server.admin.endpoint.kind != "local":
-            return
-        plan = self.builds.plan()
-        inputs = plan.inputs(server.builder.server_facts)
-        paths, variables = self.server.chooser.compose.inputs
-        witnesses = [f"file:{inputs.relative(path)}" for path in (*driver.witnesses(plan), *paths)]
-        witnesses += [f"variable:{name}" for name in variables]
-        manifest = {name: inputs.value(name) for name in witnesses} | up.template.manifest
-        proof = server.admin.endpoint.address, [up.main.oid, up.template.entry.oid]
-        shortcut.remember(key, answer, inputs, manifest, (plan.folder, self.settings.python), proof)

@@ -1,0 +1,50 @@
+"""What `pytest --collect-only` needs to know, as the last full run found it.
+
+Editors list the tests on each save, and working this out anew imports the driver and the servers.
+Listing connects to nothing, so it is enough that the settings are the same.
+"""
+
+import os
+import re
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+
+from testdb.runner import digests
+from testdb.state import Checkout
+
+_SETTINGS_FILES = (
+    "testdb.toml",
+    "pyproject.toml",
+    ".env",
+    "pytest.ini",
+    "pytest.toml",
+    "tox.ini",
+    "setup.cfg",
+)
+_CHOOSES = re.compile("TESTDB_.*|DJANGO_SETTINGS_MODULE")
+
+
+@dataclass(frozen=True)
+class Outline:
+    """What it takes to import a project's tests safely."""
+
+    driver: str = "plain"
+    own: list[str] = field(default_factory=list)  # its own databases
+    left_alone: list[str] = field(default_factory=list)
+    django: bool = False
+    folder: str = ""
+
+    @classmethod
+    def recall(cls, root: Path) -> "Outline | None":
+        known = Checkout(root).cached("outline", _key(root))
+        return cls(**known) if known else None
+
+    def remember(self, root: Path) -> None:
+        if Outline.recall(root) != self:
+            Checkout(root).cache("outline", _key(root), asdict(self))
+
+
+def _key(root: Path) -> list[object]:
+    chosen = {k: v for k, v in os.environ.items() if _CHOOSES.fullmatch(k) and "_URL" not in k}
+    driver = os.environ.get("DATABASE_URL", "").partition("://")[0].partition("+")[2]
+    return [chosen, driver, [digests.of_file(root / name) for name in _SETTINGS_FILES]]
