@@ -23,6 +23,9 @@ ALTER = "ALTER TABLE members ALTER COLUMN"
 HAZARDS = {
     "blocks": {
         "index": ["CREATE INDEX members_age ON members (age)"],
+        "index whose comment and string say otherwise": [
+            "-- migrate:up transaction:false\nCREATE INDEX /* not concurrently */ ON members (age) WHERE role <> 'concurrently'"
+        ],
         "unique index": ["CREATE UNIQUE INDEX members_email ON members (email)"],
         "partial index": ["CREATE INDEX adults ON members (lower(email)) WHERE age > 17"],
         "unique constraint": ["ALTER TABLE members ADD UNIQUE (email, age)"],
@@ -45,6 +48,7 @@ HAZARDS = {
     "rewrites": {
         "wider integer": [f"{ALTER} age TYPE bigint"],
         "shorter text": [f"{ALTER} email TYPE varchar(60)"],
+        "comment that names another command": [f"{ALTER} age /* truncate */ TYPE bigint"],
         "jsonb": [f"{ALTER} bio TYPE jsonb USING bio::jsonb"],
         "cast that made-up rows fail": [
             "ALTER TABLE logs ALTER COLUMN line TYPE uuid USING line::uuid"
@@ -63,6 +67,10 @@ HAZARDS = {
     },
     "loses_data": {
         "column": ["ALTER TABLE members DROP COLUMN bio"],
+        "column that only a string names": [
+            "UPDATE members SET email = 'bio' /* bio */",
+            "ALTER TABLE members DROP COLUMN bio",
+        ],
         "table": ["DROP TABLE logs"],
         "rows": ["DELETE FROM logs"],
         "truncate": ["TRUNCATE logs"],

@@ -66,6 +66,7 @@ def test_a_finding_has_the_place_the_statement_the_lock_and_the_safe_way(revisio
 WITH_A_SAFE_WAY = {
     "index": ["CREATE UNIQUE INDEX members_email ON members (email, age)"],
     "expression index": ["CREATE INDEX ON members (lower(email)) WHERE age > 17"],
+    "commented index": ["CREATE /* it's */ INDEX ON members (age) -- small\nWHERE role <> 'a  b'"],
     "reindex": ["REINDEX INDEX logs_at"],
     "unique": ["ALTER TABLE members ADD UNIQUE (email)"],
     "check": ["ALTER TABLE members ADD CHECK (age < 200)"],

@@ -251,3 +251,17 @@ def test_a_build_that_waits_on_its_own_session_says_so_and_ends(guest):
     said = guest.error("up")
     assert "waiting on its own session" in said
     assert "LOCK alembic_version" in said
+
+
+@pytest.mark.slow
+def test_a_psql_script_is_read_as_psql_reads_it(hosted, server):
+    server.create("others")
+    harmless = "CREATE TABLE t (a text);\nCOPY t\nFROM stdin;\nit's\n\\.\nSELECT '\n\\c others';\n"
+    hosted.with_alembic().revision(
+        "r2", top="import os", code="assert not os.system('psql -Xf s.sql')"
+    )
+    hosted.write("s.sql", harmless)
+    assert value(hosted.up(), "TABLE t") == "it's"
+    for line in ("\\echo don't\nALTER DATABASE others SET work_mem = 77;", "SELECT 1 \\c others"):
+        hosted.write("s.sql", harmless + line)
+        assert "refused a psql script" in hosted.error("up")

@@ -44,3 +44,13 @@ def test_a_script_for_two_databases_is_refused(hosted):
 def test_a_build_that_ends_empty_says_so_every_time(hosted):
     hosted.with_sql("CREATE TABLE a (); DROP TABLE a")
     assert all("made no table" in hosted.testdb("up").err for _ in range(2))
+
+
+def test_seed_text_that_looks_like_commands_arrives_as_it_is(hosted):
+    texts = ["ALTER DATABASE shop SET a = 1", "; DROP DATABASE shop", "it's; CREATE DATABASE it's"]
+    hosted.with_sql(
+        f"CREATE TABLE help (body text); INSERT INTO help VALUES ($${texts[0]}$$), ($a${texts[1]}$a$);"
+        "SET standard_conforming_strings = off; SET escape_string_warning = off;"
+        r"INSERT INTO help VALUES ('it\'s; CREATE DATABASE it''s');"
+    )
+    assert query(hosted.up(), "TABLE help") == [(text,) for text in texts]

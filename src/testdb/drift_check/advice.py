@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from testdb import files
+from testdb.drift_check import spelling
 from testdb.drift_check.findings import NOTE, Finding
 from testdb.runner.protocol import Declaration, Operation
 
@@ -25,9 +26,7 @@ def advise(findings: list[Finding], operations: list[Operation] | None) -> list[
         if operations is None:
             return "Write a migration"
         for enum in unwritten:
-            users = [
-                c for c in columns if re.search(rf'\."?{re.escape(enum.name)}\b', c.expected or "")
-            ]
+            users = [c for c in columns if enum.name in spelling.qualified_names(c.expected or "")]
             if users and (finding is enum or finding in users):
                 labels = (enum.expected or "").partition(" AS ENUM (")[2][:-1]
                 schema = "" if enum.schema == "public" else f', schema="{enum.schema}"'

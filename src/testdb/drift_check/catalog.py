@@ -11,6 +11,7 @@ import psycopg
 from testdb.drift_check import spelling
 from testdb.drift_check.schema import Item, Schema
 from testdb.servers.connecting import Connection
+from testdb.sql.code import Code
 
 QUERY = (Path(__file__).parent / "catalog.sql").read_text()
 # LOCAL, so that nothing outlasts the transaction, even behind a pooler.
@@ -57,7 +58,7 @@ class Reader:
         attributes = {k: v for k, v in sorted(facts.items()) if v is not None and k[0] != "_"}
         meanings = {}
         for key in attributes.keys() & {"default", "generated"}:
-            if not re.fullmatch(r"nextval\('[^']*'::regclass\)", attributes[key]):
+            if not Code.of(attributes[key]).match("NEXTVAL ( ' :: REGCLASS ) $"):
                 meanings[key] = self._fold(_cast(attributes[key], attributes["type"]), columns)
         for key in attributes.keys() & {"using", "with check"}:
             meanings[key] = self._fold(attributes[key], columns)
@@ -127,6 +128,6 @@ def _cast(expression: str, kind: str) -> str:
     """To the column's type, but not to its length, which would cut a longer text short."""
     kind = re.sub(r"^(character varying|bit varying)\(\d+\)", r"\1", kind)
     kind = _plain_type(re.sub(r"^character\(\d+\)", "bpchar", kind))
-    if kind == "json" and (literal := re.fullmatch(r"('.*')::json", expression, re.DOTALL)):
-        return f"{literal[1]}::jsonb"  # which has no white space of its own
+    if kind == "json" and (found := Code.of(expression).match("literal :: JSON $")):
+        return f"{found['literal'].text}::jsonb"  # which has no white space of its own
     return f"({expression})::{'jsonb' if kind == 'json' else kind}"

@@ -9,6 +9,7 @@ from testdb.drift_check import equivalence, intentions
 from testdb.drift_check.findings import DRIFT, NOTE, Check, Finding, Severity
 from testdb.drift_check.schema import Item, Schema
 from testdb.runner.protocol import Spelled
+from testdb.sql.code import Code
 
 _DECLARED_BY_MODELS = ("table", "column", "constraint", "index")
 _PAIRED_BY_MEANING = ("constraint", "index")
@@ -183,8 +184,8 @@ def _noun(item: Item) -> str:
 
 def _subject(item: Item) -> str:
     """What a constraint is about, as in `FOREIGN KEY (customer_id)`."""
-    found = re.match(r"PRIMARY KEY|(FOREIGN KEY|UNIQUE) [^(]*\([^)]*\)", item.definition)
-    return found[0] if found else ""
+    found = Code.of(item.definition).match("PRIMARY KEY | {FOREIGN KEY|UNIQUE} ... )")
+    return found["all"].text if found else ""
 
 
 def _fold_sequences(items: list[Item], free: set[tuple[str, str, str, str]]) -> list[Item]:

@@ -6,10 +6,13 @@ These are applied when two schemas are compared, and so also to one that was sav
 import json
 import re
 from contextlib import suppress
+from typing import Any
 
-_LIKE_PATTERN = re.compile(r"~~\*? '(?:[^']|'')*'")
+from testdb.sql.code import Code
+from testdb.sql.tokens import STRING
+
 _NUMBER, _COMPARES = r"-?[\d.]+", r"(?:=|<>|<|<=)"
-_WIDENED = r"\( ([\w.]+|\\?\"[^\"]+\") \) :: (?:double precision|real|numeric|bigint)"
+_WIDENED = r"\( ([\w.]+|\"[^\"]+\") \) :: (?:double precision|real|numeric|bigint)"
 # ALTER TYPE leaves the old type's cast on a column that is compared with a number.
 _CASTS = (
     re.compile(rf"(\( {_NUMBER} {_COMPARES} ){_WIDENED}( \))"),
@@ -23,10 +26,32 @@ def loosely(attribute: str, meaning: str) -> str:
         return _options(meaning.split(", "))
     if attribute == "definition":
         meaning = split_storage(meaning)[0]
-    meaning = _LIKE_PATTERN.sub(lambda found: re.sub(r"(?<!\\)%%+", "%", found[0]), meaning)
+    if meaning.startswith("["):  # an index, or the checks of a domain
+        with suppress(ValueError):
+            return json.dumps(_loosened(json.loads(meaning)))
+    return str(_loosened(meaning))
+
+
+def _loosened(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _loosened(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_loosened(each) for each in value]
+    if not isinstance(value, str):
+        return value
+    result, position = "", 0
+    for string in (token for token in Code.of(value).tokens if token.kind == STRING):
+        result += _comparisons(value[position : string.start])
+        is_pattern = result.endswith(("~~ ", "~~* "))  # of LIKE
+        result += re.sub(r"(?<!\\)%%+", "%", string.text) if is_pattern else string.text
+        position = string.end
+    return result + _comparisons(value[position:])
+
+
+def _comparisons(code: str) -> str:
     for cast in _CASTS:
-        meaning = cast.sub(r"\1\2\3", meaning)
-    return re.sub(rf"\( ({_NUMBER}) (=|<>) ([\w.]+) \)", r"( \3 \2 \1 )", meaning)
+        code = cast.sub(r"\1\2\3", code)
+    return re.sub(rf"\( ({_NUMBER}) (=|<>) ([\w.]+) \)", r"( \3 \2 \1 )", code)
 
 
 def split_storage(meaning: str) -> tuple[str, str | None]:

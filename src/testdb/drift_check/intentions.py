@@ -3,6 +3,7 @@
 import re
 from dataclasses import replace
 
+from testdb.drift_check import spelling
 from testdb.drift_check.findings import DRIFT, NOTE, Check, Finding
 from testdb.drift_check.schema import Item, Schema
 from testdb.runner.protocol import Spelled
@@ -58,21 +59,21 @@ def without_leftovers(
     columns = [item for side in sides for item in side.items if item.kind == "column"]
 
     def is_theirs(finding: Finding) -> bool:
-        mention = re.compile(rf'\."?{re.escape(finding.name)}\b')
         if finding.kind == "schema":
             users = [
                 c for c in columns if finding.name in (c.schema, c.attributes["type"].split(".")[0])
             ]
         else:
-            users = [
-                c
-                for c in columns
-                if mention.search(c.attributes["type"] + c.attributes.get("default", ""))
-            ]
+            users = [c for c in columns if finding.name in _used_by(c)]
         return bool(users) and all((column.schema, column.table) in tables for column in users)
 
     shared = ("schema", "enum", "domain", "type", "sequence")
     return [f for f in findings if not (tables and f.kind in shared and is_theirs(f))]
+
+
+def _used_by(column: Item) -> set[str]:
+    type, default = column.attributes["type"], column.attributes.get("default", "")
+    return spelling.qualified_names(f"{type} {default}")
 
 
 def _softened(finding: Finding, models: Spelled) -> Finding:

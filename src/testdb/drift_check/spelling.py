@@ -3,14 +3,14 @@
 The input is always what PostgreSQL printed, in which each operator has its own parentheses.
 """
 
+import functools
 import re
 from collections.abc import Callable
 
-_TOKEN = re.compile(
-    r"""--[^\n]*|/\*.*?\*/|[Ee]'(?:[^'\\]|''|\\.)*'|'(?:[^']|'')*'|"(?:[^"]|"")*"
-      |(\$\w*\$).*?\1|\d+\.\d+|[\w$]+|::|[-+*/<>=~!@\#%^&|?]+|\S""",
-    re.VERBOSE | re.DOTALL,
-)
+from testdb.sql.code import Code
+from testdb.sql.commands import edited
+from testdb.sql.tokens import NUMBER, OPERATOR, PUNCTUATION, WORD
+
 _WORDS = {
     "CURRENT_TIMESTAMP": "now ( )",
     "LOCALTIMESTAMP": "( now ( ) ) :: timestamp",
@@ -28,16 +28,21 @@ _FUNCTIONS = {
 _TRIMS = {"BOTH": "btrim", "LEADING": "ltrim", "TRAILING": "rtrim"}
 _QUANTIFIERS = {"ANY": "OR", "ALL": "AND"}
 _MIRRORED = {">": "<", ">=": "<="}
-_NUMBER = re.compile(
-    r"'(-?\d+(?:\.\d+)?)' :: (?:numeric|bigint|integer|smallint|real|double precision)"
-    r"""|'(?:[^']|'')*'|"(?:[^"]|"")*"|(?<![\w.])(\d+\.\d+)"""
-)
+_TYPED_NUMBER = "quoted :: {NUMERIC|BIGINT|INTEGER|SMALLINT|REAL|DOUBLE PRECISION}"
 
 Rewrite = Callable[[list[str]], list[str]]
 
 
 def tokens(text: str) -> list[str]:
-    return [m[0] for m in _TOKEN.finditer(text) if not m[0].startswith(("--", "/*"))]
+    return [token.text for token in Code.of(text).tokens]
+
+
+@functools.lru_cache(maxsize=4096)  # it is asked of each column for each finding
+def qualified_names(text: str) -> set[str]:
+    """The names that follow a schema's, also that of a sequence in `nextval('...')`."""
+    code = Code.of(text)
+    relations = [Code.of(found["name"].value) for found in code.find_all("name :: REGCLASS")]
+    return {found["name"].value for each in (code, *relations) for found in each.find_all(". name")}
 
 
 def _inside_out(text: str, rewrite: Rewrite) -> str:
@@ -104,14 +109,16 @@ def _top_level(group: str) -> list[str]:
 
 def canonical(text: str) -> str:
     """One text for expressions that differ only in order, or in how a number is written."""
-
-    def number(found: re.Match[str]) -> str:
-        digits = found[1] or found[2]
-        if not digits:
-            return found[0]
-        return digits.rstrip("0").rstrip(".") if "." in digits else digits
-
-    return _inside_out(_NUMBER.sub(number, " ".join(tokens(text))), _ordered)
+    code = Code.of(text)
+    numbers = [(t.start, t.end, t.text) for t in code.tokens if t.kind == NUMBER]
+    for found in code.find_all(_TYPED_NUMBER):
+        first, *_, last = found["all"].tokens
+        if re.fullmatch(r"'-?\d+(\.\d+)?'", first.text):
+            numbers.append((first.start, last.end, first.value))
+    edits = [
+        (start, end, n.rstrip("0").rstrip(".") if "." in n else n) for start, end, n in numbers
+    ]
+    return _inside_out(edited(text, edits), _ordered)
 
 
 def _ordered(level: list[str]) -> list[str]:
@@ -158,7 +165,10 @@ def of_body(body: str, language: str) -> str:
     """A function's text without its layout, comments and letter case."""
     if language not in ("sql", "plpgsql"):
         return body.strip()
-    # Operators part into single characters, since `a=-1` and `a = -1` are the same.
-    words = (t if t[-1] in "'\"$" else t.lower() for t in tokens(body))
-    parted = (" ".join(word) if re.fullmatch(r"[^\w'\"$]+", word) else word for word in words)
-    return " ".join(parted).rstrip("; ")
+    words: list[str] = []
+    for token in Code.of(body).tokens:
+        if token.kind in (OPERATOR, PUNCTUATION):
+            words.extend(token.text)  # one character each, as in the schemas that were saved
+        else:
+            words.append(token.value if token.kind == WORD else token.text)
+    return " ".join(words).rstrip("; ")

@@ -1,19 +1,20 @@
 """The rollback tier: an engine whose connections share one transaction that never commits."""
 
-import re
+import functools
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, Literal
 
 from sqlalchemy import Connection, Engine, StaticPool, event
 
 from testdb.isolation.savepoints import Savepoints
 from testdb.isolation.tiers import CommitTier
+from testdb.sql.code import statements
 
 POOL: dict[str, Any] = {"poolclass": StaticPool, "pool_reset_on_return": None}
-_QUERY = re.compile(r"(?is)(\s|\(|--[^\n]*\n|/\*.*?\*/)*(SELECT|SHOW|TABLE|VALUES|WITH)\b")
-_WRITES = re.compile(r"(?i)\b(INSERT|DELETE|MERGE|INTO|(?<!FOR )(?<!KEY )UPDATE)\b")
-_ENDS = re.compile(r"(?i)\s*(COMMIT|END|ROLLBACK|ABORT)(\s+(WORK|TRANSACTION))?[\s;]*")
+_QUERY = "[(] [(] [(] {SELECT|SHOW|TABLE|VALUES|WITH}"
+_WRITES = "INSERT | DELETE | MERGE | INTO | UPDATE [ONLY] [schema .] table [[AS] alias] SET"
+_ENDS = "{COMMIT|END|ROLLBACK|ABORT} [WORK|TRANSACTION] $"
 # A transaction that has begun cannot take these, and some drivers would end it to apply them.
 _CHARACTERISTICS = (
     "set_isolation_level",
@@ -87,7 +88,8 @@ class RollbackTier(CommitTier):
         self, connection: Connection, cursor: Any, statement: str, *_: Any
     ) -> None:
         owner = connection.connection
-        if _ENDS.fullmatch(statement):
+        effect = _effect(statement)
+        if effect == "ends":
             self._savepoints.forget()
             return
         if connection.get_execution_options().get("isolation_level") == "AUTOCOMMIT":
@@ -95,8 +97,7 @@ class RollbackTier(CommitTier):
             self._savepoints.commit(owner)  # the statement before this one
         elif self._autocommitting:
             self._finish_autocommits()
-        reads = _QUERY.match(statement) and not _WRITES.search(statement)
-        self._savepoints.enter(owner, writes=not reads)
+        self._savepoints.enter(owner, writes=effect == "writes")
 
     def _finish_autocommits(self) -> None:
         while self._autocommitting:
@@ -141,6 +142,15 @@ class RollbackTier(CommitTier):
         except self.engine.dialect.loaded_dbapi.Error:
             return False
         return True
+
+
+@functools.lru_cache(maxsize=1024)  # SQLAlchemy sends the same texts again and again
+def _effect(text: str) -> Literal["ends", "reads", "writes"]:
+    found = list(statements(text))
+    if len(found) == 1 and found[0].match(_ENDS):
+        return "ends"
+    reads = all(each.match(_QUERY) and not each.search(_WRITES) for each in found)
+    return "reads" if reads else "writes"
 
 
 def _backend_pid(raw: Any) -> int:

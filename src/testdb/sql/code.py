@@ -38,7 +38,8 @@ class Code:
         KEYWORD ( , =    that very token        [a]  {a|b}   an option, and a choice
         name             a name or a value      ...          any tokens, as few as will do
         names,...        a list of them         rest...      the same, kept under that name
-        '                any string             !KEYWORD  $  not that word next, and the end
+        '                any string             name={a|b}   a choice, kept under that name
+        $                the end                !KEYWORD     that word does not come next
     """
 
     def __init__(self, run: list[Token]) -> None:
@@ -47,7 +48,9 @@ class Code:
 
     @classmethod
     def of(cls, text: str) -> Code:
-        return cls([token for token in tokenize(text) if token.kind not in (SPACE, COMMENT)])
+        """Of SQL as the server has it, in which `a%s` is no placeholder."""
+        run = tokenize(text, placeholders=False)
+        return cls([token for token in run if token.kind not in (SPACE, COMMENT)])
 
     def __bool__(self) -> bool:
         return bool(self.tokens)
@@ -107,6 +110,8 @@ def _compiled(synopsis: str) -> re.Pattern[str]:
     def translate(part: str) -> str:
         if part in _SYNTAX:
             return _SYNTAX[part]
+        if part.endswith("={"):
+            return f"(?P<{part[:-2]}>"
         if part.endswith(",..."):
             return f"(?P<{part[:-4]}>{_NAME}(?:, {_NAME})*)"
         if part.endswith("..."):
@@ -115,7 +120,7 @@ def _compiled(synopsis: str) -> re.Pattern[str]:
             return f"(?P<{part}>{_NAME})"
         return f"(?!{part[1:]} )" if part[0] == "!" else f"{re.escape(part)} "
 
-    parts = re.findall(r"[][{}|]|[^][{}|\s]+", synopsis)
+    parts = re.findall(r"[a-z]+=\{|[][{}|]|[^][{}|\s]+", synopsis)
     return re.compile(f"(?<![^ ])(?:{''.join(map(translate, parts))})")
 
 

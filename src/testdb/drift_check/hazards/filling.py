@@ -9,6 +9,8 @@ from itertools import cycle, islice, product
 import psycopg
 
 from testdb.servers.connecting import Connection
+from testdb.sql.code import Code
+from testdb.sql.tokens import NUMBER, STRING
 
 ROWS = 6
 _MOST_TRIES = 60
@@ -81,9 +83,11 @@ class Column:
         return value or by_category.get(self.category) or self.default or "NULL"
 
     def alternatives(self, check: str) -> list[str]:
-        literals = re.findall(
-            r"'(?:[^']|'')*'" if self.category != "N" else r"\d+(?:\.\d+)?", check
-        )
+        literals = [token.text for token in Code.of(check).tokens if token.kind in (NUMBER, STRING)]
+        if self.category == "N":  # some are printed in quotes
+            literals = re.findall(r"\d+(?:\.\d+)?", " ".join(literals))
+        else:
+            literals = [literal for literal in literals if literal.endswith("'")]
         texts = [
             "'a' || g || '@example.com'",
             "repeat('a', 8) || g",

@@ -26,6 +26,8 @@ from testdb.servers.connecting import Connection, connect_to
 from testdb.sources.build import Build
 from testdb.sources.failures import BuildError
 from testdb.sources.scripts import running
+from testdb.sql.code import Code
+from testdb.sql.commands import commands
 from testdb.sql.scripts import Statement
 
 _MOST_RUNS = 6
@@ -97,14 +99,9 @@ class Rehearsal:
         return failure
 
     def _blame(self, failure: Failure) -> list[Table]:
-        text = f"{failure.statement} {failure.message}"
-        places = [(re.search(rf"\b{re.escape(t.name)}\b", text), t) for t in self._tables if t.rows]
-        named = [
-            table
-            for _, table in sorted(
-                ((p.start(), t) for p, t in places if p), key=lambda each: each[0]
-            )
-        ]
+        names = [name for command in commands(failure.statement) for name in command.names]
+        names += re.findall(r'"([^"]+)"', failure.message)
+        named = [t for name in names for t in self._tables if t.rows and t.name == name]
         if named and _fails_whatever_the_rows(failure, named[0]):
             what = f"fails once the table has rows ({failure.message.splitlines()[0]})"
             schema = named[0].qualified.partition(".")[0].strip('"')
@@ -147,13 +144,14 @@ def _fails_whatever_the_rows(failure: Failure, table: Table) -> bool:
     """Any other failure may be the fault of the made-up values."""
     if failure.sqlstate in (_NULL, _PENDING_TRIGGERS, _GENERATED_ALWAYS):
         return True
-    own_part = re.split(r"(?i)\bREFERENCES\b", failure.statement)[0]
-    words = set(re.findall(r"\w+", own_part))
-    if any(column.name.strip('"') in words for column in table.columns.values()):
+    ran = commands(failure.statement)
+    own_parts = (found["own"] for each in ran if (found := each.match("own... {REFERENCES|$}")))
+    names = {name for part in own_parts for name in part.names}
+    if any(Code.of(column.name).value in names for column in table.columns.values()):
         return False
-    adds = {_NO_PARENT: "REFERENCES", _DUPLICATE: "UNIQUE|PRIMARY KEY", _CHECK: "ADD COLUMN"}
+    adds = {_NO_PARENT: "REFERENCES", _DUPLICATE: "UNIQUE | PRIMARY KEY", _CHECK: "ADD COLUMN"}
     rule = adds.get(failure.sqlstate)  # on a new column, whose default breaks it
-    return bool(rule and re.search(rf"(?i)\b({rule})\b", failure.statement))
+    return bool(rule and any(command.search(rule) for command in ran))
 
 
 def _observing(observer: Observer, connection: Connection) -> running.Observer:
