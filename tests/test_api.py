@@ -28,6 +28,18 @@ def test_clones_empty_databases_and_drift_without_pytest(project, server):
     assert [name[:15] for name in server.databases()] == ["testdb_template"]
 
 
+@pytest.mark.slow
+def test_a_runner_that_died_or_was_refused_serves_the_next_upgrade(project, server):
+    project.revision("dies", code="import os; os._exit(3)", after="r1")
+    project.revision("refused", "ALTER SYSTEM SET work_mem = 64", after="r1")
+    with testdb.empty(project.root, server=server.url()) as database:
+        for revision, said in [("dies", "status 3"), *[("refused", "refused ALTER SYSTEM")] * 2]:
+            with pytest.raises(testdb.TestdbError, match=said):
+                database.upgrade(revision)
+            database.upgrade("r1")
+            assert tables(database.url) == {"orders"}
+
+
 def test_a_clone_can_be_restored_and_hold_data(hosted, server):
     with testdb.clone(hosted.with_sql().root, server=server.url()) as database:
         connection = database.connect(autocommit=True)

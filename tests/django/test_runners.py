@@ -1,8 +1,11 @@
 """Django's tests under pytest-django and under manage.py."""
 
+from urllib.parse import urlsplit
+
 import pytest
 
 from tests.support.installs import install, python_of
+from tests.support.servers import tables
 
 FIXTURES = """
     from urllib.request import urlopen
@@ -177,3 +180,50 @@ def test_other_versions_of_django_in_an_interpreter_without_testdb(polls, versio
         command = ["run", "--", polls.root / ".venv/bin/python", "manage.py", "test", *options]
         assert "Ran 3 tests" in polls.testdb(*command).err
     assert "No drift" in polls.testdb("drift").out
+
+
+CHANGES_SETTINGS = """
+    import pytest
+    @pytest.fixture(scope="session")
+    def django_db_modify_db_settings():
+        from django.conf import settings
+        settings.DATABASES["default"].update({})
+"""
+COMMITS = """
+    from django.db import connection
+    from polls.models import Choice
+    def test_it(transactional_db):
+        Choice.objects.create(name="milk")
+        print("\\nin", connection.cursor().connection.info.dbname)
+"""
+
+
+def test_a_database_that_a_conftest_puts_in_place_is_left_to_django(polls, server):
+    staging = server.create("staging")
+    polls.configure().write("conftest.py", CHANGES_SETTINGS.format("NAME='staging'"))
+    polls.write("test_it.py", COMMITS)
+    assert "in test_staging" in polls.pytest("-s", "test_it.py").out
+    assert tables(staging) == {"precious"}
+
+
+@pytest.mark.slow
+def test_the_development_database_that_a_conftest_puts_back_is_redirected(polls, development):
+    url = urlsplit(development)
+    change = f"PORT={url.port}, NAME={url.path[1:]!r}, PASSWORD={url.password!r}"
+    polls.configure().write("conftest.py", CHANGES_SETTINGS.format(change))
+    polls.write("test_it.py", COMMITS)
+    assert "in test_" not in polls.pytest("-s", "test_it.py").out
+
+
+@pytest.mark.slow
+def test_a_database_that_a_test_leaves_in_the_settings_is_not_destroyed(polls, server):
+    server.create("staging")
+    polls.configure().write(
+        "test_it.py",
+        """
+        from django.db import connection
+        def test_it(db): connection.settings_dict["NAME"] = "staging"
+        """,
+    )
+    polls.pytest("test_it.py")
+    assert "staging" in server.databases()

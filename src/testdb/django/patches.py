@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-import functools
 import sys
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Protocol
 
-from ..guard import policy
-from ..guard.django_settings import MARK
-from ..guard.patching import after_import
+from ..guard import django_settings
+from ..guard.patching import patch
+
+_CREATION = "django.db.backends.base.creation:BaseDatabaseCreation"
+_TEST_CASE = "django.test.testcases:TransactionTestCase"
 
 
 class Keeper(Protocol):
@@ -27,17 +29,21 @@ class Keeper(Protocol):
 
 
 keeper: Keeper | None = None
-_installed = False
+_supplied: set[str] = set()  # the aliases for which Django has created nothing to destroy
 _lacks_tables = False
 
 
 def install(new: Keeper | None) -> None:
-    global keeper, _installed
+    global keeper
     keeper = new
-    if not _installed:
-        _installed = True
-        after_import("django.db.backends.base.creation", _patch_creation)
-        after_import("django.test.testcases", _patch_test_cases)
+    _supplied.clear()
+    patch(f"{_CREATION}.create_test_db", partial(_instead, _create))
+    patch(f"{_CREATION}.clone_test_db", partial(_instead, _clone))
+    patch(f"{_CREATION}.get_test_db_clone_settings", partial(_instead, _clone_settings))
+    patch(f"{_CREATION}.destroy_test_db", partial(_instead, _destroy))
+    patch(f"{_TEST_CASE}._fixture_setup", _beginning)
+    patch(f"{_TEST_CASE}._fixture_teardown", _restoring)
+    patch(f"{_TEST_CASE}._reset_sequences", _resetting_sequences)
 
 
 def close_connections(with_pools: bool = False) -> None:
@@ -55,7 +61,7 @@ def _close(connection: Any, with_pool: bool = True) -> None:
 
 
 def _is_ours(connection: Any) -> bool:
-    return bool(keeper and policy.current and connection.settings_dict.get(MARK))
+    return keeper is not None and django_settings.is_testdbs(connection)
 
 
 def _keeper() -> Keeper:
@@ -63,32 +69,34 @@ def _keeper() -> Keeper:
     return keeper
 
 
-def _patch_creation(module: Any) -> None:
-    def instead_of(name: str, ours: Callable[..., Any]) -> None:
-        original = getattr(module.BaseDatabaseCreation, name)
+def _instead(ours: Callable[..., Any], original: Any) -> Any:
+    import inspect
 
-        @functools.wraps(original)
-        def method(self: Any, *arguments: Any, **keywords: Any) -> Any:
-            if not _is_ours(self.connection):
-                return original(self, *arguments, **keywords)
-            import inspect
+    def method(self: Any, *arguments: Any, **keywords: Any) -> Any:
+        if ours is _create and keeper:
+            django_settings.redirect_again(self.connection)
+        # Django would drop whichever database the settings name by now.
+        is_unsafe = ours is _destroy and self.connection.alias in _supplied
+        if not _is_ours(self.connection) and not is_unsafe:
+            return original(self, *arguments, **keywords)
+        call = inspect.signature(original).bind(self, *arguments, **keywords)
+        call.apply_defaults()
+        return ours(self.connection, call.arguments)
 
-            call = inspect.signature(original).bind(self, *arguments, **keywords)
-            call.apply_defaults()
-            return ours(self.connection, call.arguments)
+    return method
 
-        setattr(module.BaseDatabaseCreation, name, method)
 
-    instead_of("create_test_db", _create)
-    instead_of("clone_test_db", _clone)
-    instead_of("get_test_db_clone_settings", _clone_settings)
-    instead_of("destroy_test_db", _destroy)
+def _copy_for(worker: str | None) -> str | None:
+    if name := _keeper().create(worker):
+        django_settings.copies.add(name)
+    return name
 
 
 def _create(connection: Any, call: dict[str, Any]) -> str:
     global _lacks_tables
     _close(connection)
-    if name := _keeper().create(None):
+    _supplied.add(connection.alias)
+    if name := _copy_for(None):
         connection.settings_dict["NAME"] = name
     introspection = connection.introspection
     needed = introspection.django_table_names(only_existing=False, include_views=False)
@@ -121,65 +129,65 @@ def _clone(connection: Any, call: dict[str, Any]) -> None:
 
 
 def _clone_settings(connection: Any, call: dict[str, Any]) -> dict[str, Any]:
-    return {**connection.settings_dict, "NAME": _keeper().create(str(call["suffix"]))}
+    return {**connection.settings_dict, "NAME": _copy_for(str(call["suffix"]))}
 
 
 def _destroy(connection: Any, call: dict[str, Any]) -> None:
     _close(connection)
     _keeper().destroy(call["suffix"])
+    if call["suffix"] is None:
+        _supplied.discard(connection.alias)
 
 
-def _patch_test_cases(module: Any) -> None:
-    case = module.TransactionTestCase
-    set_up, tear_down = vars(case)["_fixture_setup"], case._fixture_teardown
-    reset_sequences = case._reset_sequences
+def _our_databases(test: Any) -> dict[str, str]:
+    """Those that a test may write to, by alias."""
+    from django.db import connections
 
-    def ours(test: Any) -> list[str]:
-        aliases = test._databases_names(include_mirrors=False)
-        return [alias for alias in aliases if _is_ours(module.connections[alias])]
+    used = (connections[alias] for alias in test._databases_names(include_mirrors=False))
+    return {each.alias: each.settings_dict["NAME"] for each in used if _is_ours(each)}
 
-    def database(alias: str) -> str:
-        return str(module.connections[alias].settings_dict["NAME"])
 
-    def _fixture_setup(test: Any) -> None:
-        for alias in ours(test)[:1]:
-            _keeper().begin(database(alias))
-        getattr(set_up, "__func__", set_up)(test)
+def _beginning(original: Any) -> Any:
+    def set_up(test: Any) -> None:
+        for database in set(_our_databases(test).values()):
+            _keeper().begin(database)
+        original(test)
 
-    def _fixture_teardown(test: Any) -> None:
-        restored = ours(test)
-        if not restored:
-            tear_down(test)
-            return
-        rest = [a for a in test._databases_names(include_mirrors=False) if a not in restored]
+    return set_up
+
+
+def _restoring(original: Any) -> Any:
+    def tear_down(test: Any) -> None:
+        ours = _our_databases(test)
+        rest = [a for a in test._databases_names(include_mirrors=False) if a not in ours]
         test._databases_names = lambda **_: rest
         try:
-            tear_down(test)
+            original(test)
         finally:
             del test._databases_names
-        close_connections()
-        _keeper().restore(database(restored[0]))
+        for database in set(ours.values()):
+            close_connections()
+            _keeper().restore(database)
 
-    def _reset_sequences(*arguments: Any) -> None:
+    return tear_down
+
+
+def _resetting_sequences(original: Any) -> Any:
+    def reset(*arguments: Any) -> None:
         """To just past the rows that are there: unlike a flush, a restore leaves some."""
-        connection = module.connections[arguments[-1]]
+        from django.apps import apps
+        from django.core.management.color import no_style
+        from django.db import connections
+
+        connection = connections[arguments[-1]]  # after `self`, up to Django 5.1
         if not _is_ours(connection):
-            reset_sequences(*arguments)
+            original(*arguments)
             return
         tables = set(connection.introspection.table_names())
-        models = [
-            m
-            for m in module.apps.get_models(include_auto_created=True)
-            if m._meta.db_table in tables
-        ]
+        models = apps.get_models(include_auto_created=True)
+        present = [model for model in models if model._meta.db_table in tables]
         with connection.cursor() as cursor:
-            for statement in connection.ops.sequence_reset_sql(module.no_style(), models):
+            for statement in connection.ops.sequence_reset_sql(no_style(), present):
                 cursor.execute(statement)
 
-    # Both take an instance up to Django 5.1.
-    case._fixture_setup = (
-        classmethod(_fixture_setup) if isinstance(set_up, classmethod) else _fixture_setup
-    )
-    is_static = isinstance(vars(case)["_reset_sequences"], staticmethod)
-    case._reset_sequences = staticmethod(_reset_sequences) if is_static else _reset_sequences
-    case._fixture_teardown = _fixture_teardown
+    return reset

@@ -29,7 +29,7 @@ _SETS_STRINGS = "{SET|RESET} [SESSION|LOCAL] {STANDARD_CONFORMING_STRINGS|ALL} [
 
 
 def check(words: Sequence[str], environment: Mapping[str, str], folder: str = "") -> None:
-    program, rules = os.path.basename(words[0]).removesuffix(".exe"), policy.current
+    program, rules = os.path.basename(words[0]).removesuffix(".exe"), policy.in_force()
     if not rules or program not in CLIENTS or {"--version", "-V", "--help"} & set(words):
         return
     options = _options(program, words[1:])
@@ -37,8 +37,8 @@ def check(words: Sequence[str], environment: Mapping[str, str], folder: str = ""
     aimed = places.of_libpq(parameters, environment)
     if rules.mode != BUILD:
         named = places.of_libpq(parameters, rules.shell) if "dbname" in parameters else []
-        if program != "createdb" and (own := rules.owned(aimed + named)):
-            raise policy.refuse_own(f"to run {program} on", own)
+        if program != "createdb" and (development := rules.development_at(aimed + named)):
+            raise policy.refuse_development(f"to run {program} on", development)
         return
     creates = program == "pg_restore" and {"-C", "--create"} & set(words)
     if creates or program in ("createdb", "dropdb"):

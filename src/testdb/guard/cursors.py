@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-import functools
 import os
 import sys
 import weakref
 from collections.abc import Mapping
 from typing import Any
 
-from . import places, policy, statements
-from .patching import after_import
+from . import patches, places, policy, statements
+from .patching import patch
 from .places import Place
 
-# The project's own databases on the server of each connection that tests have opened.
+# The development databases on the server of each connection that tests have opened.
 _neighbours: weakref.WeakKeyDictionary[Any, list[Place]] = weakref.WeakKeyDictionary()
 
 
@@ -34,30 +33,22 @@ def confined(statement: str) -> str:
 def spare(neighbours: list[Place], statement: str) -> None:
     """A database is dropped from outside it, as a conftest does from `postgres`."""
     for name in statements.databases_changed(statement):
-        for own in neighbours:
-            if own.database == name:
-                raise policy.refuse_own("to drop or alter", own)
+        for development in neighbours:
+            if development.database == name:
+                raise policy.refuse_development("to drop or alter", development)
 
 
 def watched(connection: Any, parameters: Mapping[str, Any]) -> Any:
     """Check what is sent on a new connection, if its server has a database that it could harm."""
-    if neighbours := policy.own_beside(places.of_libpq(parameters, os.environ)):
+    if neighbours := policy.development_beside(places.of_libpq(parameters, os.environ)):
         _neighbours[connection] = neighbours
     elif not _is_shared_build():
         return connection
-    _install()
+    for name in patches.STATEMENTS:
+        patch(name, _checking)
     if any(kind.__module__ == "psycopg2.extensions" for kind in type(connection).__mro__):
         _subclass_cursor(connection)
     return connection
-
-
-@functools.cache
-def _install() -> None:
-    after_import("psycopg", _psycopg)
-    after_import("asyncpg.connection", lambda m: _wrap(m.Connection, "execute", "_execute"))
-    after_import(
-        "pg8000.core", lambda m: _wrap(m.CoreConnection, "execute_simple", "execute_unnamed")
-    )
 
 
 def _is_shared_build() -> bool:
@@ -66,23 +57,17 @@ def _is_shared_build() -> bool:
     return rules is not None and rules.mode == policy.BUILD and rules.protected_roles is not None
 
 
-def _wrap(owner: Any, *names: str) -> None:
-    def wrapped(original: Any) -> Any:
-        @functools.wraps(original)
-        def execute(self: Any, query: Any, *arguments: Any, **keywords: Any) -> Any:
-            if _is_shared_build():
-                text = _text(query, self)
-                checked = confined(text)
-                query = query if checked == text else checked
-            elif policy.current and (own := _neighbours.get(getattr(self, "connection", self))):
-                spare(own, _text(query, self))
-            return original(self, query, *arguments, **keywords)
+def _checking(original: Any) -> Any:
+    def execute(self: Any, query: Any, *arguments: Any, **keywords: Any) -> Any:
+        if _is_shared_build():
+            text = _text(query, self)
+            checked = confined(text)
+            query = query if checked == text else checked
+        elif (beside := _neighbours.get(getattr(self, "connection", self))) and policy.in_force():
+            spare(beside, _text(query, self))
+        return original(self, query, *arguments, **keywords)
 
-        return execute
-
-    for name in names:
-        if hasattr(owner, name):
-            setattr(owner, name, wrapped(getattr(owner, name)))
+    return execute
 
 
 def _text(query: Any, cursor: Any) -> str:
@@ -91,13 +76,8 @@ def _text(query: Any, cursor: Any) -> str:
     return query.decode(errors="replace") if isinstance(query, bytes) else str(query)
 
 
-def _psycopg(module: Any) -> None:
-    for cursor in (module.Cursor, module.AsyncCursor):
-        _wrap(cursor, "execute")
-
-
 def _subclass_cursor(connection: Any) -> None:
     """psycopg2's cursor is written in C, so it cannot be changed in place."""
     usual = connection.cursor_factory or sys.modules["psycopg2.extensions"].cursor
-    connection.cursor_factory = type(usual.__name__, (usual,), {})
-    _wrap(connection.cursor_factory, "execute")
+    checked = {name: _checking(getattr(usual, name)) for name in ("execute", "executemany")}
+    connection.cursor_factory = type(usual.__name__, (usual,), checked)

@@ -2,51 +2,86 @@
 
 from __future__ import annotations
 
-import functools
+import os
 from typing import Any
 
-from . import policy
+from . import places, policy
 from .drivers import without_address
-from .patching import after_import
+from .patching import patch
 from .places import Place
 from .policy import BUILD, Policy
 
-MARK = "TESTDB"  # a key in the settings of each alias that leads to the test database
 _POSTGRESQL = "django.db.backends.postgresql"
 _POSTGIS = "django.contrib.gis.db.backends.postgis"
 _OTHER_BACKENDS = ("sqlite", "spatialite", "mysql", "oracle")
 
 
+# The databases beside the test database that testdb has made for Django's parallel workers.
+copies: set[str] = set()
+
+
 def install() -> None:
-    after_import("django.db.utils", _wrap_handler)
+    patch("django.db.utils:ConnectionHandler.configure_settings", _redirecting)
 
 
-def _wrap_handler(module: Any) -> None:
-    original = module.ConnectionHandler.configure_settings
+def main_alias(databases: dict[str, dict[str, Any]]) -> str | None:
+    """The one whose migrations the template holds."""
+    primaries = _primaries(databases)
+    return "default" if "default" in primaries else next(iter(primaries), None)
 
-    @functools.wraps(original)
+
+def is_testdbs(connection: Any) -> bool:
+    """Judged by the address that it would connect to now, since a conftest may change that."""
+    rules = policy.current
+    if not rules or connection.vendor != "postgresql" or not connection.settings_dict["NAME"]:
+        return False
+    found = places.of_libpq(connection.get_connection_params(), os.environ)
+    return all(_is_test_database(place, rules) for place in found)
+
+
+def redirect_again(connection: Any) -> None:
+    """In case a conftest has put a development database back into its settings."""
+    rules, settings = policy.current, connection.settings_dict
+    place = _place(settings) if rules and connection.vendor == "postgresql" else None
+    if rules and place and rules.development_at([place]) and not is_testdbs(connection):
+        connection.close()
+        _point(settings, rules)
+
+
+def _is_test_database(place: Place, rules: Policy) -> bool:
+    return place.database in (rules.database, *copies) and place.is_same_server(rules.target)
+
+
+def _redirecting(original: Any) -> Any:
     def configure_settings(self: Any, databases: Any) -> Any:
-        configured = original(self, databases)
-        if policy.current and policy.current.django and databases is None:  # from settings.py
-            _redirect(policy.current, configured)
+        configured, rules = original(self, databases), policy.in_force()
+        if rules and rules.django and databases is None:  # from settings.py
+            _redirect(rules, configured)
         return configured
 
-    module.ConnectionHandler.configure_settings = configure_settings
+    return configure_settings
+
+
+def _primaries(databases: dict[str, dict[str, Any]]) -> list[str]:
+    real = {alias: each for alias, each in databases.items() if "dummy" not in each["ENGINE"]}
+    return [alias for alias, each in real.items() if not each["TEST"]["MIRROR"]]
 
 
 def _redirect(rules: Policy, databases: dict[str, dict[str, Any]]) -> None:
-    found = {alias: _place(each) for alias, each in databases.items() if not each.get(MARK)}
-    real = [alias for alias in found if not databases[alias]["ENGINE"].endswith(".dummy")]
-    own = [alias for alias in real if not databases[alias]["TEST"]["MIRROR"]]
-    if not own:
+    first, primaries = main_alias(databases), _primaries(databases)
+    if not first:
         return
-    first = "default" if "default" in own else own[0]
+    found = {alias: _place(each) for alias, each in databases.items()}
     main = found[first]
-    ours = {first, *(a for a in own if main and (place := found[a]) and place.is_same(main))}
-    ours |= {alias for alias in real if databases[alias]["TEST"]["MIRROR"] in ours}
+    if main and main.database in copies:  # a worker is reading its settings once more
+        return
+    ours = {first, *(a for a in primaries if main and (p := found[a]) and p.is_same(main))}
+    ours |= {alias for alias, each in databases.items() if each["TEST"]["MIRROR"] in ours}
     # One in memory, or one that the settings name, is Django's to create and destroy as usual.
     others = {
-        a: p for a in own if a not in ours and (p := found[a]) and not rules.leaves_alone([p])
+        alias: place
+        for alias in primaries
+        if alias not in ours and (place := found[alias]) and not rules.leaves_alone([place])
     }
     if others:
         aliases = ", ".join([first, *others])
@@ -85,4 +120,3 @@ def _point(settings: dict[str, Any], target: Policy) -> None:
     settings.update(NAME=target.database, USER=target.user, PASSWORD=target.password)
     settings.update(HOST=target.host, PORT=target.port, OPTIONS={**target.options, **options})
     settings["TEST"]["NAME"] = None
-    settings[MARK] = True

@@ -5,13 +5,14 @@ This is the lowest point that all routes share: engines, `creator=`, pools, list
 
 from __future__ import annotations
 
-import functools
 import os
+import sys
 from contextlib import suppress
 from typing import Any
 
 from . import cursors, places, policy
-from .patching import after_import
+from .patching import patch
+from .policy import Policy
 
 _LIBPQ_ADDRESS = (
     *("host", "hostaddr", "port", "user", "password", "passfile", "dbname", "service", "ssl"),
@@ -21,11 +22,13 @@ _OTHER_ADDRESS = ("database", "dsn", "unix_sock", "sock", "direct_tls", "source_
 
 
 def install() -> None:
-    after_import("psycopg", _psycopg)
-    after_import("psycopg2", _psycopg2)
-    after_import("asyncpg.connection", _asyncpg)
-    after_import("pg8000.core", _pg8000)
-    after_import("sqlite3.dbapi2", _sqlite3)
+    patch("psycopg:Connection.connect", _psycopg)
+    patch("psycopg:AsyncConnection.connect", _psycopg_async)
+    patch("psycopg:connect", lambda _: sys.modules["psycopg"].Connection.connect)
+    patch("psycopg2:connect", _psycopg2)
+    patch("asyncpg:connect", _asyncpg)
+    patch("pg8000.core:CoreConnection.__init__", _pg8000)
+    patch("sqlite3:connect", _sqlite3)
 
 
 def without_address(parameters: dict[str, Any]) -> dict[str, Any]:
@@ -34,13 +37,7 @@ def without_address(parameters: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in parameters.items() if not key.startswith(dropped)}
 
 
-def _target() -> policy.Policy:
-    assert policy.current
-    return policy.current
-
-
-def _libpq(parameters: dict[str, Any]) -> dict[str, Any]:
-    target = _target()
+def _libpq(target: Policy, parameters: dict[str, Any]) -> dict[str, Any]:
     for detour in ("PGHOSTADDR", "PGSERVICE"):  # a .env file may have brought them back
         os.environ.pop(detour, None)
     redirected = {"sslmode": "prefer", **target.options, **without_address(parameters)}
@@ -54,66 +51,61 @@ def _merged(parsed: dict[str, Any], keywords: dict[str, Any]) -> dict[str, Any]:
     return {**parsed, **{key: value for key, value in keywords.items() if value is not None}}
 
 
-def _psycopg(module: Any) -> None:
-    def route(
-        conninfo: str, keywords: dict[str, Any]
-    ) -> tuple[str, dict[str, Any], dict[str, Any]]:
-        """What to connect with, and then both as one set of parameters."""
-        parameters = keywords
-        with suppress(module.ProgrammingError):  # a URL with a driver in it, or a placeholder
-            parameters = _merged(module.conninfo.conninfo_to_dict(conninfo or ""), keywords)
-        if policy.diverts(parameters):
-            parameters = _libpq(parameters)
-            conninfo, keywords = "", parameters
-        return conninfo, keywords, parameters
+def _route_psycopg(
+    conninfo: str, keywords: dict[str, Any]
+) -> tuple[str, dict[str, Any], dict[str, Any]]:
+    """What to connect with, and then both as one set of parameters."""
+    psycopg, parameters = sys.modules["psycopg"], keywords
+    with suppress(psycopg.ProgrammingError):  # a URL with a driver in it, or a placeholder
+        parameters = _merged(psycopg.conninfo.conninfo_to_dict(conninfo or ""), keywords)
+    if target := policy.diversion(parameters):
+        parameters = _libpq(target, parameters)
+        conninfo, keywords = "", parameters
+    return conninfo, keywords, parameters
 
-    sync, asynchronous = module.Connection.connect.__func__, module.AsyncConnection.connect.__func__
 
-    @functools.wraps(sync)
+def _psycopg(original: Any) -> Any:
     def connect(cls: Any, conninfo: str = "", **keywords: Any) -> Any:
-        conninfo, keywords, parameters = route(conninfo, keywords)
-        return cursors.watched(sync(cls, conninfo, **keywords), parameters)
+        conninfo, keywords, parameters = _route_psycopg(conninfo, keywords)
+        return cursors.watched(original(cls, conninfo, **keywords), parameters)
 
-    @functools.wraps(asynchronous)
-    async def connect_async(cls: Any, conninfo: str = "", **keywords: Any) -> Any:
-        conninfo, keywords, parameters = route(conninfo, keywords)
-        return cursors.watched(await asynchronous(cls, conninfo, **keywords), parameters)
-
-    wrappers: dict[Any, Any] = {module.Connection: connect, module.AsyncConnection: connect_async}
-    for connection_class, wrapper in wrappers.items():
-        connection_class.connect = classmethod(wrapper)
-    module.connect = module.Connection.connect
+    return connect
 
 
-def _psycopg2(module: Any) -> None:
-    original = module.connect
+def _psycopg_async(original: Any) -> Any:
+    async def connect(cls: Any, conninfo: str = "", **keywords: Any) -> Any:
+        conninfo, keywords, parameters = _route_psycopg(conninfo, keywords)
+        return cursors.watched(await original(cls, conninfo, **keywords), parameters)
 
-    @functools.wraps(original)
+    return connect
+
+
+def _psycopg2(original: Any) -> Any:
+    psycopg2 = sys.modules["psycopg2"]
+
     def connect(
         dsn: Any = None, connection_factory: Any = None, cursor_factory: Any = None, **keywords: Any
     ) -> Any:
         parameters = keywords
-        with suppress(module.ProgrammingError):
-            parameters = _merged(module.extensions.parse_dsn(dsn or ""), keywords)
-        if policy.diverts(parameters):
-            parameters = _libpq(parameters)
+        with suppress(psycopg2.ProgrammingError):
+            parameters = _merged(psycopg2.extensions.parse_dsn(dsn or ""), keywords)
+        if target := policy.diversion(parameters):
+            parameters = _libpq(target, parameters)
             dsn, keywords = None, parameters
         connection = original(dsn, connection_factory, cursor_factory, **keywords)
         return cursors.watched(connection, parameters)
 
-    module.connect = connect
+    return connect
 
 
-def _asyncpg(module: Any) -> None:
-    original = module.connect
-
-    @functools.wraps(original)
+def _asyncpg(original: Any) -> Any:
     async def connect(dsn: str | None = None, **keywords: Any) -> Any:
         in_dsn = places.split_url(dsn or "")
         parameters = _merged(in_dsn, keywords)
-        if not policy.diverts(parameters):
+        target = policy.diversion(parameters)
+        if not target:
             return cursors.watched(await original(dsn, **keywords), parameters)
-        target, kept = _target(), without_address(keywords)
+        kept = without_address(keywords)
         kept["server_settings"] = {**without_address(in_dsn), **(kept.get("server_settings") or {})}
         connection = await original(
             host=target.host,
@@ -126,15 +118,12 @@ def _asyncpg(module: Any) -> None:
         )
         return cursors.watched(connection, {"host": target.host, "port": target.port})
 
-    module.connect = connect
+    return connect
 
 
-def _pg8000(module: Any) -> None:
+def _pg8000(original: Any) -> Any:
     import inspect
 
-    original = module.CoreConnection.__init__
-
-    @functools.wraps(original)
     def initialise(*arguments: Any, **keywords: Any) -> None:
         given = inspect.signature(original).bind(*arguments, **keywords).arguments
         # It reads no PG* variable.
@@ -142,8 +131,8 @@ def _pg8000(module: Any) -> None:
         address["dbname"] = given.get("database") or given.get("user")
         if given.get("unix_sock"):
             address["host"], _, address["port"] = given["unix_sock"].rpartition("/.s.PGSQL.")
-        if policy.diverts(address):
-            target, given = _target(), without_address(given)
+        if target := policy.diversion(address):
+            given = without_address(given)
             address = {"host": target.host, "port": target.port}
             given.update(user=target.user, password=target.password, database=target.database)
             if target.host.startswith("/"):
@@ -153,17 +142,16 @@ def _pg8000(module: Any) -> None:
         original(**given)
         cursors.watched(given["self"], address)
 
-    module.CoreConnection.__init__ = initialise
+    return initialise
 
 
-def _sqlite3(module: Any) -> None:
-    """Nothing can make this driver speak to PostgreSQL, so the project's own file is refused."""
-    original = module.connect
+def _sqlite3(original: Any) -> Any:
+    """Nothing can make this driver speak to PostgreSQL, so the development file is refused."""
 
-    @functools.wraps(original)
     def connect(database: Any, *arguments: Any, **keywords: Any) -> Any:
-        if policy.current and (own := policy.current.owned(policy.sqlite_readings(database))):
-            raise policy.refuse_own("to open", own)
+        rules = policy.in_force()
+        if rules and (file := rules.development_at(policy.sqlite_readings(database))):
+            raise policy.refuse_development("to open", file)
         return original(database, *arguments, **keywords)
 
-    module.connect = connect
+    return connect

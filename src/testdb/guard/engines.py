@@ -11,7 +11,7 @@ from typing import Any
 
 from . import cursors, places, policy
 from .drivers import without_address
-from .patching import after_import
+from .patching import patch
 from .places import Place
 from .policy import BUILD, REFUSE, Policy
 
@@ -25,7 +25,7 @@ _abandoned = 0
 
 
 def install() -> None:
-    after_import("sqlalchemy.engine.create", _wrap_create_engine)
+    patch("sqlalchemy:create_engine", _redirecting)
 
 
 def usable(drivers: tuple[str, ...]) -> list[str]:
@@ -55,19 +55,19 @@ def _count_async_session(*_: Any) -> None:
     _abandoned += 1
 
 
-def _wrap_create_engine(module: Any) -> None:
-    original = module.create_engine
+def _redirecting(original: Any) -> Any:
+    if sys.modules["sqlalchemy"].__version__.startswith(("1.2.", "1.3.")):
+        return original  # its URLs are of another kind, so the drivers' patches have to do
 
-    @functools.wraps(original)
     def create_engine(url: Any, **options: Any) -> Any:
         from sqlalchemy import event
 
-        rules = policy.current
-        if not rules or (rules.mode != BUILD and not rules.own):
+        rules = policy.in_force()
+        if not rules or (rules.mode != BUILD and not rules.development):
             return original(url, **options)
         given = _parsed(url)
         readings = _readings(given, options.get("connect_args") or {})
-        own = rules.owned(readings)
+        development = rules.development_at(readings)
         is_async = bool(options.get("_is_async")) or _is_for_asyncio(given, sys._getframe(1))
         if rules.mode == BUILD and not _is_data_file(rules, given, readings):
             if readings:
@@ -79,17 +79,17 @@ def _wrap_create_engine(module: Any) -> None:
             if engine.dialect.is_async:
                 event.listen(engine, "connect", _count_async_session)
             event.listen(engine, "checkout", lambda *_: _used.add(engine))
-        elif own and rules.mode != REFUSE:
+        elif development and rules.mode != REFUSE:
             engine = original(_redirected(rules, given, options, is_async), **options)
         else:
             engine = original(url, **options)
-            if own:
-                event.listen(engine, "do_connect", functools.partial(_refuse, own))
-        if neighbours := policy.own_beside(_readings(engine.url, {})):
+            if development:
+                event.listen(engine, "do_connect", functools.partial(_refuse, development))
+        if neighbours := policy.development_beside(_readings(engine.url, {})):
             event.listen(engine, "before_cursor_execute", functools.partial(_spare, neighbours))
         return engine
 
-    module.create_engine = create_engine
+    return create_engine
 
 
 def _is_for_asyncio(url: Any, caller: Any) -> bool:
@@ -127,7 +127,8 @@ def _is_data_file(rules: Policy, url: Any, readings: list[Place]) -> bool:
     """A SQLite database that a migration reads, as opposed to one that settings fall back to."""
     if not url.drivername.startswith(places.SQLITE):
         return False
-    return rules.leaves_alone(readings) or bool(policy.running and not rules.owned(readings))
+    is_read_by_a_step = policy.running and not rules.development_at(readings)
+    return rules.leaves_alone(readings) or bool(is_read_by_a_step)
 
 
 def _redirected(target: Policy, given: Any, options: dict[str, Any], is_async: bool) -> Any:
@@ -167,10 +168,11 @@ def _confine(
     return cursors.confined(statement), parameters
 
 
-def _refuse(own: Place, *_: Any) -> None:
-    if policy.current:
-        raise policy.refuse_own("a connection to", own)
+def _refuse(development: Place, *_: Any) -> None:
+    if policy.in_force():
+        raise policy.refuse_development("a connection to", development)
 
 
 def _spare(neighbours: list[Place], connection: Any, cursor: Any, statement: str, *_: Any) -> None:
-    cursors.spare(neighbours, statement)
+    if policy.in_force():
+        cursors.spare(neighbours, statement)

@@ -20,7 +20,7 @@ PROBE = re.compile(r"testdbprobe\d+(user)?|471\d\d")
 
 
 class Policy(NamedTuple):
-    """In a build every connection leads to the target; in tests, only those to `own`."""
+    """In a build every connection leads to the target; in tests, only those to `development`."""
 
     mode: str
     host: str
@@ -29,7 +29,7 @@ class Policy(NamedTuple):
     password: str
     database: str
     options: dict[str, str]
-    own: list[str]  # the project's own databases
+    development: list[str]  # the databases that the project's settings lead to
     leave_alone: list[str]
     shell: dict[str, str]  # the PG* variables as they are when testdb is not there
     root: str
@@ -45,24 +45,25 @@ class Policy(NamedTuple):
     @classmethod
     def inherited(cls, variables: Mapping[str, str] = os.environ) -> Policy | None:
         with suppress(KeyError, TypeError, ValueError):
-            return cls(**json.loads(variables[VARIABLE]))
+            content = json.loads(variables[VARIABLE])
+            return cls(development=content.pop("own"), **content)
         return None
 
     def as_json(self) -> str:
-        return json.dumps(self._asdict())
+        """With the keys of earlier releases, since a subprocess may have one of them installed."""
+        content = self._asdict()
+        content["own"] = content.pop("development")
+        return json.dumps(content)
 
     @property
     def target(self) -> Place:
         parameters = {"host": self.host, "port": self.port, "dbname": self.database}
         return places.of_libpq({**self.options, **parameters}, {})[0]
 
-    def owned(self, readings: list[Place]) -> Place | None:
-        """The project's own database that one of these is, if any."""
-        for text in self.own:
-            own = places.parse(text)
-            if any(map(own.is_same, readings)):
-                return own
-        return None
+    def development_at(self, readings: list[Place]) -> Place | None:
+        """The development database that one of these is, if any."""
+        known = map(places.parse, self.development)
+        return next((place for place in known if any(map(place.is_same, readings))), None)
 
     def leaves_alone(self, readings: list[Place]) -> bool:
         return any(places.parse(text).is_same(r) for text in self.leave_alone for r in readings)
@@ -84,13 +85,20 @@ current: Policy | None = None
 running: str | None = None
 # While tests are only being listed: starts the server, and puts the real rules in place.
 on_demand: Callable[[], object] | None = None
+# Once a run has ended: its rules, if the code that is running is something that it left behind.
+of_leftovers: Callable[[], Policy | None] | None = None
 _noted: set[tuple[str, str]] = set()
+
+
+def in_force() -> Policy | None:
+    """The rules for the code that is running now."""
+    return current or (of_leftovers() if of_leftovers else None)
 
 
 def note(*entry: object) -> None:
     """Append to the trace. Subprocesses share it, and it survives `os._exit`."""
     line = json.dumps(entry) + "\n"
-    if current and (current.trace, line) not in _noted:
+    if current and (entry[0] == "refused" or (current.trace, line) not in _noted):
         _noted.add((current.trace, line))
         with suppress(OSError), open(current.trace, "ab", buffering=0) as trace:
             trace.write(line.encode())
@@ -101,34 +109,38 @@ def refuse(what: str, *advice: str) -> RefusedError:
     return RefusedError("\n  ".join([f"testdb refused {what}", *advice]))
 
 
-def refuse_own(doing: str, own: Place) -> RefusedError:
-    assert current
-    return refuse(f"{doing} {own}, the project's own database", current.advice)
+def refuse_development(doing: str, database: Place) -> RefusedError:
+    return refuse(f"{doing} {database}, the project's own database", _rules().advice)
+
+
+def _rules() -> Policy:
+    rules = in_force()
+    assert rules
+    return rules
 
 
 def readings(parameters: Mapping[str, Any]) -> list[Place]:
     """Where these parameters lead when testdb is not there, and where they lead now."""
-    assert current
     now = places.of_libpq(parameters, os.environ)
     if not any(parameters.get(name) for name in ("dbname", "database", "service")):
         return now  # it follows PGDATABASE, which testdb has set
-    return list(dict.fromkeys(places.of_libpq(parameters, current.shell) + now))
+    return list(dict.fromkeys(places.of_libpq(parameters, _rules().shell) + now))
 
 
-def own_beside(server: list[Place]) -> list[Place]:
-    """The project's own databases that a test could drop from a connection to this server."""
-    if not current or current.mode == BUILD or _is_testdbs_own():
+def development_beside(server: list[Place]) -> list[Place]:
+    """The development databases that a test could drop from a connection to this server."""
+    rules = in_force()
+    if not rules or rules.mode == BUILD or _is_testdbs_own():
         return []
-    own = [place for place in map(places.parse, current.own) if place.scheme == places.POSTGRESQL]
-    return [place for place in own if any(map(place.is_same_server, server))]
+    known = [p for p in map(places.parse, rules.development) if p.scheme == places.POSTGRESQL]
+    return [place for place in known if any(map(place.is_same_server, server))]
 
 
 def sqlite_readings(name: Any) -> list[Place]:
     """A relative path is the same setting from whichever of the project's folders it is read."""
-    assert current
-    folders = [os.getcwd()]
-    if (folders[0] + os.sep).startswith(os.path.join(current.root, "")):
-        folders.append(current.folder)
+    rules, folders = _rules(), [os.getcwd()]
+    if (folders[0] + os.sep).startswith(os.path.join(rules.root, "")):
+        folders.append(rules.folder)
     return [place for folder in folders if (place := places.of_sqlite(name, folder))]
 
 
@@ -143,30 +155,32 @@ def demand() -> None:
         start()
 
 
-def diverts(parameters: Mapping[str, Any]) -> bool:
-    """Whether a connection to PostgreSQL goes to the target instead. Raises if it is refused."""
+def diversion(parameters: Mapping[str, Any]) -> Policy | None:
+    """The rules whose target this connection goes to instead, if any. Raises if it is refused."""
     demand()
-    if not current:
-        return False
+    rules = in_force()
+    if not rules:
+        return None
     found = readings(parameters)
-    if current.mode == BUILD:
+    if rules.mode == BUILD:
         learn(found[0])
-        if not all(map(current.target.is_same, found)):  # as it is once its engine was redirected
+        if not all(map(rules.target.is_same, found)):  # as it is once its engine was redirected
             note_probes(places.POSTGRESQL, parameters)
-        return True
+        return rules
     if _is_testdbs_own():
-        return False
+        return None
     now = places.of_libpq(parameters, os.environ)
-    if now[0].database == NOT_STARTED:
-        return True
-    if all(map(current.target.is_same, now)):
-        return False
-    own = current.owned(found)
-    if not own:
+    # With no template, it is not known which of the databases are for development.
+    if now[0].database == NOT_STARTED or (rules.database == NOT_STARTED and rules.mode != OFF):
+        return rules
+    if all(map(rules.target.is_same, now)):
+        return None
+    development = rules.development_at(found)
+    if not development:
         note("connected", str(now[0]))
-    elif current.mode == REFUSE:
-        raise refuse_own("a connection to", own)
-    return own is not None
+    elif rules.mode == REFUSE:
+        raise refuse_development("a connection to", development)
+    return rules if development else None
 
 
 def note_probes(scheme: str, *parts: object) -> None:
@@ -185,14 +199,14 @@ def learn(place: Place) -> None:
     assert current
     if place.database in ("", current.database) or current.leaves_alone([place]):
         return
-    note("own", str(place))
-    if str(place) not in current.own:
-        current = current._replace(own=[*current.own, str(place)])
+    note("development", str(place))
+    if str(place) not in current.development:
+        current = current._replace(development=[*current.development, str(place)])
         os.environ[VARIABLE] = current.as_json()
 
 
 def _is_testdbs_own() -> bool:
-    """The project's own database may be the very one that testdb administers the server from."""
+    """A development database may be the very one that testdb administers the server from."""
     frame: Any = sys._getframe()
     while frame and frame.f_globals.get("__name__") != "testdb.servers.connecting":
         frame = frame.f_back

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import os
 import re
 import sys
@@ -10,8 +9,8 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
-from . import clients, policy
-from .patching import after_import
+from . import clients, leftovers, policy
+from .patching import patch
 from .policy import Policy
 
 # Read by testdb-guard.pth, which guards an interpreter even after a script has reset PYTHONPATH.
@@ -22,32 +21,30 @@ observers: list[Callable[[list[str] | str, Mapping[str, str], str], None]] = []
 
 
 def install() -> None:
-    after_import("subprocess", _wrap_popen)
+    patch("subprocess:Popen.__init__", _carrying_the_guard)
 
 
-def _wrap_popen(module: Any) -> None:
-    original = module.Popen.__init__
-
-    @functools.wraps(original)
+def _carrying_the_guard(original: Any) -> Any:
     def initialise(*arguments: Any, **keywords: Any) -> None:
         import inspect
 
         if policy.on_demand and _may_connect([*arguments[1:2], keywords.get("args")][0]):
             policy.demand()
-        rules = policy.current
+        rules = policy.in_force()
         if not rules or not rules.shims:  # there is nothing to keep a subprocess away from
             original(*arguments, **keywords)
             return
         call = inspect.signature(original).bind(*arguments, **keywords).arguments
         given = os.environ if call.get("env") is None else call["env"]
         environment = {os.fsdecode(name): os.fsdecode(value) for name, value in given.items()}
+        environment = leftovers.as_in_the_run(environment)
         call["env"] = {**environment, **carrying(rules, environment)}
         if not isinstance(call["args"], (str, bytes, os.PathLike)):
             call["args"] = list(call["args"])
         inspect_command(call["args"], call["env"], call.get("cwd"))
         original(**call)
 
-    module.Popen.__init__ = initialise
+    return initialise
 
 
 def _may_connect(command: Any) -> bool:

@@ -38,19 +38,39 @@ def write(folder: str, boot: str, path: str, python_programs: Iterable[str]) -> 
 
     Only programs that are on `path` get one, since scripts ask whether a program exists.
     """
-    os.mkdir(folder)
+    os.makedirs(folder, mode=0o700, exist_ok=True)
     if sys.platform == "win32":
         return
     words = {"shims": folder, "boot": boot, "python": sys.executable}
     quoted = {name: shlex.quote(word) for name, word in words.items()}
-    for kind, text, names in ((".client", _CLIENT, CLIENTS), (".python", _PYTHON, python_programs)):
-        script = os.path.join(folder, kind)
-        with open(script, "wb") as file:
-            file.write(os.fsencode((_HEAD + text).format(**quoted)))
-        os.chmod(script, 0o700)
-        for name in set(names):
-            if shutil.which(name, path=path):
-                os.link(script, os.path.join(folder, name))
+    for text, names in ((_CLIENT, CLIENTS), (_PYTHON, python_programs)):
+        for name in _present(names, path):
+            script = os.path.join(folder, name)
+            if not os.path.exists(script):
+                draft = f"{script}.{os.getpid()}"  # another run may be writing it too
+                with open(draft, "wb") as file:
+                    file.write(os.fsencode((_HEAD + text).format(**quoted)))
+                os.chmod(draft, 0o700)
+                os.replace(draft, script)
+
+
+def lasting(home: os.PathLike[str], boot: str, python_programs: Iterable[str]) -> str:
+    """A folder of shims that is never removed, since a test's subprocess may outlive its run."""
+    import hashlib
+    import tempfile
+
+    path = os.environ.get("PATH", os.defpath)
+    programs = _present([*CLIENTS, *python_programs], path)
+    content = repr([_HEAD, _CLIENT, _PYTHON, boot, sys.executable, programs])
+    folder = os.path.join(home, "shims", hashlib.sha256(content.encode()).hexdigest()[:16])
+    if os.pathsep in folder:  # which PATH cannot hold
+        folder = tempfile.mkdtemp(prefix="testdb-")
+    write(folder, boot, path, python_programs)
+    return folder
+
+
+def _present(programs: Iterable[str], path: str) -> list[str]:
+    return sorted({name for name in programs if shutil.which(name, path=path)})
 
 
 def python_programs(interpreter: str) -> list[str]:

@@ -6,6 +6,7 @@ pytest loads this in every project, so it does no more than find out whether tes
 import gc
 import re
 import sys
+import traceback
 from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager
 
@@ -13,7 +14,7 @@ import pytest
 
 from testdb.pytest_plugin import projects
 
-_LISTING = ("collectonly", "showfixtures", "show_fixtures_per_test", "markers")
+_LISTING = ("collectonly", "showfixtures", "show_fixtures_per_test", "markers", "help", "version")
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
@@ -37,7 +38,7 @@ def pytest_load_initial_conftests(
 ) -> Generator[None, object, None]:
     """Runs after the plugins that load .env files, and before all others and any conftest."""
     options = early_config.known_args_namespace
-    if options.no_testdb or options.help or options.version:
+    if options.no_testdb:
         yield
         return
     project = projects.choose(early_config)
@@ -46,18 +47,19 @@ def pytest_load_initial_conftests(
         yield
         return
     _check_pluggy()
+    until_exit = _is_the_whole_process()
     with _importing():
         from testdb.pytest_plugin import load_order
 
     def activate() -> Callable[[], None]:
         with _importing():
             from testdb.pytest_plugin import activation
-        return activation.activate(early_config, project, args)
+        return activation.activate(early_config, project, args, until_exit)
 
     def stand_in() -> Callable[[], None]:
         with _importing():
             from testdb.pytest_plugin import discovery
-        return discovery.stand_in(early_config, project, activate)
+        return discovery.stand_in(early_config, project, activate, until_exit)
 
     lists_only = any(getattr(options, name, False) for name in _LISTING)
     arguments = {"early_config": early_config, "parser": parser, "args": args}
@@ -65,6 +67,14 @@ def pytest_load_initial_conftests(
         early_config, arguments, stand_in if lists_only else activate
     ):
         yield
+
+
+def _is_the_whole_process() -> bool:
+    """As opposed to a call of `pytest.main()`, after which the calling program goes on."""
+    stack = [frame for frame, _ in traceback.walk_stack(sys._getframe())]
+    runs = [frame for frame in stack if frame.f_code.co_name == "_prepareconfig"]
+    starters = ("console_main", "_console_main", "executetask")  # the last starts an xdist worker
+    return len(runs) == 1 and any(frame.f_code.co_name in starters for frame in stack)
 
 
 def _check_pluggy() -> None:
@@ -84,8 +94,7 @@ def _check_pluggy() -> None:
 def _importing() -> Iterator[None]:
     """Without assertion rewriting, which compiles a plugin's whole package anew.
 
-    And without the garbage collector, since imports make no garbage. What they make lasts, so it is
-    kept out of later collections too.
+    And without the garbage collector, since imports make no garbage.
     """
     hooks = [
         finder for finder in sys.meta_path if type(finder).__name__ == "AssertionRewritingHook"
@@ -97,6 +106,5 @@ def _importing() -> Iterator[None]:
         yield
     finally:
         sys.meta_path[:0] = hooks
-        gc.freeze()
         if collects:
             gc.enable()

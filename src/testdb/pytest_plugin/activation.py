@@ -13,7 +13,7 @@ import pytest
 
 from testdb import settings
 from testdb.errors import TestdbError
-from testdb.guard.policy import Policy
+from testdb.guard.policy import AdviceError, Policy
 from testdb.isolation import Worker
 from testdb.progress import log
 from testdb.project import Project
@@ -26,7 +26,9 @@ from testdb.workspace import Workspace
 from testdb.workspace.process import pointing_at
 
 
-def activate(config: pytest.Config, project: Project, arguments: list[str]) -> Callable[[], None]:
+def activate(
+    config: pytest.Config, project: Project, arguments: list[str], until_exit: bool
+) -> Callable[[], None]:
     """Give this process its database. Returns the function that sets the variables."""
     resources = ExitStack()
     config.add_cleanup(resources.close)
@@ -48,7 +50,10 @@ def activate(config: pytest.Config, project: Project, arguments: list[str]) -> C
         raise pytest.UsageError(f"testdb: {error}\n  --no-testdb runs pytest without it.") from None
     if guard and label and (parent := Policy.inherited()):
         guard.join(parent)
-    resources.enter_context(pointing_at(worker.database, guard))
+    try:
+        resources.enter_context(pointing_at(worker.database, guard, until_exit))
+    except AdviceError as error:
+        raise pytest.UsageError(str(error)) from None
     variables = Variables(worker.database, workspace.settings.env, own, guard)
     if guard and guard.policy.django:
         from testdb.pytest_plugin import django

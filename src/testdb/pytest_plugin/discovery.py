@@ -1,6 +1,6 @@
 """Listing tests, as editors do on each save. No server starts unless something really connects.
 
-Until then the variables hold a stand-in address, which the guard redirects like the project's own.
+Until then the variables hold a stand-in address, which the guard redirects like a development one.
 """
 
 import os
@@ -12,18 +12,22 @@ import pytest
 from testdb import exports, settings
 from testdb.collection_cache import Outline
 from testdb.errors import TestdbError
-from testdb.guard import install, policy, programs
+from testdb.guard import install, policy, programs, shims
 from testdb.guard.policy import OFF, Policy
 from testdb.project import Project
 from testdb.pytest_plugin import fixtures
 from testdb.runner.context import BOOT
+from testdb.state import Checkout
 from testdb.urls import Address
 
 _STAND_IN = Address("127.0.0.1", 1, "testdb", "not-started", policy.NOT_STARTED)
 
 
 def stand_in(
-    config: pytest.Config, project: Project, activate: Callable[[], Callable[[], None]]
+    config: pytest.Config,
+    project: Project,
+    activate: Callable[[], Callable[[], None]],
+    until_exit: bool,
 ) -> Callable[[], None]:
     """Returns the function that sets the variables, as `activate` does."""
     try:
@@ -39,22 +43,16 @@ def stand_in(
 
     undo = ExitStack()
     config.add_cleanup(undo.close)
-    patch = undo.enter_context(pytest.MonkeyPatch.context())
-    original = dict(os.environ)
-    for name, value in (values | programs.carrying(rules, os.environ)).items():
-        patch.setenv(name, value)
+    shell = {name: os.environ.get(name) for name in (*values, policy.VARIABLE)}
 
     def start() -> None:
-        # A build, and the search for the project's own databases, need the shell as it was.
-        for name in (*values, policy.VARIABLE):
-            patch.delenv(name, raising=False)
-            if name in original:
-                patch.setenv(name, original[name])
+        install.set_variables(shell)  # a build needs them, and so does the guard
         setters.append(activate())
 
-    undo.callback(install.enforce, policy.current)
-    install.enforce(rules)
-    patch.setattr(policy, "on_demand", start)
+    variables = values | programs.carrying(rules, os.environ)
+    undo.enter_context(install.guarding(rules, variables, until_exit))
+    policy.on_demand = start
+    undo.callback(setattr, policy, "on_demand", None)
     config.pluginmanager.register(fixtures, "testdb-fixtures")
     return lambda: setters[-1]()
 
@@ -78,13 +76,13 @@ def _policy(project: Project, chosen: settings.Settings, outline: Outline) -> Po
         password=_STAND_IN.password,
         database=_STAND_IN.database,
         options={},
-        own=[] if chosen.guard == OFF else outline.own,
+        development=[] if chosen.guard == OFF else outline.own,
         leave_alone=outline.left_alone,
         shell={},
         root=str(project.root),
         folder=outline.folder or str(project.root),
         trace=os.devnull,
-        shims="",
+        shims="" if chosen.guard == OFF else shims.lasting(Checkout(project.root).folder, BOOT, []),
         boot=BOOT,
         django=outline.django,
         advice="",

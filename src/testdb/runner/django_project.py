@@ -9,8 +9,8 @@ import sys
 from contextlib import suppress
 from typing import Any
 
-from ..guard import policy
-from ..guard.django_settings import MARK
+from ..guard import django_settings, policy
+from ..guard.patching import patch
 from . import context, protocol
 from .protocol import ModelChange, ModelChanges, Progress, handles
 from .serve import tell
@@ -23,29 +23,28 @@ class _Ready(BaseException):
 @handles(protocol.LoadDjango)
 def load(manage_py: str, settings_module: str | None) -> None:
     import django
-    from django.core.management import ManagementUtility
 
-    def stop(utility: Any) -> None:
-        raise _Ready
+    def leaving(original: Any) -> Any:
+        def execute(utility: Any) -> None:
+            if is_loading:
+                raise _Ready
+            original(utility)
 
+        return execute
+
+    patch("django.core.management:ManagementUtility.execute", leaving)
+    patch("django.db.migrations.executor:MigrationExecutor.apply_migration", _naming)
     if settings_module:
         os.environ["DJANGO_SETTINGS_MODULE"] = settings_module
     sys.argv[:] = [manage_py, "migrate"]
-    ManagementUtility.execute, execute = stop, ManagementUtility.execute
-    try:
-        with suppress(_Ready):
-            runpy.run_path(manage_py, run_name="__main__")
-    finally:
-        ManagementUtility.execute = execute
+    is_loading = True
+    with suppress(_Ready):
+        runpy.run_path(manage_py, run_name="__main__")
+    is_loading = False
     django.setup()
-    _name_each_migration()
 
 
-def _name_each_migration() -> None:
-    from django.db.migrations.executor import MigrationExecutor
-
-    original = MigrationExecutor.apply_migration
-
+def _naming(original: Any) -> Any:
     def apply_migration(self: Any, state: Any, migration: Any, *rest: Any, **options: Any) -> Any:
         policy.running = str(migration)
         tell(Progress(f"migration {migration}"))
@@ -57,7 +56,7 @@ def _name_each_migration() -> None:
         policy.running = None
         return result
 
-    MigrationExecutor.apply_migration = apply_migration
+    return apply_migration
 
 
 def _file_of(thing: Any) -> str:
@@ -67,14 +66,13 @@ def _file_of(thing: Any) -> str:
 def _alias() -> str:
     from django.db import connections
 
-    ours = [alias for alias, settings in connections.settings.items() if settings.get(MARK)]
-    if not ours:
+    alias = django_settings.main_alias(connections.settings)
+    if not alias:
         raise policy.AdviceError(
             "Django's settings have no database",
             "Add one to DATABASES, or set DJANGO_SETTINGS_MODULE to settings that have one.",
         )
-    mirrors = [alias for alias in ours if connections.settings[alias]["TEST"]["MIRROR"]]
-    return "default" if "default" in ours else next(str(a) for a in ours if a not in mirrors)
+    return alias
 
 
 @handles(protocol.ConnectDjango)

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import configparser
 import os
 from typing import Any
 
 from ..guard import install as guard
 from ..guard import policy
-from ..guard.patching import after_import
+from ..guard.patching import patch
 from . import commands, inner_alembic, tracing, variables
 
 
@@ -17,16 +16,15 @@ def install() -> None:
         return
     guard.inherit()
     commands.install()
-    after_import("alembic.config", _tolerate_percent_signs)
-    after_import("alembic.runtime.migration", inner_alembic.watch)
-    _read_ini_files_as_saved()
+    patch("alembic.config:Config.set_section_option", _tolerating_percent_signs)
+    patch("alembic.runtime.migration:MigrationContext.run_migrations", inner_alembic.watching)
+    patch("configparser:RawConfigParser.read", _reading_as_saved)
     variables.install()
     tracing.install()
 
 
-def _tolerate_percent_signs(module: Any) -> None:
+def _tolerating_percent_signs(original: Any) -> Any:
     """env.py files hand URLs to the ini parser, to which `%40` in a password is an error."""
-    original = module.Config.set_section_option
 
     def set_section_option(self: Any, section: str, name: str, value: str) -> None:
         try:
@@ -34,18 +32,15 @@ def _tolerate_percent_signs(module: Any) -> None:
         except ValueError:
             original(self, section, name, value.replace("%", "%%"))
 
-    module.Config.set_section_option = set_section_option
+    return set_section_option
 
 
-def _read_ini_files_as_saved() -> None:
-    parser: Any = configparser.RawConfigParser
-    original = parser.read
-
+def _reading_as_saved(original: Any) -> Any:
     def read(self: Any, filenames: Any, encoding: str | None = None) -> list[str]:
         names = [filenames] if isinstance(filenames, (str, bytes, os.PathLike)) else filenames
         return [found for n in names for found in original(self, n, _encoding(n) or encoding)]
 
-    parser.read = read
+    return read
 
 
 def _encoding(path: Any) -> str | None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -11,10 +10,7 @@ from ..guard import policy
 from . import context, tracing
 
 
-def watch(module: Any) -> None:
-    original = module.MigrationContext.run_migrations
-
-    @functools.wraps(original)
+def watching(original: Any) -> Any:
     def run_migrations(self: Any, **options: Any) -> None:
         policy.note("version table", self.version_table)
         target = self.opts.get("target_metadata")
@@ -23,7 +19,7 @@ def watch(module: Any) -> None:
                 _note_models(list(target) if isinstance(target, (list, tuple)) else [target])
         original(self, **options)
 
-    module.MigrationContext.run_migrations = run_migrations
+    return run_migrations
 
 
 def _note_models(metadatas: list[Any]) -> None:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import functools
 import inspect
-import logging.config
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -18,6 +17,7 @@ from alembic.runtime.migration import MigrationStep
 from alembic.script import ScriptDirectory
 
 from ..guard import policy
+from ..guard.patching import patch
 from . import alchemy_config, context, flask_app, hosting, protocol, sessions
 from .protocol import History, Migrated, Progress, handles
 from .serve import tell
@@ -126,8 +126,7 @@ def load(
 ) -> None:
     """Read the project's Alembic config."""
     global environment
-    # It would fail with no ini file, and may write log files into the checkout.
-    logging.config.fileConfig = lambda *_, **__: None
+    patch("logging.config:fileConfig", lambda _: lambda *_, **__: None)
     options = argparse.Namespace(x=x, cmd=(command.upgrade, [], []), revision="heads")
     options.__dict__.update(autogenerate=False, sql=False, tag=None, quiet=False, raiseerr=True)
     files: dict[str, Any] = {"file_": ini}

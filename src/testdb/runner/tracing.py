@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import functools
-import importlib.machinery
 import os
 import sys
 import threading
@@ -12,7 +10,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from ..guard import policy
-from ..guard.patching import after_import
+from ..guard.patching import patch
 from . import context, digests
 
 _SYSTEM = ("/proc/", "/sys/", "/dev/", "/etc/", "/usr/", "/lib", "/run/", "/System/", "/Library/")
@@ -27,9 +25,10 @@ def install() -> None:
     for name, module in list(sys.modules.items()):
         if "." not in name and not name.startswith("_"):  # as `.pth` files load `_distutils_hack`
             _note_library(getattr(module, "__file__", None) or "")
-    _compile_from_source()
-    _watch_looks()
-    after_import("importlib.metadata", _watch_entry_points)
+    patch("importlib.machinery:SourceFileLoader.get_code", _compiling_from_source)
+    patch("importlib.metadata:entry_points", _watching_entry_points)
+    for name in ("stat", "lstat", "access"):
+        patch(f"os:{name}", _watching_looks)
     sys.meta_path.append(_MissingModules())
     sys.addaudithook(_audit)
 
@@ -133,17 +132,15 @@ class _MissingModules:
                 _record("exists", f"{stem}.py")
 
 
-def _compile_from_source() -> None:
+def _compiling_from_source(original: Any) -> Any:
     """A .pyc passes as current after an edit that keeps the file's size and second."""
-    loader: Any = importlib.machinery.SourceFileLoader
-    original = loader.get_code
 
     def get_code(self: Any, name: str) -> Any:
         if not context.is_projects(self.path):
             return original(self, name)
         return self.source_to_code(self.get_data(self.path), self.path)
 
-    loader.get_code = get_code
+    return get_code
 
 
 class _Look:
@@ -158,32 +155,29 @@ class _Look:
         return self._original(path, *arguments, **keywords)
 
 
-def _watch_looks() -> None:
+def _watching_looks(original: Any) -> Any:
     """No audit event tells of `os.path.exists`, or of the last step of a `glob`."""
     import glob
     import pathlib
 
+    look: Any = _Look(original)
+    name = original.__name__
     abilities = (os.supports_fd, os.supports_dir_fd, os.supports_follow_symlinks)
-    holders = [getattr(pathlib, "_NormalAccessor", None), getattr(glob, "_StringGlobber", None)]
-    for name in ("stat", "lstat", "access"):
-        original = getattr(os, name)
-        wrapper: Any = _Look(original)
-        for able in (*abilities, os.supports_effective_ids):
-            if original in able:
-                able.add(wrapper)
-        for holder in (os, *holders):
-            if getattr(holder, name, None) is original:
-                setattr(holder, name, wrapper)
+    for able in (*abilities, os.supports_effective_ids):
+        if original in able:
+            able.add(look)
+    for holder in (getattr(pathlib, "_NormalAccessor", 0), getattr(glob, "_StringGlobber", 0)):
+        if getattr(holder, name, None) is original:
+            setattr(holder, name, look)
+    return look
 
 
-def _watch_entry_points(module: Any) -> None:
+def _watching_entry_points(original: Any) -> Any:
     """A project that looks for plugins depends on which libraries are installed at all."""
-    original = module.entry_points
 
-    @functools.wraps(original)
     def entry_points(*arguments: Any, **keywords: Any) -> Any:
         if context.is_projects(next(context.callers()).f_code.co_filename):
             policy.note("plugins", "installed")
         return original(*arguments, **keywords)
 
-    module.entry_points = entry_points
+    return entry_points

@@ -7,14 +7,13 @@ those files mention counts. The fingerprint works out the last two.
 
 from __future__ import annotations
 
-import functools
 import os
 import sys
 from types import FrameType
 from typing import Any
 
 from ..guard import policy
-from ..guard.patching import after_import
+from ..guard.patching import patch
 from . import context
 from .tracing import is_paused, paused
 
@@ -28,28 +27,36 @@ unset_variables: list[str] = []  # that the project asked for, in order
 fields: dict[str, tuple[str, Any]] = {}
 
 
-def install() -> None:
-    environ: Any = type(os.environ)
-    get, iterate = environ.__getitem__, environ.__iter__
-    copying: set[tuple[object, int]] = set()  # instructions that go through all of os.environ
+_copying: set[tuple[object, int]] = set()  # instructions that go through all of os.environ
 
+
+def install() -> None:
+    patch("os:_Environ.__iter__", _watching_copies)
+    patch("os:_Environ.__getitem__", _watching_reads)
+    for module in ("pydantic_settings.main", "pydantic.env_settings", "pydantic.v1.env_settings"):
+        patch(f"{module}:BaseSettings.__init__", _watching_settings_classes)
+
+
+def _watching_copies(original: Any) -> Any:
     def __iter__(self: Any) -> Any:
         if frame := _asker():
-            copying.add((frame.f_code, frame.f_lasti))
+            _copying.add((frame.f_code, frame.f_lasti))
             _note_copy(frame)
-        return iterate(self)
+        return original(self)
 
+    return __iter__
+
+
+def _watching_reads(original: Any) -> Any:
     def __getitem__(self: Any, name: Any) -> Any:
         direct = sys._getframe(1).f_code.co_name != "__iter__" and isinstance(name, (str, bytes))
         frame = _asker() if direct else None
-        if frame and (frame.f_code, frame.f_lasti) not in copying:
+        if frame and (frame.f_code, frame.f_lasti) not in _copying:
             with paused():
                 _note_read(frame, os.fsdecode(name), is_set=name in self)
-        return get(self, name)
+        return original(self, name)
 
-    environ.__iter__, environ.__getitem__ = __iter__, __getitem__
-    for module in ("pydantic_settings.main", "pydantic.env_settings", "pydantic.v1.env_settings"):
-        after_import(module, _watch_settings_classes)
+    return __getitem__
 
 
 def _asker() -> FrameType | None:
@@ -82,13 +89,9 @@ def _note_copy(frame: FrameType) -> None:
             policy.note("variables", prefix.upper())
 
 
-def _watch_settings_classes(module: Any) -> None:
+def _watching_settings_classes(original: Any) -> Any:
     """pydantic copies all of the environment, so take the names from the fields."""
-    original = getattr(module, "BaseSettings", None) and module.BaseSettings.__init__
-    if not original:
-        return
 
-    @functools.wraps(original)
     def initialise(self: Any, /, *arguments: Any, **keywords: Any) -> None:
         config = _config_of(type(self), keywords)
         for name, variables in _variables_of(type(self), config).items():
@@ -104,7 +107,7 @@ def _watch_settings_classes(module: Any) -> None:
                 fields[key.lower()] = (variables[0], _fields_of(type(self))[name])
         original(self, *arguments, **keywords)
 
-    module.BaseSettings.__init__ = initialise
+    return initialise
 
 
 def _note_nested(start: str, name: str, field: Any) -> None:

@@ -60,6 +60,8 @@ class Build:
         self._aimed = self._loaded = False
 
     def aim(self, target: Target) -> None:
+        if self._runner and not self._runner.is_alive:
+            self.close()  # the next request starts another
         self.target, self._aimed = target, False
         connect = partial(connect_to, target.admin, target.database)
         self._watchdog = Watchdog(connect, self.plan.settings.timeout)
@@ -107,7 +109,7 @@ class Build:
     def found_own_databases(self) -> own_databases.Own:
         """Where the project's code would have connected, and what its settings name."""
         guard = self._runner.guard if self._runner else None
-        seen, read = (guard.noted("own"), guard.noted("file")) if guard else ([], [])
+        seen, read = (guard.noted("development"), guard.noted("file")) if guard else ([], [])
         dotenvs = [path for path in map(Path, read) if _DOTENV.fullmatch(path.name)]
         named = own_databases.named(self.plan, dotenvs)
         found = own_databases.merged(self.plan, dict.fromkeys(seen, True), named)

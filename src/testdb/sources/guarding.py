@@ -23,13 +23,13 @@ class GuardFolder:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
         self.path = Path(tempfile.mkdtemp(prefix="testdb-"))
-        self._shims = ""
+        self.shims = ""
         self._read_up_to = 0
         self._entries: list[list[Any]] = []
 
     def add_shims(self, path: str, python_programs: Iterable[str]) -> None:
-        self._shims = str(self.path / "bin")
-        shims.write(self._shims, context.BOOT, path, python_programs)
+        self.shims = str(self.path / "bin")
+        shims.write(self.shims, context.BOOT, path, python_programs)
 
     def policy(self, mode: str, target: Address, own: Iterable[str], advice: str) -> Policy:
         return Policy(
@@ -40,13 +40,13 @@ class GuardFolder:
             password=target.password,
             database=target.database,
             options=dict(target.options),
-            own=list(own),
+            development=list(own),
             leave_alone=list(map(str, own_databases.left_alone(self._plan))),
             shell=own_databases.shell_defaults(),
             root=str(self._plan.root),
             folder=os.path.realpath(self._plan.folder),
             trace=str(self.path / "trace"),
-            shims=self._shims,
+            shims=self.shims,
             boot=context.BOOT,
             django=self._plan.source.is_django,
             advice=advice,

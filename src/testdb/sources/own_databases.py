@@ -43,7 +43,7 @@ def shell_defaults() -> dict[str, str]:
 def named(plan: Plan, dotenvs: Iterable[Path] = ()) -> Own:
     """What the shell, the .env files and Alembic's config name."""
     inherited = Policy.inherited()
-    own = dict.fromkeys(inherited.own if inherited else [], False)
+    own = dict.fromkeys(inherited.development if inherited else [], False)
     own |= {str(place): False for url in plan.source.urls() for place in of_url(url, plan.folder)}
     exported = list(of_url(os.environ.get("TESTDB_URL", ""), plan.folder))
     for _, place in in_variables(plan, os.environ, any_name=False):

@@ -49,7 +49,7 @@ class Runner:
         self._password = self.last_progress = ""
         self.guard = GuardFolder(plan)
         self._output = self.guard.path / "output"
-        self._read_up_to = 0
+        self._read_up_to = self._refusals = 0
         self._messages: queue.SimpleQueue[protocol.Message | None] = queue.SimpleQueue()
         preload = list(plan.source.preload)
         if preload:
@@ -87,7 +87,7 @@ class Runner:
         """From now on, every connection that the project opens goes to `target`."""
         self._password = target.password
         variables = exports.variables(target, driver, self._plan.settings.env, os.environ)
-        own = [*self._policy.own, *self.guard.noted("own")]
+        own = [*self._policy.development, *self.guard.noted("development")]
         rules = self.guard.policy(policy.BUILD, target, own, _DATA_FILE)
         rules = rules._replace(reused_roles=roles.reused, protected_roles=roles.protected)
         variables[policy.VARIABLE] = rules.as_json()
@@ -96,6 +96,18 @@ class Runner:
 
     def ask(self, request: protocol.Request[A], on_wait: Callable[[], None]) -> A:
         """`on_wait` is called every so often until the answer comes."""
+        try:
+            answer = self._exchange(request, on_wait)
+        except BaseException:
+            self._kill()  # or its answer would be taken for that of the next request
+            raise
+        return cast(A, self._conclude(answer))
+
+    @property
+    def is_alive(self) -> bool:
+        return self._process.poll() is None
+
+    def _exchange(self, request: protocol.Message, on_wait: Callable[[], None]) -> protocol.Message:
         assert self._process.stdin
         with suppress(OSError):  # its death is reported below
             self._process.stdin.write(protocol.encode(request).encode() + b"\n")
@@ -105,7 +117,7 @@ class Runner:
             try:
                 message = self._messages.get(timeout=0.2)
             except queue.Empty:
-                if self._process.poll() is None:
+                if self.is_alive:
                     continue
                 message = None
             if message is None:
@@ -116,17 +128,18 @@ class Runner:
             elif isinstance(message, protocol.Caution):
                 progress.log.warning("%s", message.text)
             else:
-                return cast(A, self._conclude(message))
+                return message
 
     def _conclude(self, answer: protocol.Message) -> object:
         output = self._new_output()
         traceback = answer.traceback if isinstance(answer, Failure) else ""
         for text in filter(None, (output, traceback)):
             progress.log.debug("%s", redact(text.rstrip(), self._password))
-        for kind, what, *lines in self.guard.trace():
-            if kind == "refused":
-                reason = "A build may only change the test database."
-                raise BuildError(f"refused {what}", reason, *(lines or _USE_THE_VARIABLES))
+        refusals = [entry[1:] for entry in self.guard.trace() if entry[0] == "refused"]
+        new, self._refusals = refusals[self._refusals :], len(refusals)
+        for what, *lines in new:
+            reason = "A build may only change the test database."
+            raise BuildError(f"refused {what}", reason, *(lines or _USE_THE_VARIABLES))
         if isinstance(answer, protocol.Advice):
             raise BuildError(answer.summary, *answer.details)
         if isinstance(answer, Failure):
@@ -150,16 +163,19 @@ class Runner:
         self._read_up_to += len(text)
         return text.decode(errors="replace")
 
-    def close(self) -> None:
+    def _kill(self) -> None:
         with suppress(OSError):
             if sys.platform == "win32":
                 self._process.kill()
             else:
                 os.killpg(self._process.pid, signal.SIGKILL)
+        self._process.wait()
+
+    def close(self) -> None:
+        self._kill()
         with suppress(OSError):
             assert self._process.stdin
             self._process.stdin.close()
-        self._process.wait()
         self.guard.close()
 
 

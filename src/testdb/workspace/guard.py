@@ -10,6 +10,7 @@ from testdb.errors import ServerError
 from testdb.guard import places, programs, shims
 from testdb.guard.places import Place
 from testdb.guard.policy import OFF, REFUSE, Policy
+from testdb.runner.context import BOOT
 from testdb.sources import own_databases
 from testdb.sources.guarding import GuardFolder
 from testdb.sources.plan import Plan
@@ -92,14 +93,14 @@ class Guard:
         self._folder = GuardFolder(plan)
         if urls:
             python = shims.python_programs(str(plan.interpreter.program)) if shell else []
-            self._folder.add_shims(os.environ.get("PATH", os.defpath), python)
+            self._folder.shims = shims.lasting(plan.checkout.folder, BOOT, python)
         advice = own.advice() if urls else ""
         self.policy = self._folder.policy(plan.settings.guard, target, urls, advice)
 
     def join(self, parent: Policy) -> None:
         """Be one worker of the parent's run: report to it, and keep out of its database."""
-        own = [*self.policy.own, str(parent.target)]
-        self.policy = self.policy._replace(trace=parent.trace, own=own)
+        spared = [*self.policy.development, str(parent.target)]
+        self.policy = self.policy._replace(trace=parent.trace, development=spared)
 
     def variables(self) -> dict[str, str]:
         """What puts a Python subprocess under the guard."""

@@ -1,8 +1,7 @@
 """Points this very process at a database: by its variables, and by the guard."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 
 from testdb import exports
 from testdb.databases.handles import Database
@@ -10,25 +9,11 @@ from testdb.guard import install, policy
 from testdb.workspace.guard import Guard
 
 
-@contextmanager
-def pointing_at(database: Database, guard: Guard | None) -> Iterator[None]:
+def pointing_at(
+    database: Database, guard: Guard | None, until_exit: bool = False
+) -> AbstractContextManager[None]:
     removed = [name for name in os.environ if exports.MISLEADING.fullmatch(name)]
     changes: dict[str, str | None] = dict.fromkeys([*removed, policy.VARIABLE])
     changes.update(exports.native(database.env))
     changes.update(guard.variables() if guard else {})
-    before, rules = {name: os.environ.get(name) for name in changes}, policy.current
-    _apply(changes)
-    install.enforce(guard.policy if guard else None)
-    try:
-        yield
-    finally:
-        _apply(before)
-        install.enforce(rules)
-
-
-def _apply(changes: dict[str, str | None]) -> None:
-    for name, value in changes.items():
-        if value is None:
-            os.environ.pop(name, None)
-        else:
-            os.environ[name] = value
+    return install.guarding(guard.policy if guard else None, changes, until_exit)

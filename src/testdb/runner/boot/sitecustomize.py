@@ -50,5 +50,9 @@ if __name__ == "__main__":
     _load("runner." + sys.argv[1])["main"]()
 else:
     if sys.hexversion >= 0x03090000:
-        _guard()
+        try:
+            _guard()
+        except Exception as error:  # which Python would only print, and then go on unguarded
+            sys.stderr.write("testdb: " + str(error) + "\n")
+            os._exit(2)
     _run_the_one_we_hide()

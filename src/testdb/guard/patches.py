@@ -1,0 +1,63 @@
+"""Every change that testdb makes to other people's code, and why. `patching` allows no other.
+
+A name is a module, and the path to a function or method in it.
+"""
+
+_CONNECTS = "Sends a connection to a development database to the test database."
+_STARTS_A_PROGRAM = "Refuses a program that a finished run would start without its variables."
+
+STATEMENTS = (
+    *(f"psycopg:{kind}Cursor.execute{many}" for kind in ("", "Async") for many in ("", "many")),
+    *(f"asyncpg:Connection.{name}" for name in ("execute", "executemany", "prepare")),
+    *(f"asyncpg:Connection.{name}" for name in ("fetch", "fetchrow", "fetchval")),
+    *(f"pg8000.core:CoreConnection.execute_{name}" for name in ("simple", "unnamed")),
+    "pg8000.core:CoreConnection.prepare_statement",
+)
+
+# Safety depends on these. If a library has moved one, importing that library fails.
+REQUIRED = {
+    "psycopg:Connection.connect": _CONNECTS,
+    "psycopg:AsyncConnection.connect": _CONNECTS,
+    "psycopg:connect": _CONNECTS,
+    "psycopg2:connect": _CONNECTS,
+    "asyncpg:connect": _CONNECTS,
+    "pg8000.core:CoreConnection.__init__": _CONNECTS,
+    "sqlite3:connect": "Refuses the development database's file.",
+    "sqlalchemy:create_engine": "Gives an engine for a development database the test database.",
+    **dict.fromkeys(STATEMENTS, "Checks SQL that could reach another database on the server."),
+    "subprocess:Popen.__init__": "Hands the guard on to a subprocess, and checks psql's aim.",
+    "threading:Thread.start": "Notes the threads that a run leaves to its calling program.",
+    "os:system": _STARTS_A_PROGRAM,
+    "multiprocessing.util:spawnv_passfds": _STARTS_A_PROGRAM,
+    "django.db.utils:ConnectionHandler.configure_settings": "Points DATABASES at testdb.",
+    "django.db.backends.base.creation:BaseDatabaseCreation.create_test_db": "Skips migrating.",
+    "django.db.backends.base.creation:BaseDatabaseCreation.clone_test_db": "Asks testdb for one.",
+    "django.db.backends.base.creation:BaseDatabaseCreation.get_test_db_clone_settings": "Names it.",
+    "django.db.backends.base.creation:BaseDatabaseCreation.destroy_test_db": "Leaves it to testdb.",
+    "django.test.testcases:TransactionTestCase._fixture_setup": "Tells testdb that it may commit.",
+    "django.test.testcases:TransactionTestCase._fixture_teardown": "Restores, and does not flush.",
+    "django.test.testcases:TransactionTestCase._reset_sequences": "Minds the rows that are left.",
+}
+
+_LOOKS_FOR_A_FILE = "Records a file that was looked for. Python has no audit event for that."
+_READS_SETTINGS = "Records the variables of a settings class, which copies the whole environment."
+
+# These are made only in a build's own processes, and only in the libraries that have them.
+IN_BUILDS = {
+    "os:stat": _LOOKS_FOR_A_FILE,
+    "os:lstat": _LOOKS_FOR_A_FILE,
+    "os:access": _LOOKS_FOR_A_FILE,
+    "os:_Environ.__getitem__": "Records a variable that was read.",
+    "os:_Environ.__iter__": "Records that the environment was copied.",
+    "pydantic_settings.main:BaseSettings.__init__": _READS_SETTINGS,
+    "pydantic.env_settings:BaseSettings.__init__": _READS_SETTINGS,
+    "pydantic.v1.env_settings:BaseSettings.__init__": _READS_SETTINGS,
+    "importlib.machinery:SourceFileLoader.get_code": "Passes over a .pyc, which may be stale.",
+    "importlib.metadata:entry_points": "Records that the project looks for plugins.",
+    "configparser:RawConfigParser.read": "Reads an ini file in the encoding that it was saved in.",
+    "logging.config:fileConfig": "Does nothing: it needs an ini file, and may write log files.",
+    "alembic.config:Config.set_section_option": "Accepts a `%` in the test database's URL.",
+    "alembic.runtime.migration:MigrationContext.run_migrations": "Learns what `command` migrates.",
+    "django.core.management:ManagementUtility.execute": "Leaves manage.py once it is set up.",
+    "django.db.migrations.executor:MigrationExecutor.apply_migration": "Names the one that runs.",
+}
