@@ -74,6 +74,15 @@ def test_any_text_splits_into_its_own_pieces_or_is_refused(script):
             assert statement.text[0] in script.split("\n")[statement.line - 1]
 
 
+@given(noise, noise)
+def test_an_insert_ends_where_any_other_statement_would(one, other):
+    def ends(word):
+        with suppress(SplitError):
+            return [len(s.text) for s in statements(f"{word} {one}{other};END".replace("(", ""))]
+
+    assert ends("INSERT") == ends("SELECT")
+
+
 def test_statements_and_rows_may_be_longer_than_what_is_read_at_once():
     body, rows = "a;\n" * 2500, "it's\n" * 2500
     script = f"SELECT $${body}$$;\nCOPY t FROM stdin; SELECT 2;\n{rows}\\.\nSELECT 3"

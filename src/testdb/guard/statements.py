@@ -14,12 +14,11 @@ from ..sql.code import Code
 from ..sql.commands import Edit, UnreadableError, commands, rewrite
 from ..sql.tokens import QUOTED_NAME, WORD, Token, quote_name
 
-# Most statements are let through without being read. These two never let a command below pass.
-_ONE_QUERY = re.compile(r"(?i)\s*(SELECT|INSERT|UPDATE|DELETE|WITH)\s[^;]*\Z")
-_WORTH_A_LOOK = re.compile(
-    r"(?i)\b(DATABASE|SYSTEM|ROLE|USER|GROUP|OWNED|GRANT|REVOKE|TABLESPACE|SUBSCRIPTION|COPY"
-    r"|DO|FUNCTION|PROCEDURE)\b"
+# Most texts pass unread: no statement in them begins like those below, or they lack the words.
+_MAY_BEGIN = re.compile(
+    r"(?i);\s*(--|/\*|ALTER|CREATE|DROP|GRANT|REVOKE|REASSIGN|COMMENT|SECURITY|COPY|DO)"
 )
+_WORTH_A_LOOK = "DATABASE|SYSTEM|ROLE|USER|GROUP|OWNED|GRANT|REVOKE|TABLESPACE|SUBSCRIPTION|COPY"
 
 _ROLE = "{ROLE|GROUP|USER !MAPPING}"
 _LABEL = "{COMMENT|SECURITY LABEL [FOR provider]} ON"
@@ -66,7 +65,7 @@ def confine(
     dropping one becomes altering it. `protected` roles are someone else's. It is None on a server
     that belongs to testdb.
     """
-    if _is_ordinary(statement):
+    if not _may_have(_WORTH_A_LOOK, statement):
         return statement
     theirs = {*(protected or ()), *_ANYONE}
 
@@ -89,23 +88,26 @@ def confine(
 
 
 def roles_created(statement: str) -> list[str]:
-    return _named(statement, f"CREATE {_ROLE} name")
+    return (
+        _named(statement, f"CREATE {_ROLE} name") if _may_have("ROLE|USER|GROUP", statement) else []
+    )
 
 
 def databases_changed(statement: str) -> list[str]:
-    return _named(statement, "{DROP|ALTER} DATABASE [IF EXISTS] name")
+    changes = "{DROP|ALTER} DATABASE [IF EXISTS] name"
+    return _named(statement, changes) if _may_have("DATABASE", statement) else []
 
 
 def _named(statement: str, synopsis: str) -> list[str]:
-    if _is_ordinary(statement):
-        return []
     matches = (command.match(synopsis) for command in commands(statement, routines=True))
     names = (found["name"].tokens[0] for found in matches if found)
     return list(dict.fromkeys(name.value for name in names if _is_spelled_out(name)))
 
 
-def _is_ordinary(statement: str) -> bool:
-    return bool(_ONE_QUERY.match(statement)) or not _WORTH_A_LOOK.search(statement)
+def _may_have(words: str, text: str) -> bool:
+    """In a body, escapes could hide the words."""
+    pattern = rf"(?i)\b({words}|DO|FUNCTION|PROCEDURE)\b"
+    return bool(_MAY_BEGIN.search(f";{text}") and re.search(pattern, text))
 
 
 def _is_spelled_out(name: Token) -> bool:

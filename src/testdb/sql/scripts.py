@@ -17,7 +17,12 @@ _MARKER = re.compile(
 )
 # psql's commands are not SQL. One ends with its line, or at a backslash that is not quoted.
 _PSQL_COMMAND = re.compile(r"""\\[\\;]|\\(?:'(?:[^'\\\n]|\\.)*'?|"[^"\n]*"?|[^\\\n])*""")
-_END_OF_ROWS = re.compile(r"(?m)^\\\.[ \t\r]*$\n?")
+# Most of a dump is INSERTs with nothing in them that could hide their end, and these go unread.
+_PLAIN = r"""[^;'"$\\/-]*"""
+_PLAIN_INSERT = re.compile(
+    rf"""(?i)INSERT\s{_PLAIN}(?:(?:'[^'\\]*'|"[^"]*"|-(?!-)|/(?!\*)){_PLAIN})*(?=;|\Z)"""
+)
+_END_OF_ROWS = re.compile(r"(?m)\\(?<=^\\)\.[ \t\r]*$\n?")
 _LINES_AT_ONCE = 1000
 
 
@@ -26,7 +31,7 @@ class Statement(NamedTuple):
 
     text: str
     line: int
-    code: Code
+    code: Code  # of an INSERT, perhaps only that word
     rows: Iterator[str] | None = None  # the data of COPY ... FROM STDIN, read as it is used
 
 
@@ -68,8 +73,8 @@ def _next_piece(text: str, start: int, standard_strings: bool) -> tuple[list[Tok
         return [], len(text)
     if first.kind == COMMENT:
         return [first] if first.text.startswith("--") else [], first.end
-    if command := _PSQL_COMMAND.match(text, first.start):
-        return [first], command.end()
+    if whole := _PSQL_COMMAND.match(text, first.start) or _PLAIN_INSERT.match(text, first.start):
+        return [first], whole.end()
     run, closer = next_statement(chain([first], stream), interrupts=_interrupts)
     return run, closer.start if closer else len(text)
 
@@ -90,9 +95,11 @@ class _Script:
         return self.position < len(self.text) or self.read()
 
     def read(self) -> bool:
-        """At least as much again as is left, so that a long statement is not read over and over."""
+        """Several times what is left, so that a long statement is not read over and over."""
         left, more = self.text[self.position :], ""
-        while len(more) <= len(left) and (lines := "".join(islice(self._lines, _LINES_AT_ONCE))):
+        while len(more) <= 4 * len(left) and (
+            lines := "".join(islice(self._lines, _LINES_AT_ONCE))
+        ):
             more += lines
         if more:
             self.text, self.position = left + more, 0
