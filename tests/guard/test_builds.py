@@ -265,3 +265,5 @@ def test_a_psql_script_is_read_as_psql_reads_it(hosted, server):
     for line in ("\\echo don't\nALTER DATABASE others SET work_mem = 77;", "SELECT 1 \\c others"):
         hosted.write("s.sql", harmless + line)
         assert "refused a psql script" in hosted.error("up")
+    hosted.write("s.sql", "SELECT 'CREATE DATABASE more' \\gexec")
+    assert "refused CREATE DATABASE" in hosted.error("up")

@@ -94,7 +94,7 @@ def test_what_can_be_is_aimed_at_the_test_database(statement, aimed):
         "DO $$ BEGIN FOR n IN 1..2 LOOP {}; END LOOP; EXCEPTION WHEN others THEN END $$",
         "DO $$ BEGIN EXECUTE /* ' */ pg_catalog.format($q${}$q$, 1); END $$",
         "DO 'BEGIN EXECUTE ''{}'' || x; END'",
-        "DO $$ DECLARE q text := '{}'; BEGIN EXECUTE q; END $$",
+        "DO $$ DECLARE q varchar(99) := '{}'; BEGIN EXECUTE q; END $$",
         "CREATE FUNCTION f(a text = 'x') RETURNS void LANGUAGE sql AS '{}'",
         "CREATE OR REPLACE PROCEDURE p() AS $$ BEGIN {}; END $$ LANGUAGE plpgsql",
     ],

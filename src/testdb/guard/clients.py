@@ -8,6 +8,7 @@ import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 
+from ..sql.code import Code
 from ..sql.scripts import SplitError, split
 from . import cursors, places, policy
 from .policy import BUILD
@@ -66,13 +67,18 @@ def _lines(path: str) -> Iterator[str]:
 
 def _check_script(lines: Iterable[str]) -> None:
     settings = ["on"]  # of standard_conforming_strings, so far
+    previous = Code([])
     with suppress(SplitError):  # the server refuses that last statement
         for statement in split(lines, lambda: settings[-1] not in ("off", "false", "no", "0")):
             if re.match(r"\\c(onnect)?\s+(?!-\s|-$|:)\S", statement.text):
                 raise policy.refuse("a psql script that connects to another database")
             if found := statement.code.match(_SETS_STRINGS):
                 settings.append(found["value"].value.lower())
+            if statement.text.startswith("\\gexec"):  # it runs what the query before it selects
+                for string in previous.find_all("SELECT [FORMAT (] text"):
+                    _check_sql(string["text"].value)
             _check_sql(statement.text)
+            previous = statement.code
 
 
 def _check_sql(text: str) -> None:

@@ -17,7 +17,7 @@ Edit = tuple[int, int, str]  # from where to where, and the new text
 
 _DEEPEST = 8  # each level is read anew, so the time is linear only if there is a limit
 _TEXT = "[(] [[PG_CATALOG .] FORMAT (] text"
-_ASSIGNS = f"[DECLARE] variable [CONSTANT] [TEXT|VARCHAR] {{:=|=|DEFAULT}} {_TEXT}"
+_ASSIGNS = f"[DECLARE] variable ... {{:=|=|DEFAULT}} {_TEXT}"
 _DO = "DO [LANGUAGE language] text"
 _OUTSIDE_TRANSACTIONS = (
     "{BEGIN|START|VACUUM|CLUSTER|CALL|DISCARD} | {CREATE [UNIQUE]|DROP} INDEX CONCURRENTLY"
