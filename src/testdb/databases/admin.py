@@ -9,7 +9,7 @@ from typing import Any
 import psycopg
 from psycopg import sql
 
-from testdb import clock
+from testdb import clock, threads
 from testdb.errors import ServerError, redact
 from testdb.progress import log
 from testdb.servers.base import Endpoint
@@ -52,6 +52,8 @@ class AdminConnection:
     def __init__(self, endpoint: Endpoint, wait: float = 5) -> None:
         self.endpoint = endpoint
         self.owner = f"{secrets.randbits(63):016x}"
+        # psycopg's lock may date from before gevent's patches, and would then stop every greenlet.
+        self._turn = threads.Lock()
         self._shared = {int(self.owner, 16)}
         self._connection = connect_for_maintenance(endpoint, wait)
         try:
@@ -112,7 +114,8 @@ class AdminConnection:
     def revive(self) -> None:
         """Connect again if the connection was cut, by a test or a restart."""
         try:
-            self._connection.execute("")
+            with self._turn:
+                self._connection.execute("")
         except psycopg.Error:
             self._connection.close()
             self._connection = connect_for_maintenance(self.endpoint, 5)
@@ -123,7 +126,8 @@ class AdminConnection:
 
     def rows(self, query: Query, parameters: Sequence[object] | None = None) -> list[Any]:
         try:
-            cursor = self._connection.execute(query, parameters)
+            with self._turn:
+                cursor = self._connection.execute(query, parameters)
             return cursor.fetchall() if cursor.description else []
         except psycopg.Error as error:
             raise explain_statement(error, self.endpoint, self._connection) from error

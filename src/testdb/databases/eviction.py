@@ -1,13 +1,12 @@
 """Getting everyone out of a database, so that it can be copied, renamed or dropped."""
 
-import threading
 from collections.abc import Callable
 from contextlib import suppress
 
 import psycopg
 from psycopg import sql
 
-from testdb import clock
+from testdb import clock, threads
 from testdb.databases.admin import AdminConnection, StatementError
 from testdb.errors import ServerError
 from testdb.progress import log, plural
@@ -67,7 +66,7 @@ def _disconnect(admin: AdminConnection, oid: int) -> None:
 
 def _while_guarding(admin: AdminConnection, oid: int, action: Callable[[], object]) -> None:
     """The action's lock keeps newcomers out. A pool that slipped in before it is sent away."""
-    done = threading.Event()
+    done = threads.Event()
 
     def guard() -> None:
         if done.wait(0.15):
@@ -76,17 +75,16 @@ def _while_guarding(admin: AdminConnection, oid: int, action: Callable[[], objec
             suppress(psycopg.Error, ServerError),
             connect_for_maintenance(admin.endpoint, 0) as own,
         ):
-            while not done.is_set():
+            while not done.is_set:
                 own.execute(_TERMINATE, [oid])
                 done.wait(0.1)
 
-    thread = threading.Thread(target=guard, daemon=True)
-    thread.start()
+    guarding = threads.start(guard)
     try:
         action()
     finally:
         done.set()
-        thread.join()
+        guarding.done.wait()
 
 
 def _roll_back_prepared(admin: AdminConnection, name: str) -> None:

@@ -6,13 +6,12 @@ An asyncpg connection belongs to one loop, so it lives in ours and every call is
 
 import asyncio
 import inspect
-import threading
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
 from typing import Any, TypeVar
 
-from sqlalchemy.util import await_only, greenlet_spawn
+from sqlalchemy.ext.asyncio import AsyncSession
 
+from testdb import threads
 from testdb.databases.handles import Database
 from testdb.isolation.rollback import POOL, RollbackTier
 from testdb.isolation.tiers import CommitTier
@@ -25,46 +24,45 @@ _PATIENCE = 10
 class AsyncTier:
     def __init__(self, database: Database, commit: bool) -> None:
         self._database = database
-        self._loop = asyncio.SelectorEventLoop()  # psycopg needs this kind on Windows
-        self._thread = threading.Thread(target=self._loop.run_forever, name="testdb", daemon=True)
-        self._thread.start()
+        self._thread = threads.Executor()
+        # psycopg needs this kind on Windows. Under gevent, it only runs in the thread that made it.
+        self._loop = self._thread.submit(asyncio.SelectorEventLoop).result()
+        self._thread.submit(self._loop.run_forever)
         options: dict[str, Any] = {"pool_size": 5, "max_overflow": -1} if commit else dict(POOL)
         if database.async_driver == "asyncpg":
             options["async_creator"] = self._connect
         self.engine = database.async_engine(None, **options)
-        self.sync = (CommitTier if commit else RollbackTier)(self.engine.sync_engine)
+        self.sync = (CommitTier if commit else RollbackTier)(
+            self.engine.sync_engine, self._run_sync
+        )
 
     def run(self, work: Awaitable[T]) -> T:
         """Await something from a synchronous fixture."""
         future = asyncio.run_coroutine_threadsafe(_await(work), self._loop)
+        done = threads.Event()
+        future.add_done_callback(lambda _: done.set())
         try:
-            return future.result(_PATIENCE)
+            done.wait(_PATIENCE)
+            return future.result(0)
         finally:
             future.cancel()
 
     def join(self, discard: Callable[[], Awaitable[object]]) -> None:
-        self.run(greenlet_spawn(self.sync.join, lambda: await_only(discard())))
+        self.sync.join(lambda: self.run(discard()))
 
     def leave(self, close: Callable[[], Awaitable[object]]) -> None:
-        with suppress(TimeoutError):  # a statement that still runs is ended as a leak
-            self.run(greenlet_spawn(self.sync.leave, lambda: await_only(close())))
-
-    def restore(self) -> None:
-        self.run(greenlet_spawn(self.sync.restore))
-
-    def hold(self) -> None:
-        self.run(greenlet_spawn(self.sync.hold))
-
-    def release(self) -> None:
-        self.sync.release()
+        self.sync.leave(lambda: self.run(close()))
 
     def close(self) -> None:
-        with suppress(TimeoutError):
-            self.run(greenlet_spawn(self.sync.close))
+        """After that of `sync`."""
         self.run(self._loop.shutdown_default_executor())
         self._loop.call_soon_threadsafe(self._loop.stop)
-        self._thread.join()
-        self._loop.close()
+        self._thread.submit(self._loop.close).result()
+        self._thread.close()
+
+    def _run_sync(self, work: Callable[[], object]) -> None:
+        """`run_sync` is the public way to have synchronous code await, and needs no connection."""
+        self.run(AsyncSession().run_sync(lambda _: work()))
 
     async def _connect(self) -> Any:
         import asyncpg

@@ -1,11 +1,11 @@
 """Databases that live as long as this process, or less: those of a test run."""
 
-import threading
 from contextlib import suppress
 from functools import partial
 
 import psycopg
 
+from testdb import threads
 from testdb.databases import cleanup, tidying
 from testdb.databases.marks import Kind
 from testdb.databases.names import Names
@@ -13,8 +13,8 @@ from testdb.databases.opening import HandleFactory
 from testdb.databases.project import DatabaseInfo, ProjectDatabases
 from testdb.databases.templates import Template
 from testdb.errors import ServerError
+from testdb.isolation.ready_clones import ReadyClones
 from testdb.isolation.restore.origin import Memory, Origin
-from testdb.isolation.spares import SpareClones
 from testdb.servers.connecting import connect_to
 from testdb.state import Checkout
 
@@ -31,12 +31,12 @@ class Clones:
         self._checkout = checkout
         self.databases, self._names, self.handles = databases, names, handles
         self.template = template
-        self._spares = SpareClones(databases, template.entry) if template else None
+        self._ready = ReadyClones(databases, template.entry) if template else None
         self._mark = databases.mark(
             Kind.RUN, owner=databases.admin.owner, **(template.lineage if template else {})
         )
         self._held: dict[int, DatabaseInfo] = {}
-        self._turn = threading.Lock()  # a run's databases are reset side by side
+        self._turn = threads.Lock()  # a run's databases are reset side by side
         self._names_used: set[str] = set()
         self._origins: dict[int, Origin] = {}  # by the oid of what was copied
 
@@ -47,21 +47,21 @@ class Clones:
         with self._turn:
             return self._hold(self.copy(), name)
 
-    def clone_ahead(self, name: str | None = None) -> DatabaseInfo:
+    def take_ready(self, name: str | None = None) -> DatabaseInfo:
         """Like `clone`, and the next ones are made while this one is in use."""
-        assert self._spares
+        assert self._ready
         name = name or self._names.generated()
         try:
-            entry = self._hold(self._spares.take(), name)
+            entry = self._hold(self._ready.take(), name)
         except ServerError:  # a test ended this run's sessions, and its copies may be swept away
             entry = self._hold(self.copy(), name)
-        self._spares.refill()
+        self._ready.refill()
         return entry
 
     def copy(self) -> DatabaseInfo:
-        assert self._spares
+        assert self._ready
         self.databases.admin.revive()
-        return self._spares.copy_now(self.databases)
+        return self._ready.copy_now(self.databases)
 
     def empty(self) -> DatabaseInfo:
         self.databases.admin.revive()
@@ -92,7 +92,7 @@ class Clones:
             kept = self.release(entry, keep)
             if source:
                 return self._hold(self.databases.copy(source), entry.name), kept
-            return self.clone_ahead(entry.name), kept
+            return self.take_ready(entry.name), kept
 
     def set_aside(self, entry: DatabaseInfo) -> tuple[DatabaseInfo, DatabaseInfo]:
         """Keep a database as it is now, for copying. Returns it, and the copy that has its name."""
@@ -126,8 +126,8 @@ class Clones:
         self._held.pop(entry.oid, None)
         if aside and keep:
             return self._keep(aside, entry, room)
-        if self._spares:
-            self._spares.discard(aside)
+        if aside and self._ready:
+            self._ready.discard(aside)
         elif aside:
             self.databases.drop(aside, quiet=True)
         return None
@@ -150,5 +150,5 @@ class Clones:
                 origin.close()
             for entry in list(self._held.values()):
                 self.release(entry)
-            if self._spares:
-                self._spares.close()
+            if self._ready:
+                self._ready.close()

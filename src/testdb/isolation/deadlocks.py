@@ -1,11 +1,11 @@
 """Ends waits that only exist because of how testdb isolates tests, and would never end."""
 
-import threading
 from collections.abc import Callable, Collection
 from contextlib import suppress
 
 import psycopg
 
+from testdb import threads
 from testdb.errors import ServerError
 from testdb.isolation.restore.leaks import BusySession
 from testdb.servers.base import Endpoint
@@ -45,12 +45,11 @@ class DeadlockWatch:
         self._tier_sessions, self._spared = tier_sessions, spared
         self._failures: list[str] = []
         self._seen: set[tuple[object, ...]] = set()
-        self._closing = threading.Event()
-        self._thread = threading.Thread(target=self._watch, name="testdb", daemon=True)
+        self._closing = threads.Event()
+        self._watching: threads.Task[None] | None = None
 
     def start(self) -> None:
-        if not self._thread.ident:
-            self._thread.start()
+        self._watching = self._watching or threads.start(self._watch)
 
     def take_failure(self) -> str:
         failures, self._failures = self._failures, []

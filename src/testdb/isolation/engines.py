@@ -5,14 +5,14 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from testdb.databases.handles import Database
-from testdb.isolation.ahead import SessionsAhead
+from testdb.isolation.ready_sessions import ReadySessions
 
 if TYPE_CHECKING:
     from sqlalchemy import Engine
 
     from testdb.isolation.async_tier import AsyncTier
     from testdb.isolation.rollback import RollbackTier
-    from testdb.isolation.tiers import CommitTier, Tier
+    from testdb.isolation.tiers import CommitTier
 
 
 class Tiers:
@@ -20,7 +20,7 @@ class Tiers:
         self._database, self._defaults = database, defaults
         self._sync: dict[bool, CommitTier] = {}
         self._async: dict[bool, AsyncTier] = {}
-        self._ahead: list[SessionsAhead] = []
+        self._ready_sessions: list[ReadySessions] = []
         self.rolling_back: list[RollbackTier] = []
 
     def sync(self, commit: bool) -> "CommitTier":
@@ -39,13 +39,13 @@ class Tiers:
         from sqlalchemy import event
 
         engine = self._database.engine(**options)
-        sessions: list[SessionsAhead] = []
+        sessions: list[ReadySessions] = []
 
         def connect(dialect: Any, record: Any, arguments: Any, keywords: Any) -> Any:
             if not sessions:
                 fresh = partial(dialect.loaded_dbapi.connect, *arguments, **keywords)
-                sessions.append(SessionsAhead(fresh, self._defaults))
-                self._ahead += sessions
+                sessions.append(ReadySessions(fresh, self._defaults))
+                self._ready_sessions += sessions
             return sessions[0].take()
 
         if engine.driver != "pg8000":
@@ -62,15 +62,17 @@ class Tiers:
                 self.rolling_back.append(tier.sync)
         return self._async[commit]
 
-    def all(self) -> list["Tier"]:
-        return [*self._sync.values(), *self._async.values()]
+    def all(self) -> list["CommitTier"]:
+        return [*self._sync.values(), *(tier.sync for tier in self._async.values())]
 
     def sessions(self) -> list[int]:
         """Those of the server whose transaction will not end before the test does."""
         return [tier.pid for tier in self.rolling_back if tier.pid]
 
     def close(self) -> None:
-        for sessions in self._ahead:
+        for sessions in self._ready_sessions:
             sessions.close()
         for tier in self.all():
             tier.close()
+        for asynchronous in self._async.values():
+            asynchronous.close()

@@ -8,14 +8,14 @@ from testdb.isolation.database import IsolatedDatabase
 from testdb.isolation.restore.leaks import Spare
 
 if TYPE_CHECKING:
-    from testdb.isolation.tiers import Tier
+    from testdb.isolation.tiers import CommitTier
 
 
 class ManualBaseline:
     def __init__(
         self,
         isolated: IsolatedDatabase,
-        tiers: Callable[[], Sequence["Tier"]] = tuple,
+        tiers: Callable[[], Sequence["CommitTier"]] = tuple,
         on_swap: Callable[[str], None] = lambda _: None,
     ) -> None:
         """`tiers` gives those that the test's session fixtures use, whose work goes back too."""

@@ -6,12 +6,11 @@ import json
 import secrets
 import socket
 import socketserver
-import threading
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from typing import Any
 
-from testdb import clock
+from testdb import clock, threads
 from testdb.errors import TestdbError, redact
 from testdb.isolation.resets import Answer, NothingHeldError, Resettable, UnknownActionError
 from testdb.progress import log
@@ -29,7 +28,7 @@ class ResetServer(socketserver.ThreadingTCPServer):
         super().__init__(("127.0.0.1", 0), _Handler)
         self._databases = {secrets.token_hex(16): database for database in databases}
         self.urls = [f"http://127.0.0.1:{self.server_address[1]}/{key}" for key in self._databases]
-        threading.Thread(target=self._serve, name="testdb", daemon=True).start()
+        threads.start(self._serve)
 
     def find(self, secret: str) -> Resettable | None:
         given = secret.encode(errors="replace")
@@ -39,7 +38,7 @@ class ResetServer(socketserver.ThreadingTCPServer):
         return next(matching, None)
 
     def close(self) -> None:
-        threading.Thread(target=self.shutdown, daemon=True).start()  # it takes half a second
+        threads.start(self.shutdown)  # it takes half a second
         for database in self._databases.values():
             database.close()
 

@@ -1,10 +1,9 @@
 """What the reset URLs of a run do: restore a database, hold a layer, or release one."""
 
 import re
-import threading
 from typing import Any
 
-from testdb import urls
+from testdb import threads, urls
 from testdb.databases.project import DatabaseInfo
 from testdb.isolation.clones import Clones
 from testdb.isolation.database import IsolatedDatabase, Outcome
@@ -31,7 +30,7 @@ class Resettable:
         self._isolated = IsolatedDatabase(clones, entry, always_copy)
         self._layers: list[Layer] = []
         self._siblings: dict[str, Resettable] = {}
-        self._turn = threading.Lock()
+        self._turn = threads.Lock()
         self._closed = False
 
     @property

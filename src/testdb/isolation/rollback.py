@@ -1,6 +1,7 @@
 """The rollback tier: an engine whose connections share one transaction that never commits."""
 
 import functools
+import operator
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Literal
@@ -8,7 +9,7 @@ from typing import Any, Literal
 from sqlalchemy import Connection, Engine, StaticPool, event
 
 from testdb.isolation.savepoints import Savepoints
-from testdb.isolation.tiers import CommitTier
+from testdb.isolation.tiers import CommitTier, WithDriver
 from testdb.sql.code import statements
 
 POOL: dict[str, Any] = {"poolclass": StaticPool, "pool_reset_on_return": None}
@@ -30,8 +31,8 @@ class RollbackTier(CommitTier):
     Each checkout is a transaction of its own, as far as savepoints can make it one.
     """
 
-    def __init__(self, engine: Engine) -> None:
-        super().__init__(engine)
+    def __init__(self, engine: Engine, with_driver: WithDriver = operator.call) -> None:
+        super().__init__(engine, with_driver)
         self.pid = 0  # of its server session, while it has one
         self._raw: Any = None
         self._savepoints = Savepoints(self._run, self._roll_back_all)
@@ -60,20 +61,20 @@ class RollbackTier(CommitTier):
         if self._discarders:
             lost = self._savepoints.lost_work
             super().restore()
-            self._savepoints.restore()
+            self._with_driver(self._savepoints.restore)
             self._savepoints.lost_work = lost
 
     def hold(self) -> None:
-        self._savepoints.hold()
+        self._with_driver(self._savepoints.hold)
 
     def release(self) -> None:
         self._savepoints.release()
 
     def close(self) -> None:
         with suppress(Exception):
-            self._roll_back_all()  # and so it is over before the restore looks
+            self._with_driver(self._roll_back_all)  # and so it is over before the restore looks
         with suppress(Exception):
-            self.engine.pool.dispose()  # far quicker than the engine's, which makes a new pool
+            self._with_driver(self.engine.pool.dispose)  # the engine's would make a new pool
         self.pid, self._raw = 0, None
         self._savepoints.forget()
         self._autocommitting.clear()

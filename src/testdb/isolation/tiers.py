@@ -3,29 +3,21 @@
 A used one would keep custom settings and prepared statements, even after DISCARD ALL.
 """
 
+import operator
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Protocol
 
 from sqlalchemy import Engine
 
-
-class Tier(Protocol):
-    def restore(self) -> None:
-        """Discard the work that the fixtures have open, back to the latest `hold`."""
-
-    def hold(self) -> None: ...
-
-    def release(self) -> None: ...
-
-    def close(self) -> None: ...
+WithDriver = Callable[[Callable[[], object]], object]
 
 
 class CommitTier:
     """Commits are real, and a restore undoes them."""
 
-    def __init__(self, engine: Engine) -> None:
-        self.engine = engine
+    def __init__(self, engine: Engine, with_driver: WithDriver = operator.call) -> None:
+        """`with_driver` calls what uses the driver, which an async one needs done in its loop."""
+        self.engine, self._with_driver = engine, with_driver
         self._discarders: list[Callable[[], object]] = []  # one for each fixture that uses it
 
     def join(self, discard: Callable[[], object]) -> None:
@@ -40,6 +32,7 @@ class CommitTier:
             self.close()
 
     def restore(self) -> None:
+        """Discard the work that the fixtures have open, back to the latest `hold`."""
         for discard in self._discarders:
             discard()
 
@@ -51,4 +44,4 @@ class CommitTier:
 
     def close(self) -> None:
         with suppress(Exception):
-            self.engine.dispose()
+            self._with_driver(self.engine.dispose)

@@ -10,13 +10,13 @@ import psycopg
 from testdb.databases.handles import Database, EmptyDatabase
 from testdb.databases.marks import Kind
 from testdb.databases.project import DatabaseInfo
-from testdb.isolation import ahead, app_pools
-from testdb.isolation.ahead import SessionsAhead
+from testdb.isolation import app_pools, ready_sessions
 from testdb.isolation.clones import Clones
 from testdb.isolation.database import ALWAYS_COPY, KEEPING, IsolatedDatabase, Outcome
 from testdb.isolation.deadlocks import DeadlockWatch
 from testdb.isolation.engines import Tiers
 from testdb.isolation.manual import ManualBaseline
+from testdb.isolation.ready_sessions import ReadySessions
 from testdb.isolation.restore.leaks import Spare
 from testdb.isolation.scopes import Scope
 
@@ -45,14 +45,14 @@ class Worker:
         entry = clones.clone(label)
         self._isolated = IsolatedDatabase(clones, entry, always_copy)
         self._isolated.watch()
-        defaults = partial(ahead.defaults, clones.databases.admin, entry.name)
+        defaults = partial(ready_sessions.defaults, clones.databases.admin, entry.name)
         self.tiers = Tiers(clones.handles.open(entry), defaults)
         baseline = ManualBaseline(self._isolated, self.tiers.all, self._note_swap)
         self.database = clones.handles.open(entry)  # closed after each test
-        self._ahead = SessionsAhead(
+        self._ready_sessions = ReadySessions(
             partial(psycopg.connect, **self.database.address.libpq()), defaults
         )
-        self.database.attach(baseline, None if always_copy else self._ahead.take)
+        self.database.attach(baseline, None if always_copy else self._ready_sessions.take)
         self.lasting = clones.handles.open(entry).attach(baseline)  # closed with the worker
         endpoint = clones.databases.admin.endpoint
         self.deadlocks = DeadlockWatch(
@@ -160,7 +160,7 @@ class Worker:
             self._isolated.release_if_easy(Spare.READERS)
 
     def clone(self) -> Database:
-        isolated = IsolatedDatabase(self._clones, self._clones.clone_ahead())
+        isolated = IsolatedDatabase(self._clones, self._clones.take_ready())
         database = self._clones.handles.open(isolated.entry).attach(ManualBaseline(isolated))
         self._borrowed.append((database, isolated))
         return database
@@ -180,7 +180,7 @@ class Worker:
 
     def close(self) -> None:
         self.deadlocks.close()
-        self._ahead.close()
+        self._ready_sessions.close()
         self.tiers.close()
         self.lasting.close()
         self.database.close()

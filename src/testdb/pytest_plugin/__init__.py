@@ -48,8 +48,9 @@ def pytest_load_initial_conftests(
         return
     _check_pluggy()
     until_exit = _is_the_whole_process()
+    imported = set(sys.modules)
     with _importing():
-        from testdb.pytest_plugin import load_order
+        from testdb.pytest_plugin import late_gevent, load_order
 
     def activate() -> Callable[[], None]:
         with _importing():
@@ -66,6 +67,7 @@ def pytest_load_initial_conftests(
     with load_order.after_env_plugins(
         early_config, arguments, stand_in if lists_only else activate
     ):
+        late_gevent.share_patches_with(sys.modules.keys() - imported)
         yield
 
 

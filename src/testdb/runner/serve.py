@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import _thread
 import faulthandler
 import gc
 import importlib
@@ -11,7 +12,6 @@ import shutil
 import signal
 import subprocess
 import sys
-import threading
 from contextlib import suppress
 from typing import Any, TextIO
 
@@ -42,7 +42,8 @@ def main() -> None:
             importlib.import_module(name)
     # Only now: if testdb is gone already, it clears up what the lines above have made.
     requests: queue.SimpleQueue[Request[Any]] = queue.SimpleQueue()
-    threading.Thread(target=_listen, args=(incoming, requests), daemon=True).start()
+    # Unknown to `threading`, or a project that calls gevent's `patch_all()` could not be imported.
+    _thread.start_new_thread(_listen, (incoming, requests))
     while True:
         request = requests.get()
         try:

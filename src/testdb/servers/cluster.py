@@ -8,13 +8,12 @@ import signal
 import socket
 import subprocess
 import sys
-import threading
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
-from testdb import clock, files
+from testdb import clock, files, threads
 from testdb.errors import ServerError
 from testdb.servers.account import Account
 from testdb.servers.base import SUPERUSER, md5_verifier
@@ -151,7 +150,7 @@ class Cluster:
                 start_new_session=True,
                 **account.switch,
             )
-        threading.Thread(target=process.wait, daemon=True).start()  # leaves no zombie
+        threads.start_for_child(process.wait)  # leaves no zombie
         _wait(lambda: process.returncode is not None or self._ready(), _START_SECONDS)
         return None if self._ready() else self.log.read_text(errors="replace")
 

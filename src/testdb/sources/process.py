@@ -1,18 +1,16 @@
 """The child process in which the project's code runs."""
 
 import os
-import queue
 import signal
 import subprocess
 import sys
-import threading
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TypeVar, cast
 
-from testdb import exports, progress
+from testdb import exports, progress, threads
 from testdb.errors import redact
 from testdb.guard import policy, programs, shims
 from testdb.runner import context, protocol
@@ -50,7 +48,7 @@ class Runner:
         self.guard = GuardFolder(plan)
         self._output = self.guard.path / "output"
         self._read_up_to = self._refusals = 0
-        self._messages: queue.SimpleQueue[protocol.Message | None] = queue.SimpleQueue()
+        self._messages: threads.Queue[protocol.Message | None] = threads.Queue()
         preload = list(plan.source.preload)
         if preload:
             preload.append(plan.interpreter.default_driver if driver == "plain" else driver)
@@ -73,7 +71,7 @@ class Runner:
                 stderr=output,
                 start_new_session=True,
             )
-        threading.Thread(target=self._receive, daemon=True).start()
+        threads.start_for_child(self._receive)
 
     def _receive(self) -> None:
         assert self._process.stdout
@@ -116,7 +114,7 @@ class Runner:
             on_wait()
             try:
                 message = self._messages.get(timeout=0.2)
-            except queue.Empty:
+            except TimeoutError:
                 if self.is_alive:
                     continue
                 message = None

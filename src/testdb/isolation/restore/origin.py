@@ -1,11 +1,11 @@
 """What the copies of one database hold when they are fresh: a template's, or a layer's."""
 
-import threading
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+from testdb import threads
 from testdb.databases.project import DatabaseInfo, ProjectDatabases
 from testdb.errors import ServerError
 from testdb.isolation.restore.connection import RestoreConnection
@@ -48,7 +48,7 @@ class Origin:
         self._databases, self._oid, self._copy = databases, oid, copy
         # Every row of the origin is older than this transaction, and every later write is newer.
         self.horizon = str(databases.admin.value("SELECT pg_current_xact_id()::xid::text"))
-        self._turn = threading.Lock()  # its copies may be restored side by side
+        self._turn = threads.Lock()  # its copies may be restored side by side
         self._inventory: Inventory | None = None
         self._spare: DatabaseInfo | None = None
         self._connection: RestoreConnection | None = None

@@ -1,20 +1,21 @@
 """Fresh server sessions, opened while a test runs for the tests after it.
 
-Starting one is most of what a short test costs. A used one is never handed out.
+Starting one is most of what a short test costs, so with a free core this saves such a test up
+to a third of its time. A used one is never handed out.
 """
 
 import os
 import selectors
 import threading
 from collections.abc import Callable
-from queue import SimpleQueue
+from contextlib import suppress
 from typing import Any
 
+from testdb import threads
 from testdb.databases.admin import AdminConnection
 from testdb.errors import ServerError
+from testdb.isolation.restore import scripts
 
-# Unlike epoll's, these selectors need no file of their own.
-_Selector = getattr(selectors, "PollSelector", selectors.SelectSelector)
 _DEFAULTS = """
     SELECT pg_conf_load_time()::text, array(SELECT s::text FROM pg_db_role_setting s
                                             WHERE setdatabase IN (0, d.oid))
@@ -31,31 +32,27 @@ def defaults(admin: AdminConnection, database: str) -> object:
         return object()
 
 
-class SessionsAhead:
+class ReadySessions:
     """Starts with the second `take`, so that a run of one test opens no more than it uses."""
 
     def __init__(self, connect: Callable[[], Any], defaults: Callable[[], object]) -> None:
         """`connect` gives a connection of psycopg's or psycopg2's."""
         self._connect, self._defaults = connect, defaults
-        self._orders: SimpleQueue[bool] = SimpleQueue()  # false ends the thread
-        self._opened: SimpleQueue[Any] = SimpleQueue()  # None for one that failed
-        self._thread = threading.Thread(target=self._open_on_order, name="testdb", daemon=True)
-        self._ordered = False
-        self._defaults_then: object = None  # from just before the order
-        self._taken = 0
-        self._closed = False
-        self._owner = os.getpid(), threading.get_ident()
+        self._executor = threads.Executor()
+        self._next: threads.Task[Any] | None = None
+        self._defaults_then: object = None  # from just before the next one was opened
+        self._taker: object = None
+        self._pid = os.getpid()
 
     def take(self) -> Any:
-        # A fork shares those sockets, and another thread would share the admin connection.
-        if (os.getpid(), threading.get_ident()) != self._owner:
-            return self._connect()
-        self._taken += 1
-        if self._taken == 1 or self._closed:
+        # A fork would share its socket, and another thread or greenlet would race for it.
+        taker = os.getpid(), threading.get_ident()
+        if taker != self._taker:
+            self._taker = self._taker or (self._pid, taker[1])
             return self._connect()
         then, self._defaults_then = self._defaults_then, self._defaults()
         connection = self._collect()
-        self._order()
+        self._next = self._executor.submit(self._connect)
         if connection and then == self._defaults_then and _is_silent(connection):
             return connection
         if connection:
@@ -63,32 +60,17 @@ class SessionsAhead:
         return self._connect()
 
     def close(self) -> None:
-        self._closed = True
+        self._taker = "nobody"
         if connection := self._collect():
             connection.close()
-        self._orders.put(False)
-
-    def _order(self) -> None:
-        if not self._thread.ident:
-            self._thread.start()
-        self._orders.put(True)
-        self._ordered = True
+        self._executor.close()
 
     def _collect(self) -> Any:
-        connection = self._opened.get() if self._ordered else None
-        self._ordered = False
-        return connection
-
-    def _open_on_order(self) -> None:
-        while self._orders.get():
-            try:
-                self._opened.put(self._connect())
-            except BaseException:  # then the test connects by itself, and sees why
-                self._opened.put(None)
+        opening, self._next = self._next, None
+        with suppress(Exception):  # then the test connects by itself, and sees why
+            return opening and opening.result()
 
 
 def _is_silent(connection: Any) -> bool:
     """An idle session only speaks when it is being ended."""
-    with _Selector() as selector:
-        selector.register(connection.fileno(), selectors.EVENT_READ)
-        return not selector.select(0)
+    return not scripts.is_ready(connection.fileno(), selectors.EVENT_READ, 0)
