@@ -37,6 +37,7 @@ REQUIRED = {
     "django.test.testcases:TransactionTestCase._fixture_setup": "Tells testdb that it may commit.",
     "django.test.testcases:TransactionTestCase._fixture_teardown": "Restores, and does not flush.",
     "django.test.testcases:TransactionTestCase._reset_sequences": "Minds the rows that are left.",
+    "gevent.events:notify_and_call_entry_points": "Hands gevent's patches on to psycopg.",
 }
 
 _LOOKS_FOR_A_FILE = "Records a file that was looked for. Python has no audit event for that."

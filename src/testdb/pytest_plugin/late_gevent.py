@@ -10,7 +10,7 @@ from collections.abc import Collection
 from types import ModuleType
 from typing import Any
 
-from testdb.guard.patching import after_import
+from testdb.guard.patching import patch
 
 _LEFT_ALONE = {"testdb", "gevent", *sys.stdlib_module_names}
 
@@ -18,16 +18,17 @@ _LEFT_ALONE = {"testdb", "gevent", *sys.stdlib_module_names}
 def share_patches_with(modules: Collection[str]) -> None:
     libraries = [name for name in modules if name.partition(".")[0] not in _LEFT_ALONE]
 
-    def subscribe(events: Any) -> None:
-        def on_event(event: Any) -> None:
-            if isinstance(event, events.GeventDidPatchModuleEvent):
+    def wrap(notify: Any) -> Any:
+        def notify_and_share(event: Any) -> None:
+            if isinstance(event, sys.modules["gevent.events"].GeventDidPatchModuleEvent):
                 _rebind(event.target, libraries)
                 if event.module_name in ("select", "selectors") and "psycopg.waiting" in libraries:
                     importlib.reload(sys.modules["psycopg.waiting"])  # it chooses on import
+            notify(event)
 
-        events.subscribers.append(on_event)
+        return notify_and_share
 
-    after_import("gevent.events", subscribe)
+    patch("gevent.events:notify_and_call_entry_points", wrap)
 
 
 def _rebind(patched: ModuleType, libraries: list[str]) -> None:
