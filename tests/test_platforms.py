@@ -15,11 +15,11 @@ import pytest
 import yaml
 
 from testdb import exports, urls
+from testdb.fingerprint.interpreter import find_python
 from testdb.guard.programs import as_a_shell_would
 from testdb.servers import binaries
 from testdb.servers.connecting import UnreachableError, explain
 from testdb.settings import Settings
-from testdb.sources.interpreter import find_python
 from tests.support import REPOSITORY, SCRIPTS
 from tests.support.installs import install
 from tests.support.servers import tables, value

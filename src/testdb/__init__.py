@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from testdb.api import clone, drift, empty
     from testdb.databases.handles import Database, EmptyDatabase
-    from testdb.drift_check.findings import Finding
-    from testdb.drift_check.reports import Report
+    from testdb.drift_check.report.findings import Finding
+    from testdb.drift_check.report.formats import Report
     from testdb.errors import IsolationWarning, TestdbError
 
 __version__ = "0.2.0"
@@ -29,9 +29,9 @@ __all__ = [
 _HOMES = {
     "Database": "databases.handles",
     "EmptyDatabase": "databases.handles",
-    "Finding": "drift_check.findings",
+    "Finding": "drift_check.report.findings",
     "IsolationWarning": "errors",
-    "Report": "drift_check.reports",
+    "Report": "drift_check.report.formats",
     "TestdbError": "errors",
     "clone": "api",
     "drift": "api",

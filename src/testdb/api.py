@@ -7,7 +7,7 @@ from pathlib import Path
 
 from testdb.databases.handles import Database, EmptyDatabase
 from testdb.drift_check.check import Options
-from testdb.drift_check.reports import Report
+from testdb.drift_check.report.formats import Report
 from testdb.isolation import IsolatedDatabase, ManualBaseline
 from testdb.workspace import Workspace
 from testdb.workspace.process import pointing_at

@@ -9,7 +9,7 @@ import re
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
-from testdb.runner import digests
+from testdb.runner.tracing import digests
 from testdb.state import Checkout
 
 _SETTINGS_FILES = (

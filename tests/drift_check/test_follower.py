@@ -5,8 +5,8 @@ from contextlib import suppress
 import psycopg
 import pytest
 
-from testdb.drift_check.catalog import Reader
-from testdb.drift_check.follower import Follower
+from testdb.drift_check.schema.catalog import Reader
+from testdb.drift_check.schema.incremental import Follower
 from tests.drift_check.test_cases import MORE, PAIRS
 
 CHANGES = """

@@ -2,7 +2,7 @@
 
 import pytest
 
-from testdb.drift_check import revision_code
+from testdb.sources.alembic import revision_code
 from tests.support import need
 from tests.support.projects import FROM_VARIABLE, INI, MODELS, ORDERS
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from testdb.sources.process import Runner
+from testdb.builder.process import Runner
 from testdb.workspace import Workspace
 from tests.support.projects import ORDERS, finish
 from tests.support.servers import query, tables, value, wait_for

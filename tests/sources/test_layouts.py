@@ -6,8 +6,8 @@ import pytest
 
 from testdb.errors import SettingsError
 from testdb.settings import Settings
-from testdb.sources.scripts import directions
-from testdb.sources.sql import SqlSource
+from testdb.sources.sql import directions
+from testdb.sources.sql.source import SqlSource
 from testdb.sql.scripts import split
 
 JOURNAL = json.dumps({"entries": [{"tag": "0001_b"}, {"tag": "0001_a"}]})

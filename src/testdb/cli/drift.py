@@ -74,8 +74,8 @@ def drift(
 
     Exits with 0 if they do, 1 if they do not, and 2 if it could not check.
     """
-    from testdb.drift_check import reports
     from testdb.drift_check.check import Options
+    from testdb.drift_check.report import formats
     from testdb.project import upward
 
     format = "json" if json else common.choice(format, FORMATS, "format")
@@ -85,6 +85,6 @@ def drift(
     with open_workspace(context) as workspace:
         report, root = workspace.drift(options), workspace.project.root
     top = next((folder for folder in upward(root) if (folder / ".git").exists()), root)
-    rendered = reports.render(report, format, root.relative_to(top).as_posix())
+    rendered = formats.render(report, format, root.relative_to(top).as_posix())
     output.styled(rendered, _STYLES if format == "text" else {})
     raise typer.Exit(0 if report.ok else 1)

@@ -15,7 +15,7 @@ from testdb.servers.base import Endpoint
 from testdb.sources.failures import BuildError, existing_role
 
 if TYPE_CHECKING:
-    from testdb.sources.build import Build
+    from testdb.builder.build import Build
 
 T = TypeVar("T")
 
@@ -56,8 +56,8 @@ class Builder:
                 raise
 
     def continue_in(self, entry: DatabaseInfo, build: "Build", work: Callable[[], T]) -> T:
-        from testdb.sources.build import Target
-        from testdb.sources.process import Roles
+        from testdb.builder.build import Target
+        from testdb.builder.process import Roles
 
         admin, role = self.databases.admin, self.databases.role
         existing = Roles(roles.made_by_builds(admin, role), roles.protected(admin))

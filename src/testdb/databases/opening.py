@@ -13,7 +13,7 @@ from testdb.runner import protocol
 from testdb.urls import Address
 
 if TYPE_CHECKING:
-    from testdb.sources.build import Build
+    from testdb.builder.build import Build
 
 
 @dataclass

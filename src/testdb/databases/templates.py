@@ -8,19 +8,19 @@ from typing import TYPE_CHECKING
 
 import psycopg
 
+from testdb.builder.development import Own
+from testdb.builder.plan import Plan
 from testdb.databases import policies, tidying
 from testdb.databases.admin import explain_statement, lock_key
 from testdb.databases.builder import Builder
 from testdb.databases.marks import Kind, Mark
 from testdb.databases.project import DatabaseInfo
+from testdb.fingerprint.manifest import Inputs, Manifest, fingerprint
 from testdb.progress import log, step
 from testdb.servers.connecting import connect_to
-from testdb.sources.fingerprint import Inputs, Manifest, fingerprint
-from testdb.sources.own_databases import Own
-from testdb.sources.plan import Plan
 
 if TYPE_CHECKING:
-    from testdb.sources.build import Build
+    from testdb.builder.build import Build
 
 _ROLES = "SELECT rolname, oid::text FROM pg_roles WHERE oid >= 16384"
 _ROLES_IN = f"{_ROLES} AND oid IN (SELECT refobjid FROM pg_shdepend WHERE %s IN (dbid, objid))"

@@ -4,25 +4,26 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from testdb.builder.build import Build
+from testdb.builder.plan import Plan
 from testdb.databases.builder import Builder
 from testdb.databases.project import DatabaseInfo
-from testdb.drift_check import against, baseline, examination
-from testdb.drift_check.base_branch import BaseBranch
-from testdb.drift_check.deployment import Deployment
-from testdb.drift_check.examination import Examination, Scope
-from testdb.drift_check.findings import NOTE, Check
-from testdb.drift_check.git import Git
+from testdb.drift_check.fix.proof import Repair
 from testdb.drift_check.hazards.rehearsal import Rehearsal
-from testdb.drift_check.repair.proof import Repair
-from testdb.drift_check.reports import Report
-from testdb.drift_check.round_trip import RoundTrip
+from testdb.drift_check.history import against, from_empty
+from testdb.drift_check.history.base_branch import BaseBranch
+from testdb.drift_check.history.deployment import Deployment
+from testdb.drift_check.history.from_empty import Examination, Scope
+from testdb.drift_check.history.git import Git
+from testdb.drift_check.history.round_trip import RoundTrip
+from testdb.drift_check.report import baseline
+from testdb.drift_check.report.findings import NOTE, Check
+from testdb.drift_check.report.formats import Report
 from testdb.drift_check.scratch import ScratchDatabases
 from testdb.errors import SettingsError
 from testdb.progress import log, plural
-from testdb.sources.build import Build
 from testdb.sources.metadata import MetadataSource
-from testdb.sources.plan import Plan
-from testdb.sources.sql import SqlSource
+from testdb.sources.sql.source import SqlSource
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,7 @@ class DriftCheck:
             alembic=options.alembic,
             schema=elsewhere or bool(git),
         )
-        found = examination.examine(self._scratch, scope)
+        found = from_empty.examine(self._scratch, scope)
         compared = other.title if other else "models" if found.has_models else ""
         report = Report(
             list(found.findings), compared, remarks=found.remarks, skipped=found.skipped

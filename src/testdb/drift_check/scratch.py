@@ -8,21 +8,21 @@ from typing import TypeVar
 
 import psycopg
 
+from testdb.builder.build import Build
+from testdb.builder.plan import Plan
 from testdb.databases.admin import explain_statement
 from testdb.databases.builder import Builder
 from testdb.databases.marks import Kind
 from testdb.databases.project import DatabaseInfo
-from testdb.drift_check.catalog import Reader
-from testdb.drift_check.findings import DRIFT, Check, Finding
-from testdb.drift_check.follower import Follower
-from testdb.drift_check.schema import Schema
+from testdb.drift_check.report.findings import DRIFT, Check, Finding
+from testdb.drift_check.schema.catalog import Reader
+from testdb.drift_check.schema.incremental import Follower
+from testdb.drift_check.schema.items import Schema
 from testdb.errors import ServerError, redact
 from testdb.runner.protocol import Look, Migrated, Request
 from testdb.servers.connecting import connect_to
 from testdb.sources import extensions
-from testdb.sources.build import Build
 from testdb.sources.failures import BuildError, existing_role
-from testdb.sources.plan import Plan
 
 T = TypeVar("T")
 

@@ -6,8 +6,8 @@ Nothing is connected to at those values, since the guard redirects every connect
 import re
 
 from testdb import exports
+from testdb.builder.variable_names import conceivable_placeholder
 from testdb.onboarding.trial import Config, Sighting, Trial, merged
-from testdb.sources.variable_names import conceivable_placeholder
 from testdb.urls import Address
 
 _SWITCH = re.compile(

@@ -6,10 +6,10 @@ from pathlib import Path
 
 from testdb.errors import TestdbError
 from testdb.onboarding import unseen
+from testdb.onboarding.survey import Survey
 from testdb.servers import binaries, engine
 from testdb.servers.local import LocalServer
 from testdb.sources import extensions
-from testdb.sources.survey import Survey
 from testdb.workspace import Workspace, status
 
 

@@ -9,14 +9,14 @@ from pathlib import Path
 import tomlkit
 
 from testdb import files, progress
+from testdb.builder.plan import SOURCES, no_source
 from testdb.errors import ServerError, TestdbError
 from testdb.onboarding import unseen
 from testdb.onboarding.search import Search
+from testdb.onboarding.survey import Survey
 from testdb.onboarding.trial import Config, Trial, merged
 from testdb.settings import Settings
-from testdb.sources.alembic import AlembicSource
-from testdb.sources.plan import SOURCES, no_source
-from testdb.sources.survey import Survey
+from testdb.sources.alembic.source import AlembicSource
 from testdb.workspace import Workspace
 
 

@@ -3,10 +3,10 @@
 import re
 from collections.abc import Iterator
 
+from testdb.builder import stand_ins
 from testdb.onboarding import addresses
 from testdb.onboarding.trial import Config, Trial, merged
 from testdb.progress import update
-from testdb.sources import stand_ins
 from testdb.sources.failures import BuildError
 
 

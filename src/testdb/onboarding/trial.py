@@ -6,11 +6,11 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
+from testdb.builder.build import Build
 from testdb.databases.templates import Templates
+from testdb.fingerprint.variables import variables_read
 from testdb.runner import protocol
 from testdb.settings import checking
-from testdb.sources import mentions
-from testdb.sources.build import Build
 from testdb.sources.failures import BuildError
 from testdb.workspace import Workspace
 from testdb.workspace.builds import Builds
@@ -68,9 +68,9 @@ class Trial:
                 build.ask(protocol.TryImports(self._connecting))
             finally:
                 trace = build.trace()
-                sighting.variables = {n for n in mentions.variables_read(trace) if n.isupper()}
+                sighting.variables = {n for n in variables_read(trace) if n.isupper()}
                 sighting.probes = {entry[1] for entry in trace if entry[0] == "probe"}
-                sighting.strays = any(entry[0] == "own" for entry in trace)
+                sighting.strays = any(entry[0] == "development" for entry in trace)
                 sighting.schemes = {entry[1] for entry in trace if entry[0] == "scheme"}
 
         server = self._workspace.server.start()

@@ -4,12 +4,12 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
+from testdb.builder import stand_ins
+from testdb.builder.variable_names import conceivable_placeholder, placeholder_for
 from testdb.errors import SettingsError
+from testdb.onboarding.survey import Survey, Variable
 from testdb.project import upward
 from testdb.settings import read_dotenv
-from testdb.sources import stand_ins
-from testdb.sources.survey import Survey, Variable
-from testdb.sources.variable_names import conceivable_placeholder, placeholder_for
 from testdb.urls import is_url
 
 _ALWAYS_SET = re.compile(r"(TEST_)?DATABASE_URL|PG[A-Z]+|TESTDB_.*")

@@ -9,8 +9,9 @@ import traceback
 from typing import Any
 
 from ..guard import policy
-from . import context, stand_ins, variables
+from . import context, stand_ins
 from .protocol import Advice, Failure
+from .tracing import variables
 
 
 def describe(error: BaseException) -> Advice | Failure:

@@ -8,7 +8,8 @@ from typing import Any
 from ..guard import install as guard
 from ..guard import policy
 from ..guard.patching import patch
-from . import commands, inner_alembic, tracing, variables
+from .alembic import in_command
+from .tracing import commands, reads, variables
 
 
 def install() -> None:
@@ -17,10 +18,10 @@ def install() -> None:
     guard.inherit()
     commands.install()
     patch("alembic.config:Config.set_section_option", _tolerating_percent_signs)
-    patch("alembic.runtime.migration:MigrationContext.run_migrations", inner_alembic.watching)
+    patch("alembic.runtime.migration:MigrationContext.run_migrations", in_command.watching)
     patch("configparser:RawConfigParser.read", _reading_as_saved)
     variables.install()
-    tracing.install()
+    reads.install()
 
 
 def _tolerating_percent_signs(original: Any) -> Any:

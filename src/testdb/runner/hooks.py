@@ -11,8 +11,9 @@ from contextlib import suppress
 from typing import Any
 
 from ..guard import policy
-from . import connections, loading
+from . import loading
 from .protocol import CallHook, handles
+from .sqlalchemy import connections
 
 
 @handles(CallHook)

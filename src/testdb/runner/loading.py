@@ -12,8 +12,9 @@ from types import ModuleType
 from typing import Any
 
 from ..guard import policy
-from . import context, digests
+from . import context
 from .protocol import TryImports, handles
+from .tracing import digests
 
 _NOT_MODELS = ("__init__", "__main__", "conftest", "tests", "migrations", "alembic", "setup")
 

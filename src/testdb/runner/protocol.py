@@ -172,7 +172,7 @@ class Spelled(Message):
 
 @dataclass(eq=False, repr=False)
 class LoadModels(Request[list[Declaration]]):
-    home = "models"
+    home = "sqlalchemy.models"
     references: list[str]
     imports: list[str]
     path: list[str]  # more folders to import them from
@@ -180,7 +180,7 @@ class LoadModels(Request[list[Declaration]]):
 
 @dataclass(eq=False, repr=False)
 class CreateAll(Request[Spelled]):
-    home = "models"
+    home = "sqlalchemy.models"
     with_plugins: bool = False  # also the views and functions that Alembic's plugins declare
 
 
@@ -188,7 +188,7 @@ class CreateAll(Request[Spelled]):
 class FindUnimported(Request[list[Declaration]]):
     """The tables that join the models when these files are imported too."""
 
-    home = "models"
+    home = "sqlalchemy.models"
     paths: list[str]
 
 
@@ -197,7 +197,7 @@ class FindUnimported(Request[list[Declaration]]):
 
 @dataclass(eq=False, repr=False)
 class LoadAlembic(Request[None]):
-    home = "migrations"
+    home = "alembic.migrations"
     ini: str | None
     toml: str | None
     scripts: str | None
@@ -218,26 +218,26 @@ class Migrated(Message):
 
 @dataclass(eq=False, repr=False)
 class Upgrade(Request[list[Migrated]]):
-    home = "migrations"
+    home = "alembic.migrations"
     revision: str
 
 
 @dataclass(eq=False, repr=False)
 class Downgrade(Request[list[Migrated]]):
-    home = "migrations"
+    home = "alembic.migrations"
     revision: str
 
 
 @dataclass(eq=False, repr=False)
 class Stamp(Request[list[Migrated]]):
-    home = "migrations"
+    home = "alembic.migrations"
 
 
 @dataclass(eq=False, repr=False)
 class Apply(Request[list[Migrated]]):
     """Exactly these revisions, whichever branches they are on."""
 
-    home = "migrations"
+    home = "alembic.migrations"
     revisions: list[str]
     up: bool
 
@@ -246,7 +246,7 @@ class Apply(Request[list[Migrated]]):
 class Step(Request[None]):
     """One revision among many, through an env.py that is known to commit its work."""
 
-    home = "migrations"
+    home = "alembic.migrations"
     revision: str
     up: bool
     counting: str  # how far the whole job has come, for progress
@@ -256,13 +256,13 @@ class Step(Request[None]):
 class Look(Request[list[Migrated]]):
     """Run env.py only to see what it configures."""
 
-    home = "migrations"
+    home = "alembic.migrations"
     with_revisions: bool = False  # load their modules too
 
 
 @dataclass(eq=False, repr=False)
 class HasTargetMetadata(Request[bool]):
-    home = "migrations"
+    home = "alembic.migrations"
 
 
 @dataclass(eq=False, repr=False)
@@ -283,7 +283,7 @@ class History(Message):
 
 @dataclass(eq=False, repr=False)
 class ReadHistory(Request[History]):
-    home = "migrations"
+    home = "alembic.migrations"
 
 
 @dataclass(eq=False, repr=False)
@@ -298,7 +298,7 @@ class SchemaObject(Message):
 class FindExcluded(Request[list[int]]):
     """Which of these env.py's filters leave out, by position."""
 
-    home = "autogenerate"
+    home = "alembic.autogenerate"
     objects: list[SchemaObject]
 
 
@@ -315,7 +315,7 @@ class Operation(Message):
 
 @dataclass(eq=False, repr=False)
 class Autogenerate(Request[list[Operation]]):
-    home = "autogenerate"
+    home = "alembic.autogenerate"
     version_tables: list[str]
 
 
@@ -323,7 +323,7 @@ class Autogenerate(Request[list[Operation]]):
 class WriteRevision(Request[list[str]]):
     """Answered with its id and its file."""
 
-    home = "revisions"
+    home = "alembic.new_revision"
     message: str
     upgrade: str
     downgrade: str
@@ -350,13 +350,13 @@ class Hazard(Message):
 class WatchForHazards(Request[None]):
     """From now on, for these tables with so many rows, by oid."""
 
-    home = "watching"
+    home = "alembic.hazards"
     rows: dict[str, int]
 
 
 @dataclass(eq=False, repr=False)
 class CollectHazards(Request[list[Hazard]]):
-    home = "watching"
+    home = "alembic.hazards"
 
 
 # Django.
@@ -364,19 +364,19 @@ class CollectHazards(Request[list[Hazard]]):
 
 @dataclass(eq=False, repr=False)
 class LoadDjango(Request[None]):
-    home = "django_project"
+    home = "django.project"
     manage_py: str
     settings_module: str | None  # in place of the one that manage.py would choose
 
 
 @dataclass(eq=False, repr=False)
 class ConnectDjango(Request[None]):
-    home = "django_project"
+    home = "django.project"
 
 
 @dataclass(eq=False, repr=False)
 class MigrateDjango(Request[None]):
-    home = "django_project"
+    home = "django.project"
 
 
 @dataclass(eq=False, repr=False)
@@ -401,4 +401,4 @@ class ModelChanges(Message):
 
 @dataclass(eq=False, repr=False)
 class DetectDjangoChanges(Request[ModelChanges]):
-    home = "django_project"
+    home = "django.project"

@@ -16,8 +16,9 @@ from contextlib import suppress
 from typing import Any, TextIO
 
 from ..guard import engines, install, policy, programs
-from . import context, failures, harness, protocol, tracing
+from . import context, failures, harness, protocol
 from .protocol import Request, handles
+from .tracing import reads
 
 _answers: TextIO
 
@@ -49,7 +50,7 @@ def main() -> None:
         try:
             answer: protocol.Message = protocol.Answer(_perform(request))
         except BaseException as error:
-            with tracing.paused():
+            with reads.paused():
                 answer = failures.describe(error)
         policy.running = None
         for stream in (sys.stdout, sys.stderr):
@@ -65,7 +66,7 @@ def _listen(incoming: Any, requests: queue.SimpleQueue[Request[Any]]) -> None:
         for line in lines:
             requests.put(protocol.decode(line))
     # testdb is gone, perhaps killed. Nothing may go on migrating.
-    with suppress(OSError), tracing.paused():
+    with suppress(OSError), reads.paused():
         shutil.rmtree(os.path.dirname(context.build().trace))
     if sys.platform != "win32":
         os.killpg(0, signal.SIGKILL)

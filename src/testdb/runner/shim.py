@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 
 from ..guard import clients, policy
-from . import tracing
+from .tracing import reads
 
 
 def main() -> None:
@@ -13,5 +13,5 @@ def main() -> None:
     words = sys.argv[2:]
     if policy.current and policy.current.mode == policy.BUILD:
         for word in words[1:]:
-            tracing.read_if_projects(word.split("=")[-1])
+            reads.read_if_projects(word.split("=")[-1])
     clients.run(words)

@@ -1,1 +1,1 @@
-"""What builds the schema, and the fingerprint of all that went into it."""
+"""What builds the schema. `base` has the contract, and `finding` chooses the project's source."""

@@ -9,12 +9,16 @@ from testdb.runner.protocol import Failure, ModelChanges
 from testdb.settings import Settings
 
 if TYPE_CHECKING:
-    from testdb.sources.alembic import AlembicSource
-    from testdb.sources.build import Build
-    from testdb.sources.survey import Survey
+    from testdb.builder.build import Build
+    from testdb.onboarding.survey import Survey
+    from testdb.sources.alembic.source import AlembicSource
 
 # Worth importing before the project's own code, wherever there are models.
-SQLALCHEMY_MODULES = ("sqlalchemy.orm", "sqlalchemy.dialects.postgresql", "_testdb.runner.models")
+SQLALCHEMY_MODULES = (
+    "sqlalchemy.orm",
+    "sqlalchemy.dialects.postgresql",
+    "_testdb.runner.sqlalchemy.models",
+)
 
 
 @dataclass(frozen=True)

@@ -4,17 +4,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from testdb import files
+from testdb.fingerprint.manifest import EVERYTHING
 from testdb.progress import log
 from testdb.runner import protocol
 from testdb.settings import Settings
 from testdb.sources.base import Source
 from testdb.sources.failures import BuildError
-from testdb.sources.fingerprint import EVERYTHING
-from testdb.sources.scripts import layouts
+from testdb.sources.sql import layouts
 
 if TYPE_CHECKING:
-    from testdb.sources.build import Build
-    from testdb.sources.survey import Survey
+    from testdb.builder.build import Build
+    from testdb.onboarding.survey import Survey
 
 # A file that gives each tool away, its command, and what that reads. Each is given the URL.
 _TOOLS = (

@@ -7,18 +7,18 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+from testdb.onboarding.survey import Survey, last_name, python_files
 from testdb.runner import protocol
 from testdb.runner.protocol import Declaration, Failure, Spelled
 from testdb.settings import Settings
 from testdb.sources import extensions
-from testdb.sources.alembic import AlembicSource
+from testdb.sources.alembic.source import AlembicSource
 from testdb.sources.base import Source
 from testdb.sources.failures import BuildError
-from testdb.sources.scripts import layouts
-from testdb.sources.survey import Survey, last_name, python_files
+from testdb.sources.sql import layouts
 
 if TYPE_CHECKING:
-    from testdb.sources.build import Build
+    from testdb.builder.build import Build
 
 _BASES = {"DeclarativeBase", "DeclarativeBaseNoMeta"}
 _FACTORIES = ("declarative_base", "SQLAlchemy", "MetaData")  # the most telling first

@@ -5,15 +5,15 @@ from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+from testdb.builder import driver
+from testdb.builder.plan import Plan
 from testdb.errors import TestdbError
 from testdb.settings import Settings
-from testdb.sources import driver
-from testdb.sources.plan import Plan
 from testdb.state import Checkout
 
 if TYPE_CHECKING:  # most runs find a current template, and need neither
-    from testdb.sources.build import Build
-    from testdb.sources.process import Runner
+    from testdb.builder.build import Build
+    from testdb.builder.process import Runner
 
 
 class Builds:
@@ -39,7 +39,7 @@ class Builds:
             return self._settings.driver or "plain"
 
     def new(self, plan: Plan | None = None) -> "Build":
-        from testdb.sources.build import Build
+        from testdb.builder.build import Build
 
         (plan or self.plan()).check()
         runner, self._warm_runner = self._warm_runner, None
@@ -53,7 +53,7 @@ class Builds:
 
     def warm_up(self) -> None:
         """Start the next build's process now, as when a server with no template is starting."""
-        from testdb.sources.process import Runner
+        from testdb.builder.process import Runner
 
         if self._plan and self._plan.source.libraries and not self._warm_runner:
             self._warm_runner = Runner(self._plan, self.driver)

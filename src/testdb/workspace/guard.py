@@ -5,16 +5,16 @@ import shutil
 from collections.abc import Iterator
 from contextlib import suppress
 
+from testdb.builder import development
+from testdb.builder.guard_folder import GuardFolder
+from testdb.builder.plan import Plan
+from testdb.builder.variable_names import placeholder_for
 from testdb.databases.templates import Template
 from testdb.errors import ServerError
 from testdb.guard import places, programs, shims
 from testdb.guard.places import Place
 from testdb.guard.policy import OFF, REFUSE, Policy
 from testdb.runner.context import BOOT
-from testdb.sources import own_databases
-from testdb.sources.guarding import GuardFolder
-from testdb.sources.plan import Plan
-from testdb.sources.variable_names import placeholder_for
 from testdb.urls import Address
 from testdb.workspace.connected import ConnectedServer
 
@@ -27,13 +27,13 @@ class OwnDatabases:
     def __init__(self, plan: Plan, template: Template | None) -> None:
         self._plan, self._manifest = plan, template.manifest if template else {}
         remembered = template.own_databases if template else {}
-        listed = [own_databases.of_url(url, plan.root) for url in plan.settings.redirect]
+        listed = [development.of_url(url, plan.root) for url in plan.settings.redirect]
         chosen = {str(place): True for each in listed for place in each}
-        self._found = own_databases.merged(plan, remembered, own_databases.named(plan), chosen)
+        self._found = development.merged(plan, remembered, development.named(plan), chosen)
         self.urls = list(self._found)
 
     def describe(self, only_known: bool = False) -> str:
-        found = own_databases.portable(self._plan, self._found)
+        found = development.portable(self._plan, self._found)
         return ", ".join(url for url, leads in found.items() if leads or not only_known)
 
     def advice(self) -> str:
@@ -41,12 +41,12 @@ class OwnDatabases:
         plan = self._plan
         read = [key.partition(":")[2] for key in self._manifest if key.startswith("variable:")]
         names = [name for name in read if name.isupper()]
-        names += [name for held, _ in own_databases.in_dotenvs(plan) for name in held]
+        names += [name for held, _ in development.in_dotenvs(plan) for name in held]
         lines = [
             f'{name} = "{placeholder_for(name) or "{url}"}"'
             for name in dict.fromkeys(names)
             if (placeholder_for(name) or name not in read)
-            and not own_databases.is_set_by_testdb(plan, name)
+            and not development.is_set_by_testdb(plan, name)
         ]
         if lines:
             return f"Add to the `env` table: {', '.join(lines)}"
@@ -141,8 +141,8 @@ class Guard:
         return False
 
     def _lines_for(self, place: Place) -> Iterator[str]:
-        for names, held in own_databases.in_variables(self._plan, os.environ, any_name=True):
-            is_free = not own_databases.is_set_by_testdb(self._plan, names[0])
+        for names, held in development.in_variables(self._plan, os.environ, any_name=True):
+            is_free = not development.is_set_by_testdb(self._plan, names[0])
             if held.is_same(place) and len(names) == 1 and is_free:
                 yield f'the `env` table: {names[0]} = "{placeholder_for(names[0]) or "{url}"}"'
         yield f'the settings: redirect = ["{place}"]'

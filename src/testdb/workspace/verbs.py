@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from testdb import settings
+from testdb.builder.development import left_alone
 from testdb.collection_cache import Outline
 from testdb.databases import cleanup
 from testdb.databases.builder import Builder
@@ -24,7 +25,6 @@ from testdb.progress import log, plural, step, update
 from testdb.project import Project
 from testdb.settings import Settings
 from testdb.sources.failures import BuildError
-from testdb.sources.own_databases import left_alone
 from testdb.state import Checkout
 from testdb.urls import check_name
 from testdb.workspace import main_database, shutdown
@@ -35,7 +35,7 @@ from testdb.workspace.guard import Guard, OwnDatabases
 
 if TYPE_CHECKING:
     from testdb.drift_check.check import Options
-    from testdb.drift_check.reports import Report
+    from testdb.drift_check.report.formats import Report
 
 MAX_CLONES = 1000
 

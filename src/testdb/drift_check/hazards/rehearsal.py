@@ -11,21 +11,21 @@ from typing import Any
 from psycopg.pq import TransactionStatus
 
 from testdb import files
+from testdb.builder.build import Build
 from testdb.databases.project import DatabaseInfo
-from testdb.drift_check.deployment import Deployment
-from testdb.drift_check.findings import ACCEPTED, DRIFT, NOTE, Check, Finding
 from testdb.drift_check.hazards import filling, safe_ways
 from testdb.drift_check.hazards.filling import Table
-from testdb.drift_check.reports import Report
+from testdb.drift_check.history.deployment import Deployment
+from testdb.drift_check.report.findings import ACCEPTED, DRIFT, NOTE, Check, Finding
+from testdb.drift_check.report.formats import Report
 from testdb.drift_check.scratch import ScratchDatabases
 from testdb.progress import step
 from testdb.runner import protocol
 from testdb.runner.hazards import Observer, runs_alone
 from testdb.runner.protocol import Failure, Hazard
 from testdb.servers.connecting import Connection, connect_to
-from testdb.sources.build import Build
 from testdb.sources.failures import BuildError
-from testdb.sources.scripts import running
+from testdb.sources.sql import running
 from testdb.sql.code import Code
 from testdb.sql.commands import commands
 from testdb.sql.scripts import Statement

@@ -4,8 +4,8 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple
 
-from testdb.drift_check.code import execute
 from testdb.runner.protocol import Hazard
+from testdb.sources.alembic.code import execute
 from testdb.sql.code import Code, Match, statements
 from testdb.sql.commands import needs_autocommit
 

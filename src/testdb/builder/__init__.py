@@ -1,0 +1,1 @@
+"""Runs a source in the project's interpreter: the plan, the process, its watchdog, and advice."""

@@ -1,0 +1,223 @@
+"""Runs the source against an empty database."""
+
+import os
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+import psycopg
+from psycopg import sql
+
+from testdb import exports, progress
+from testdb.builder import advice, development
+from testdb.builder.plan import Plan
+from testdb.builder.process import Roles, Runner
+from testdb.builder.watchdog import Watchdog
+from testdb.fingerprint.manifest import Inputs, Manifest, matches
+from testdb.guard import statements
+from testdb.runner.protocol import CallHook, Failure, Request
+from testdb.servers.base import Endpoint
+from testdb.servers.connecting import Connection, connect_to
+from testdb.sources.failures import BuildError
+from testdb.sources.sql import ordering
+from testdb.sources.sql.running import Observer, Scripts, SqlError
+from testdb.urls import Address
+
+_HAND_OVER = (Path(__file__).parent / "hand_over.sql").read_text()
+_DOTENV = re.compile(r"\.env(\..+)?|.+\.env|\.flaskenv")
+
+A = TypeVar("A")
+Observing = Callable[[Connection], Observer]
+
+
+@dataclass(frozen=True)
+class Target:
+    """An empty database, as its server's own user and as the user that tests connect as."""
+
+    admin: Endpoint
+    user: Endpoint
+    database: str
+    roles: Roles
+
+    @property
+    def address(self) -> Address:
+        return self.user.address.at(self.database)
+
+
+class Build:
+    """The project's code, loaded once and aimed at one database at a time."""
+
+    def __init__(self, plan: Plan, driver: str, runner: Runner | None = None) -> None:
+        self.plan = plan
+        self.version_tables: set[str] = set()
+        self.driver = driver
+        self._runner = runner
+        self._created_roles: set[str] = set()
+        self._scripts: list[Scripts] = []
+        self._aimed = self._loaded = False
+
+    def aim(self, target: Target) -> None:
+        if self._runner and not self._runner.is_alive:
+            self.close()  # the next request starts another
+        self.target, self._aimed = target, False
+        connect = partial(connect_to, target.admin, target.database)
+        self._watchdog = Watchdog(connect, self.plan.settings.timeout)
+
+    def close(self) -> None:
+        if self._runner:
+            self._runner.close()
+        self._runner, self._aimed, self._loaded = None, False, False
+
+    def run(self, inputs: Inputs, revision: str | None = None) -> Manifest:
+        """Everything that goes into a template. Returns what shaped it."""
+        manifest = self.declared_inputs(inputs)
+        self.prepare()
+        self.plan.source.build(self, revision)
+        if revision in (None, "head", "heads"):  # seed data is written for the latest schema
+            self.run_hooks("after")
+        return self.traced_inputs(inputs) | manifest
+
+    def declared_inputs(self, inputs: Inputs) -> Manifest:
+        """Read before the build, so that an edit during it shows as a change afterwards."""
+        settings = self.plan.settings
+        patterns = [*settings.watch, *filter(_is_sql, (*settings.before, *settings.after))]
+        patterns += self.plan.source.inputs_before()
+        for pattern in settings.watch:
+            if not matches(self.plan.root, pattern):
+                progress.log.warning('"%s" in `watch` matches no file', pattern)
+        # The shell overrides a constant of the `env` table, and any program may read it.
+        constants = [f"variable:{name}" for name, text in inputs.fixed.items() if text is not None]
+        return {**inputs.facts, **inputs.of_patterns(patterns), **inputs.of_keys(constants)}
+
+    def traced_inputs(self, inputs: Inputs) -> Manifest:
+        manifest = inputs.of_trace(self._runner.guard.trace()) if self._runner else {}
+        for scripts in self._scripts:
+            manifest |= inputs.of_keys(f"file:{inputs.relative(p)}" for p in scripts.included)
+            manifest |= inputs.of_keys(f"variable:{name}" for name in scripts.variables_read)
+        return manifest | inputs.of_patterns(self.plan.source.inputs_after())
+
+    def noted(self, kind: str) -> list[str]:
+        return self._runner.guard.noted(kind) if self._runner else []
+
+    def trace(self) -> list[list[Any]]:
+        """All that the project's processes have noted."""
+        return self._runner.guard.trace() if self._runner else []
+
+    def found_own_databases(self) -> development.Own:
+        """Where the project's code would have connected, and what its settings name."""
+        guard = self._runner.guard if self._runner else None
+        seen, read = (guard.noted("development"), guard.noted("file")) if guard else ([], [])
+        dotenvs = [path for path in map(Path, read) if _DOTENV.fullmatch(path.name)]
+        named = development.named(self.plan, dotenvs)
+        found = development.merged(self.plan, dict.fromkeys(seen, True), named)
+        return development.portable(self.plan, found)
+
+    def created_roles(self) -> set[str]:
+        """Each that a CREATE ROLE named, whether or not it ran."""
+        return self._created_roles.union(self._runner.guard.noted("role") if self._runner else ())
+
+    def prepare(self) -> None:
+        """`extensions` and `before`, as the server's own user."""
+        for name in self.plan.settings.extensions:
+            self.create_extension(name)
+        self.run_hooks("before")
+
+    def run_hooks(self, setting: str) -> None:
+        elevated = setting == "before" and self.target.admin != self.target.user
+        endpoint = self.target.admin if elevated else self.target.user
+        hooks = getattr(self.plan.settings, setting)
+        for hook in hooks:
+            if _is_sql(hook):
+                self.run_sql(ordering.find(self.plan.root, [hook], setting), endpoint)
+            else:
+                progress.update(hook)
+                self._aim_runner(endpoint)
+                self.ask(CallHook(hook, setting))
+                self._aimed = not elevated
+        if hooks and elevated:
+            with connect_to(endpoint, self.target.database) as connection:
+                for (statement,) in connection.execute(_HAND_OVER, [self.target.address.user]):
+                    connection.execute(statement.encode())
+
+    def create_extension(self, name: str) -> None:
+        statement = sql.SQL("CREATE EXTENSION IF NOT EXISTS {} CASCADE").format(
+            sql.Identifier(name)
+        )
+        try:
+            with connect_to(self.target.admin, self.target.database) as connection:
+                connection.execute(statement)
+        except psycopg.Error as error:
+            failure = Failure(message=str(error), sqlstate=error.sqlstate or "")
+            raise self._explain(failure, f'cannot create the extension "{name}"') from None
+
+    def connect(self) -> Connection:
+        return connect_to(self.target.user, self.target.database)
+
+    def ask(self, request: Request[A]) -> A:
+        runner = self._runner if self._aimed else None
+        runner = runner or self._aim_runner(self.target.user)
+        return runner.ask(request, lambda: self._watchdog.check(runner.last_progress))
+
+    def load_once(self, request: Callable[[], Request[None]]) -> None:
+        """Have the runner load the project, unless this one already has."""
+        if not self._loaded:
+            self.ask(request())
+            self._loaded = True
+
+    def fail(self, summary: str, status: int) -> BuildError:
+        """An error that shows the last of what the project printed."""
+        assert self._runner
+        return self._runner.fail(summary, status)
+
+    def _aim_runner(self, endpoint: Endpoint) -> Runner:
+        self._runner = self._runner or Runner(self.plan, self.driver)
+        self._runner.aim(endpoint.address.at(self.target.database), self.driver, self.target.roles)
+        self._aimed = True
+        return self._runner
+
+    def run_sql(
+        self,
+        paths: list[Path],
+        endpoint: Endpoint,
+        is_dump: bool = False,
+        observe: Observing | None = None,
+    ) -> None:
+        def confine(text: str) -> str:
+            self._created_roles.update(statements.roles_created(text))
+            roles = self.target.roles
+            return statements.confine(text, self.target.database, roles.reused, roles.protected)
+
+        variables = exports.variables(
+            self.target.address, "plain", self.plan.settings.env, os.environ
+        )
+        scripts = Scripts(self.plan.root, confine, {**os.environ, **variables}, is_dump)
+        self._scripts.append(scripts)
+        for number, path in enumerate(paths, 1):
+            progress.update(f"{path.name} ({number} of {len(paths)})")
+            # A connection each, since a file may leave settings behind, as pg_dump's do.
+            with (
+                connect_to(endpoint, self.target.database) as connection,
+                self._watchdog.watching(connection),
+            ):
+                if observe:
+                    scripts.observe = observe(connection)
+                try:
+                    scripts.run(connection, path)
+                except SqlError as error:
+                    raise self._explain(error.failure, f"{path.name} failed") from None
+        if scripts.absent_roles:
+            progress.log.warning(
+                "left out the owners and grants for %s, which cannot be had on this server. If "
+                "tests need those roles, create them in a `before` file",
+                ", ".join(sorted(scripts.absent_roles)),
+            )
+
+    def _explain(self, failure: Failure, summary: str) -> BuildError:
+        return advice.explain(failure, self.plan, self.target.address.password, summary)
+
+
+def _is_sql(hook: str) -> bool:
+    return not re.search(r":[\w.]+$", hook)

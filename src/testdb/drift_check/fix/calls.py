@@ -1,0 +1,159 @@
+"""Tables, columns, constraints and indexes as Alembic's own calls, or as SQL where it has none."""
+
+import re
+
+from testdb.drift_check.schema.items import Item
+from testdb.sources.alembic.code import execute, literal
+
+_NAME = r'(?:"(?:[^"]|"")+"|\w+)'
+_LIST = rf"\(({_NAME}(?:, {_NAME})*)\)"
+_ACTION = "(CASCADE|RESTRICT|SET NULL|SET DEFAULT)"
+_DEFERRAL = r"( DEFERRABLE)?( INITIALLY DEFERRED)?"
+_FOREIGN = re.compile(
+    rf"FOREIGN KEY {_LIST} REFERENCES ({_NAME})\.({_NAME}){_LIST}"
+    rf"(?: ON UPDATE {_ACTION})?(?: ON DELETE {_ACTION})?{_DEFERRAL}"
+)
+_TYPES = {
+    r"integer": "sa.Integer()",
+    r"bigint": "sa.BigInteger()",
+    r"smallint": "sa.SmallInteger()",
+    r"text": "sa.Text()",
+    r"character varying(?:\((\d+)\))?": r"sa.String(\1)",
+    r"character\((\d+)\)": r"sa.CHAR(\1)",
+    r"boolean": "sa.Boolean()",
+    r"numeric(?:\((\d+,\d+)\))?": r"sa.Numeric(\1)",
+    r"double precision": "sa.Float()",
+    r"real": "sa.REAL()",
+    r"date": "sa.Date()",
+    r"time without time zone": "sa.Time()",
+    r"timestamp without time zone": "sa.DateTime()",
+    r"timestamp with time zone": "sa.DateTime(timezone=True)",
+    r"interval": "sa.Interval()",
+    r"bytea": "sa.LargeBinary()",
+    r"json": "sa.JSON()",
+    r"jsonb": "postgresql.JSONB()",
+    r"uuid": "postgresql.UUID()",
+    r"inet": "postgresql.INET()",
+    r"tsvector": "postgresql.TSVECTOR()",
+}
+_PLAIN_COLUMN = {"type", "nullability", "default", "comment"}
+_SERIALS = {"integer": "serial", "bigint": "bigserial", "smallint": "smallserial"}
+_RESERVED = re.compile(
+    r"all|and|any|array|as|asc|both|case|cast|check|collate|column|constraint|create|default|desc"
+    r"|distinct|do|else|end|except|false|fetch|for|foreign|from|grant|group|having|in|into|limit"
+    r"|not|null|offset|on|only|or|order|primary|references|select|some|table|then|to|true|union"
+    r"|unique|user|using|when|where|window|with|left|right|full|inner|outer|cross|join|like|is"
+    r"|authorization|binary|natural|similar|verbose|leading|trailing|placing|returning|current_\w+"
+)
+
+
+def quoted(name: str) -> str:
+    is_plain = re.fullmatch(r"[a-z_][a-z0-9_]*", name) and not _RESERVED.fullmatch(name)
+    return name if is_plain else '"' + name.replace('"', '""') + '"'
+
+
+def string(text: str | None) -> str:
+    return "NULL" if text is None else "'" + text.replace("'", "''") + "'"
+
+
+def table_of(item: Item) -> str:
+    return f"{quoted(item.schema)}.{quoted(item.table or item.name)}"
+
+
+def call(name: str, item: Item, *arguments: str, schema: str = "schema") -> str:
+    more = [] if item.schema == "public" else [f"{schema}={item.schema!r}"]
+    return f"op.{name}({', '.join([*filter(None, arguments), *more])})"
+
+
+def alter(item: Item, action: str) -> str:
+    return execute(f"ALTER TABLE {table_of(item)} {action}")
+
+
+def type_of(name: str) -> str | None:
+    if name.endswith("[]"):
+        inner = type_of(name[:-2])
+        return inner and f"postgresql.ARRAY({inner})"
+    found = ((re.fullmatch(pattern, name), code) for pattern, code in _TYPES.items())
+    return next((match.expand(code) for match, code in found if match), None)
+
+
+def column_call(column: Item, is_key: bool = False) -> str | None:
+    facts, kind = dict(column.attributes), type_of(column.attributes["type"])
+    arguments = [repr(column.name), kind or "", f"nullable={facts['nullability'] == 'NULL'}"]
+    if is_key:
+        is_serial = facts.get("default") == "serial"
+        arguments.append(f"autoincrement={is_serial}")
+        facts = {
+            k: v for k, v in facts.items() if not is_serial or k not in ("default", "sequence")
+        }
+    if not kind or facts.keys() - _PLAIN_COLUMN:
+        return None
+    arguments += (
+        [f"server_default=sa.text({literal(facts['default'])})"] if "default" in facts else []
+    )
+    arguments += [f"comment={facts['comment']!r}"] if "comment" in facts else []
+    return f"sa.Column({', '.join(arguments)})"
+
+
+def column_sql(column: Item) -> str:
+    facts = column.attributes
+    is_serial = facts.get("default") == "serial"
+    parts = [quoted(column.name), _SERIALS[facts["type"]] if is_serial else facts["type"]]
+    parts += [f"COLLATE {facts['collation']}"] if "collation" in facts else []
+    parts += [f"DEFAULT {facts['default']}"] if "default" in facts and not is_serial else []
+    if "generated" in facts:
+        parts.append(f"GENERATED ALWAYS AS ({facts['generated']}) {facts['generation']}")
+    if "identity" in facts:
+        options = sequence_options(facts.get("sequence", ""))
+        parts.append(f"GENERATED {facts['identity']} AS IDENTITY ({options})")
+    return " ".join([*parts, *(["NOT NULL"] if facts["nullability"] != "NULL" else [])])
+
+
+def sequence_options(folded: str, prefix: str = "") -> str:
+    words = {"minimum": "MINVALUE", "maximum": "MAXVALUE", "cycle": ""}
+    pairs = (option.partition(" ")[::2] for option in folded.split(", ") if option)
+    return " ".join(
+        f"{prefix}{words.get(k, k.upper())} {v}".replace("  ", " ").strip() for k, v in pairs
+    )
+
+
+def add_rule(item: Item) -> str:
+    """A constraint or an index."""
+    text, name, table = item.definition, f"op.f({item.name!r})", repr(item.table)
+    if item.kind == "index":
+        if found := re.fullmatch(rf"(?s)(UNIQUE )?USING (\w+) {_LIST}(?: WHERE (.*))?", text):
+            options = ["unique=True" if found[1] else ""]
+            options.append(f"postgresql_using={found[2]!r}" if found[2] != "btree" else "")
+            options.append(f"postgresql_where=sa.text({literal(found[4])})" if found[4] else "")
+            return call("create_index", item, name, table, names(found[3]), *options)
+        unique, _, rest = text.partition("USING ")
+        return execute(f"CREATE {unique}INDEX {quoted(item.name)} ON {table_of(item)} USING {rest}")
+    if found := re.fullmatch(rf"(UNIQUE|PRIMARY KEY) {_LIST}", text):
+        function = "create_unique_constraint" if found[1] == "UNIQUE" else "create_primary_key"
+        return call(function, item, name, table, names(found[2]))
+    if found := re.fullmatch(r"(?s)CHECK \((.*)\)", text):
+        return call("create_check_constraint", item, name, table, literal(found[1]))
+    if found := _FOREIGN.fullmatch(text):
+        own, schema, parent, theirs, update, delete, deferrable, deferred = found.groups()
+        facts = {"onupdate": update, "ondelete": delete, "deferrable": bool(deferrable)}
+        facts |= {"initially": deferred and "DEFERRED"}
+        facts |= {"referent_schema": schema != "public" and _unquoted(schema)}
+        options = [f"{key}={value!r}" for key, value in facts.items() if value]
+        arguments = (name, table, repr(_unquoted(parent)), names(own), names(theirs), *options)
+        return call("create_foreign_key", item, *arguments, schema="source_schema")
+    return alter(item, f"ADD CONSTRAINT {quoted(item.name)} {text}")
+
+
+def drop_rule(item: Item) -> str:
+    name = f"op.f({item.name!r})"
+    if item.kind == "index":
+        return call("drop_index", item, name, f"table_name={item.table!r}")
+    return call("drop_constraint", item, name, repr(item.table))
+
+
+def names(listed: str) -> str:
+    return repr(list(map(_unquoted, re.findall(_NAME, listed))))
+
+
+def _unquoted(name: str) -> str:
+    return name[1:-1].replace('""', '"') if name[0] == '"' else name

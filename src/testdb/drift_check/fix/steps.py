@@ -1,0 +1,128 @@
+"""The steps that turn one schema's objects into another's. With the sides swapped, they undo it."""
+
+import re
+from collections.abc import Mapping
+
+from testdb.drift_check.fix import alterations, calls, making
+from testdb.drift_check.fix.calls import alter, quoted
+from testdb.drift_check.fix.conversions import Conversion, Types
+from testdb.drift_check.fix.objects import DEPENDENTS, RULES, members, mentions, reference
+from testdb.drift_check.fix.phases import Phase, Steps
+from testdb.drift_check.schema.items import Item, Schema
+from testdb.sources.alembic.code import execute
+
+_LABEL = re.compile(r"E?'(?:[^']|'')*'")
+
+
+class Change:
+    """From the schema `old` to `new`."""
+
+    def __init__(self, old: Schema, new: Schema, conversions: Mapping[Types, Conversion]) -> None:
+        self._old, self._new, self._conversions = old, new, conversions
+
+    def steps(self, before: Item | None, after: Item | None, attribute: str) -> Steps:
+        """Nothing, if there is no way to write it."""
+        if before and after:
+            yield from self._alter(before, after, attribute)
+        elif after:
+            yield from making.create(after, self._new)
+        elif before:
+            yield from making.drop(before, self._old)
+
+    def _alter(self, old: Item, new: Item, attribute: str) -> Steps:
+        kind, value = new.kind, new.attributes.get(attribute)
+        if attribute == "comment":
+            yield Phase.DEPENDENTS, making.comment(new)
+        elif attribute == "name":
+            yield Phase.RULES, _rename(old, new)
+        elif kind == "column" and attribute in ("type", "collation"):
+            conversion = self._conversions.get((old.attributes["type"], new.attributes["type"]))
+            for code in alterations.change_type(old, new, conversion.cast if conversion else ""):
+                yield Phase.COLUMNS, code
+            yield from self._around_views(old)
+        elif kind == "column":
+            # A column cannot have a default and an identity at once, so either one goes first.
+            is_removal = attribute in ("default", "identity") and not value
+            for code in alterations.of_column(old, new, attribute):
+                yield Phase.DROP_RULES if is_removal else Phase.COLUMNS, code
+            if attribute == "generated":
+                yield from self._around_views(old)
+        elif kind == "table":
+            for action in alterations.of_table(old, new, attribute):
+                yield Phase.COLUMNS, alter(new, action)
+        elif kind == "enum":
+            yield from self._alter_enum(old, new)
+        elif kind == "sequence":
+            option = calls.sequence_options(f"{attribute} {value}") if value else "NO CYCLE"
+            yield Phase.TYPES, execute(f"ALTER SEQUENCE {reference(new)} {option}")
+        elif kind == "domain":
+            for action in alterations.of_domain(old, new, attribute):
+                yield Phase.TYPES, execute(f"ALTER DOMAIN {reference(new)} {action}")
+        elif kind == "function":
+            if attribute in ("result", "arguments"):
+                for _, code in making.drop(old, self._old):
+                    yield Phase.DROP_RULES, code
+            yield from making.create(new, self._new)
+        elif kind in (*RULES, *DEPENDENTS, "view"):
+            if kind == "view":
+                yield from self._around_views(old)
+            yield from self._replace(old, new)
+
+    def _replace(self, old: Item, new: Item) -> Steps:
+        yield from making.drop(old, self._old)
+        yield from making.create(new, self._new)
+
+    def _newer(self, item: Item) -> Item:
+        return next((each for each in self._new.items if each.key == item.key), item)
+
+    def _around_views(self, item: Item) -> Steps:
+        """PostgreSQL will not change what a view reads. `finish` puts these in their order."""
+        views = (v for v in self._old.items if v.kind == "view" and v.name != item.table)
+        for view in views:
+            if mentions(view.definition, item.table) and mentions(view.definition, item.name):
+                yield from self._around_views(view)
+                yield from self._replace(view, self._newer(view))
+
+    def _alter_enum(self, old: Item, new: Item) -> Steps:
+        have, want = (_LABEL.findall(item.attributes.get("values", "")) for item in (old, new))
+        name = reference(new)
+        if have and [label for label in want if label in have] == have:
+            yield Phase.TYPES, _add_labels(name, have, want)
+            return
+        aside = quoted(f"{new.name}_old")
+        yield Phase.TYPES, execute(f"ALTER TYPE {name} RENAME TO {aside}")
+        yield Phase.TYPES, execute(new.definition)
+        for column in self._old.items:
+            if column.kind == "column" and column.attributes["type"].removesuffix("[]") == name:
+                yield Phase.TYPES, _convert(column, self._newer(column))
+                yield from self._around_views(column)
+                for rule in members(self._old, column, RULES):
+                    if f"::{name}" in rule.definition:
+                        yield from self._replace(rule, self._newer(rule))
+        yield Phase.TYPES, execute(f"DROP TYPE {quoted(new.schema)}.{aside}")
+
+
+def _rename(old: Item, new: Item) -> str:
+    if new.kind == "index":
+        return execute(f"ALTER INDEX {reference(old)} RENAME TO {quoted(new.name)}")
+    return alter(old, f"RENAME CONSTRAINT {quoted(old.name)} TO {quoted(new.name)}")
+
+
+def _add_labels(enum: str, have: list[str], want: list[str]) -> str:
+    lines = ["with op.get_context().autocommit_block():"]
+    for index, label in enumerate(want):
+        if label not in have:
+            where = f"AFTER {want[index - 1]}" if index else f"BEFORE {have[0]}"
+            lines.append("        " + execute(f"ALTER TYPE {enum} ADD VALUE {label} {where}"))
+    return "\n".join(lines)
+
+
+def _convert(column: Item, newer: Item) -> str:
+    """To the enum that has taken its type's name."""
+    kind, name = column.attributes["type"], quoted(column.name)
+    through = "text[]" if kind.endswith("[]") else "text"
+    actions = [f"TYPE {kind} USING {name}::{through}::{kind}"]
+    if "default" in column.attributes:
+        default = newer.attributes.get("default", "NULL")
+        actions = ["DROP DEFAULT", *actions, f"SET DEFAULT {default}"]
+    return alter(column, ", ".join(f"ALTER {name} {action}" for action in actions))

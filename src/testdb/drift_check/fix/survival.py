@@ -1,0 +1,68 @@
+"""Runs a revision on filled tables, to see that the values of retyped columns survive."""
+
+from itertools import zip_longest
+
+import psycopg
+
+from testdb.databases.project import DatabaseInfo
+from testdb.drift_check.fix.calls import quoted, table_of
+from testdb.drift_check.fix.conversions import Conversion, describe_loss
+from testdb.drift_check.hazards import filling
+from testdb.drift_check.schema.items import Item
+from testdb.drift_check.scratch import ScratchDatabases
+from testdb.progress import step
+from testdb.runner.protocol import Apply
+from testdb.servers.connecting import Connection, connect_to
+from testdb.sources.failures import BuildError
+
+Columns = list[tuple[Item, Conversion]]
+
+
+def losses(
+    scratch: ScratchDatabases, base: DatabaseInfo, revision: str, columns: Columns
+) -> list[str]:
+    """What is wrong with each column, if anything. `base` has the earlier revisions."""
+
+    def work() -> list[str]:
+        with connect_to(build.target.admin, build.target.database) as connection:
+            filling.fill_with(
+                connection,
+                {
+                    (column.schema, column.table, column.name): each.values
+                    for column, each in columns
+                },
+            )
+            before = [_read(connection, column, "") for column, _ in columns]
+            try:
+                scratch.migrate(build, Apply([revision], up=True))
+            except BuildError as error:
+                cause = error.failure.message.partition("\n")[0]
+                loss = f"may lose data: the revision fails on filled tables ({cause})"
+                return [loss] * len(columns)
+            return [
+                _loss(connection, column, conversion, values)
+                for (column, conversion), values in zip(columns, before, strict=True)
+            ]
+
+    doing = step("running it on filled tables", "ran it on filled tables")
+    with doing, scratch.build() as build, scratch.starting_point(build, base) as entry:
+        return scratch.builder.continue_in(entry, build, work)
+
+
+def _read(connection: Connection, column: Item, cast: str) -> list[str | None]:
+    """A table that is rewritten keeps the order of its rows."""
+    value = f"{quoted(column.name)}{cast}::text"
+    query = f"SELECT {value} FROM {table_of(column)} ORDER BY tableoid, ctid"
+    return [text for (text,) in connection.execute(query.encode())]
+
+
+def _loss(
+    connection: Connection, column: Item, conversion: Conversion, before: list[str | None]
+) -> str:
+    if not before:
+        return "may lose data: its table could not be filled to try it"
+    try:
+        after = _read(connection, column, conversion.back)
+    except psycopg.DatabaseError as error:
+        return f"may lose data: its values cannot be had back ({error.diag.message_primary})"
+    return next((describe_loss(a, b) for a, b in zip_longest(before, after) if a != b), "")

@@ -1,0 +1,134 @@
+"""`--against`: the migrations beside a live database, a dump or a saved schema."""
+
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import psycopg
+from psycopg import sql
+
+from testdb import files
+from testdb.builder.build import Build
+from testdb.databases.admin import explain_statement
+from testdb.drift_check.history.from_empty import Examination
+from testdb.drift_check.models.comparison import filtered
+from testdb.drift_check.report.findings import NOTE, Check, Finding
+from testdb.drift_check.report.formats import Report
+from testdb.drift_check.schema.compare import Comparison
+from testdb.drift_check.schema.items import Schema
+from testdb.drift_check.scratch import ScratchDatabases
+from testdb.progress import plural, step
+from testdb.runner.protocol import Look, Upgrade
+from testdb.servers.base import Endpoint
+from testdb.servers.connecting import Connection, connect, explain
+from testdb.servers.given import GivenServer
+from testdb.sources import metadata
+from testdb.sources.failures import BuildError
+
+_BOOKKEEPING = {
+    *("alembic_version", "schema_migrations", "goose_db_version", "flyway_schema_history"),
+    *("_prisma_migrations", "gorp_migrations", "_sqlx_migrations", "__diesel_schema_migrations"),
+}
+
+
+@dataclass(frozen=True)
+class Other:
+    title: str
+    schema: Schema
+    versions: dict[str, list[str]] = field(default_factory=dict)  # in each version table
+
+
+def read(scratch: ScratchDatabases, against: str) -> Other:
+    if "://" in against:
+        return _live(scratch, against)
+    path = Path(against).absolute()
+    first = next((line for line in files.read_lines(path, errors="replace") if line.strip()), "{")
+    if first.lstrip().startswith("{") or path.suffix == ".json":
+        return Other("saved schema", Schema.load(Path(against)))
+
+    def load() -> Other:
+        build.run_sql([path], build.target.admin, is_dump=True)
+        with connect(build.target.admin.address.at(build.target.database)) as connection:
+            return _of(scratch, connection, "dump")
+
+    doing = step(f"loading {path.name}", f"loaded {path.name} into a scratch database")
+    with doing, scratch.build() as build, scratch.database(build, load) as (_, other):
+        return other
+
+
+def compare(scratch: ScratchDatabases, other: Other, found: Examination, report: Report) -> None:
+    assert found.schema
+    history = found.history
+    at = sorted({v for table in found.version_tables for v in other.versions.get(table, [])})
+    if unknown := [name for name in at if history.revisions and name not in history.revisions]:
+        message = f"the {other.title} is at revision {unknown[0]}, which the migrations lack"
+        advice = "Merge the branch that has it."
+        report.findings.append(scratch.about(Check.AGAINST, unknown[0], "", message, advice))
+    elif history.revisions and not at and other.title != "saved schema":
+        report.remarks.append(
+            f"The {other.title}'s revision is not known, so the head stands for it."
+        )
+    is_behind = bool(at and history.revisions and not unknown) and set(at) != set(history.heads)
+    tables = _BOOKKEEPING | set(found.version_tables)
+    expected, actual = other.schema.without_tables(tables), found.schema
+
+    def differences(built: Schema) -> list[Finding]:
+        return Comparison(Check.AGAINST).run(expected, built.without_tables(tables).as_of(expected))
+
+    def with_alembic(build: Build) -> list[Finding]:
+        assert scratch.plan.source.alembic
+        for revision in at if is_behind else ["heads"]:
+            scratch.migrate(build, Upgrade(revision))
+        built = scratch.read(build)
+        scratch.plan.source.alembic.ask(build, Look())
+        with suppress(BuildError):
+            metadata.load_models(build)
+        return filtered(build, differences(built), [expected, built])
+
+    findings = differences(actual)
+    alembic = scratch.plan.source.alembic
+    if alembic and (is_behind or (findings and "include_" in alembic.config.env_py())):
+        with scratch.build() as build, scratch.starting_point(build, None) as entry:
+            findings = scratch.builder.continue_in(entry, build, lambda: with_alembic(build))
+    if is_behind:
+        pending = history.after(at)
+        message = f"the {other.title} is at {', '.join(at)}, and was compared as of then. "
+        message += f"It has {plural(len(pending), 'revision')} pending: {', '.join(pending)}"
+        report.findings.append(
+            replace(scratch.about(Check.AGAINST, "", "", message, ""), severity=NOTE)
+        )
+    advice = f"Bring the {other.title} up to date, or write a migration that matches it."
+    report.findings.extend(
+        replace(f, advice="" if f.severity == NOTE else advice) for f in findings
+    )
+    if expected.postgres != actual.postgres:
+        report.remarks.append(
+            f"The {other.title} is from PostgreSQL {expected.postgres}, and migrations "
+            f"ran on {actual.postgres}. Views may read differently for that reason alone."
+        )
+
+
+def _live(scratch: ScratchDatabases, url: str) -> Other:
+    address = GivenServer(scratch.plan.settings, scratch.plan.checkout, url).find().address
+    with step(f'reading "{address.database}"', f'read "{address.database}" on {address.place}'):
+        try:
+            connection = connect(address)
+        except psycopg.Error as error:
+            raise explain(error, address) from None
+        try:
+            with connection:
+                return _of(scratch, connection, "database")
+        except psycopg.Error as error:
+            raise explain_statement(error, Endpoint("given", address)) from None
+
+
+def _of(scratch: ScratchDatabases, connection: Connection, title: str) -> Other:
+    other = Other(title, scratch.reader.read(connection))
+    for item in other.schema.items:
+        if (item.kind, item.name) == ("column", "version_num"):
+            query = sql.SQL("SELECT version_num::text FROM {} LIMIT 100")
+            with suppress(psycopg.errors.InsufficientPrivilege), connection.transaction():
+                connection.execute("SET TRANSACTION READ ONLY; SET LOCAL lock_timeout = '10s'")
+                rows = connection.execute(query.format(sql.Identifier(item.schema, item.table)))
+                other.versions.setdefault(item.table, []).extend(name for (name,) in rows)
+    return other

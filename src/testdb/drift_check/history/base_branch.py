@@ -1,0 +1,77 @@
+"""`--base`: revisions that are already merged must stay as they are."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+from testdb.drift_check.history.git import Git
+from testdb.drift_check.report.findings import NOTE, Check, Finding
+from testdb.drift_check.scratch import ScratchDatabases
+from testdb.runner.protocol import History
+from testdb.sources.alembic.revision_code import Revision, parse
+
+_MERGED = "Databases have already run it. Put it back, and make the change in a new revision."
+
+
+class BaseBranch:
+    def __init__(self, scratch: ScratchDatabases, history: History, git: Git) -> None:
+        self._scratch, self._history, self._git = scratch, history, git
+        self._merged = self._revisions_at(git.commit)
+        self._fork = git.fork()
+        self._at_fork = self._revisions_at(self._fork) if self._fork else None
+        self.new = [name for name in history.revisions if name not in self._merged]
+
+    @property
+    def deployed(self) -> str | None:
+        """The latest commit of the base that has no revision which this branch lacks."""
+        for commit, revisions in ((self._git.commit, self._merged), (self._fork, self._at_fork)):
+            if revisions is not None and revisions.keys() <= self._history.revisions.keys():
+                return commit
+        return None
+
+    def changes(self) -> Iterator[Finding]:
+        for name, merged in self._merged.items():
+            path = self._history.revisions.get(name)
+            now = parse(path, Path(path).read_bytes()).get(name) if path else None
+            then = (self._at_fork or {}).get(name)
+            if not path and not then:
+                yield self._behind(name, merged)
+            elif not path:
+                yield self._finding(name, merged.path, "deleted")
+            elif now and not (then and (now.parents, now.code) == (then.parents, then.code)):
+                if now.parents != merged.parents:
+                    yield self._finding(name, path, "re-parented", ", ".join(sorted(now.parents)))
+                elif now.code != merged.code:
+                    yield self._finding(name, path, "edited", now.code)
+
+    def _finding(self, name: str, path: str, what: str, state: str = "") -> Finding:
+        """With its `state`, accepting one edit does not accept the next."""
+        message = f"revision {name} is merged in {self._git.reference} and has been {what}"
+        finding = self._scratch.about(Check.BASE, name, path, message, _MERGED)
+        return replace(finding, expected=f"{what} {state}".strip())
+
+    def _behind(self, name: str, merged: Revision) -> Finding:
+        """It came after this branch began, which is only trouble if the branch has its own."""
+        message = f"revision {name} is in {self._git.reference}, and this branch does not have it"
+        message += " yet" if self._fork else " (the clone is too shallow to tell if it ever did)"
+        advice = "Merge or rebase, and put the new revisions after it, or there will be two heads."
+        finding = self._scratch.about(Check.BASE, name, "", message, advice)
+        paths = (self._history.revisions[new] for new in self.new)
+        ours = [r for path in paths for r in parse(path, Path(path).read_bytes()).values()]
+        forks = any(revision.parents & merged.parents for revision in ours)
+        return finding if forks else replace(finding, severity=NOTE, advice="")
+
+    def _revisions_at(self, commit: str) -> dict[str, Revision]:
+        """Those in today's folders, and today's own wherever they lay before a move."""
+        folders = [Path(folder).resolve() for folder in self._history.folders]
+        listing = self._git.listing(commit)
+        inside = {p for p in listing if p.suffix == ".py" and any(map(p.is_relative_to, folders))}
+        endings = {Path(path).parts[-2:] for path in self._history.revisions.values()}
+        endings -= {path.parts[-2:] for path in inside}
+        wanted = {p: name for p, name in listing.items() if p in inside or p.parts[-2:] in endings}
+        revisions: dict[str, Revision] = {}
+        for path, source in self._git.read(wanted).items():
+            for name, revision in parse(str(path), source).items():
+                if path in inside or name in self._history.revisions:
+                    revisions[name] = revision
+        return revisions

@@ -1,0 +1,146 @@
+"""What is deployed: the base, built from its own commit. And the new revisions on top of it."""
+
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from testdb.builder import driver
+from testdb.builder.build import Build, Observing
+from testdb.builder.plan import Plan
+from testdb.databases.project import DatabaseInfo
+from testdb.databases.templates import Templates
+from testdb.drift_check.history.from_empty import Examination
+from testdb.drift_check.history.git import Git
+from testdb.drift_check.models.comparison import ModelsSide
+from testdb.drift_check.report.findings import DRIFT, Check, Finding
+from testdb.drift_check.report.formats import Report
+from testdb.drift_check.schema.compare import Comparison
+from testdb.drift_check.schema.items import Schema
+from testdb.drift_check.scratch import ScratchDatabases
+from testdb.errors import SettingsError
+from testdb.progress import step
+from testdb.runner.protocol import Apply, Upgrade
+from testdb.sources.failures import BuildError
+from testdb.sources.sql.source import SqlSource
+
+
+class Deployment:
+    def __init__(self, scratch: ScratchDatabases, git: Git, report: Report) -> None:
+        self._scratch, self._git, self._report = scratch, git, report
+        self._plan = scratch.plan
+        self.new_scripts: list[Path] = []
+        self._is_from_its_commit = False
+
+    @contextmanager
+    def base(
+        self, commit: str | None, old: list[str], from_empty: bool
+    ) -> Iterator[DatabaseInfo | None]:
+        """`old` are the merged revisions. None if there is no way to build it."""
+        scratch, source = self._scratch, self._plan.source
+        reason = "this branch lacks some of its revisions"
+        if isinstance(source, SqlSource):
+            scripts = source.files()
+            merged = self._git.listing(self._git.commit)
+            self.new_scripts = [path for path in scripts if path.resolve() not in merged]
+            old = [str(path) for path in scripts if path not in self.new_scripts]
+        if not old:
+            reference = self._git.reference
+            self._report.remarks.append(f"{reference} has none of the migrations, so all are new.")
+        if commit and old:
+            try:
+                entry = self._from_its_commit(commit, from_empty)
+            except (BuildError, SettingsError) as error:
+                reason = " ".join([f"{error.summary}.", *error.details[:2]])
+            else:
+                self._is_from_its_commit = True
+                yield entry
+                return
+        if old:
+            self._report.skipped.append(f"{self._git.reference} as its own code builds it")
+            self._report.remarks.append(
+                f"{self._git.reference} was not built from its commit: {reason}"
+            )
+        if not from_empty:
+            yield None
+            return
+        with scratch.build() as build, scratch.starting_point(build, None) as entry:
+            if old and isinstance(source, SqlSource):
+                paths = list(map(Path, old))
+                scratch.builder.continue_in(
+                    entry, build, lambda: build.run_sql(paths, build.target.user)
+                )
+            elif old:
+                scratch.builder.continue_in(
+                    entry, build, partial(scratch.migrate, build, Apply(old, True))
+                )
+            yield entry
+
+    def apply(self, build: Build, observing: Observing | None = None) -> None:
+        if self._plan.source.alembic:
+            self._scratch.migrate(build, Upgrade("heads"))
+        else:
+            build.run_sql(self.new_scripts, build.target.user, observe=observing)
+
+    def check(self, base: DatabaseInfo, found: Examination) -> bool:
+        """Whether the new revisions could be applied."""
+        scratch, reference = self._scratch, self._git.reference
+        doing = step(f"deploying onto {reference}", f"deployed onto {reference}")
+        with doing, scratch.build() as build, scratch.starting_point(build, base) as entry:
+            try:
+                scratch.builder.continue_in(entry, build, partial(self.apply, build))
+            except BuildError as error:
+                what = f"fails when it is deployed on top of {reference}"
+                self._report.findings.append(
+                    scratch.blame(error, Check.BASE, what, "Correct the revision.")
+                )
+                return False
+            if self._is_from_its_commit:  # or else it is the same code that ran from empty
+                deployed = scratch.read(build)
+                self._report.findings.extend(self._differences(build, entry, deployed, found))
+        return True
+
+    def _differences(
+        self, build: Build, entry: DatabaseInfo, deployed: Schema, found: Examination
+    ) -> list[Finding]:
+        """Only those that a database built from empty does not show as well."""
+        findings = Comparison(Check.BASE).run(found.schema, deployed) if found.schema else None
+        if findings != [] and found.has_models:
+            compared = ModelsSide(self._scratch, build).compare(entry, deployed, alembic=False)
+            if not found.schema:
+                self._report.skipped.extend(compared.skipped)
+                self._report.remarks.extend(compared.remarks)
+                return compared.findings
+            known = {(f.id, f.attribute, f.actual) for f in found.findings}
+            findings = [f for f in compared.findings if (f.id, f.attribute, f.actual) not in known]
+        where = f" once {self._git.reference} is upgraded, though not from empty"
+        advice = "A merged revision builds something else with today's code. Add a revision for it."
+        return [
+            replace(
+                f,
+                check=Check.BASE,
+                message=f.message + where,
+                advice=advice if f.severity == DRIFT else "",
+            )
+            for f in findings or []
+        ]
+
+    def _from_its_commit(self, commit: str, from_empty: bool) -> DatabaseInfo:
+        """As a template, so that it is kept for as long as that commit's files are the base."""
+        today = self._plan
+        settings = replace(
+            today.settings, python=str(today.interpreter.program), after=(), watch=()
+        )
+        settings = replace(settings, source=today.source.name if from_empty else "metadata")
+        with self._git.checked_out(commit) as root:
+            checkout = copy.copy(today.checkout)  # the same state, for files that lie elsewhere
+            checkout.root = root
+            plan = Plan.make(settings, checkout)
+            new_build = partial(Build, plan, driver.choose(today))
+            return (
+                Templates(self._scratch.builder, plan, new_build, self._git.reference)
+                .ensure()
+                .entry
+            )

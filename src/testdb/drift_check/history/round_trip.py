@@ -1,0 +1,131 @@
+"""`--roundtrip`: each revision up, down and up again."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+from enum import StrEnum
+from functools import partial
+
+from testdb import progress
+from testdb.databases.project import DatabaseInfo
+from testdb.drift_check.report.findings import DRIFT, Check, Finding
+from testdb.drift_check.schema.compare import Comparison
+from testdb.drift_check.schema.items import Schema
+from testdb.drift_check.scratch import ScratchDatabases
+from testdb.runner.protocol import Apply, History, Look, Step
+from testdb.sources.failures import BuildError
+
+
+class Stage(StrEnum):
+    """A step of a revision's round trip, and what a failure there means."""
+
+    UPGRADE = "fails when it is applied on its own"
+    DOWNGRADE = "cannot be downgraded"
+    SECOND_UPGRADE = "cannot be upgraded again after its downgrade"
+
+
+class RoundTrip:
+    """A bad downgrade spoils the database. A second one, which only ever goes up, is then brought
+    as far and copied, so no revision is run more than once more.
+    """
+
+    def __init__(self, scratch: ScratchDatabases, history: History, only: list[str] | None) -> None:
+        self._scratch, self._history = scratch, history
+        self._earlier = [
+            name for name in history.revisions if only is not None and name not in only
+        ]
+        self._pending = [name for name in history.revisions if name not in self._earlier]
+        self._total = len(self._pending)
+        self.findings: list[Finding] = []
+
+    @property
+    def unreached(self) -> int:
+        return len(self._pending)
+
+    def run(self, base: DatabaseInfo | None = None) -> None:
+        """`base` has the earlier revisions already."""
+        if not self._pending:
+            return
+        scratch, builder = self._scratch, self._scratch.builder
+        doing = progress.step("stepping through the revisions", "stepped through the revisions")
+        with doing, scratch.build() as build, ExitStack() as stack:
+            self._build = build
+            sound = stack.enter_context(scratch.starting_point(build, base))
+            builder.continue_in(sound, build, self._start_up)
+            behind = [] if base else list(self._earlier)
+            while self._pending:
+                if behind:
+                    builder.continue_in(
+                        sound, build, partial(scratch.migrate, build, Apply(behind, up=True))
+                    )
+                before = list(self._pending)
+                with scratch.copy(sound) as working:
+                    if not builder.continue_in(working, build, self._until_spoilt):
+                        return
+                behind = before[: len(before) - len(self._pending)]
+
+    def _start_up(self) -> None:
+        """So that no revision is blamed for what env.py, or the loading of modules, makes."""
+        self._scratch.migrate(self._build, Look(with_revisions=True))
+
+    def _until_spoilt(self) -> bool:
+        """False if no later revision can be reached."""
+        with self._scratch.following(self._build) as self._read:
+            return self._step_through()
+
+    def _step_through(self) -> bool:
+        before = self._read()
+        while self._pending:
+            revision, stage = self._pending.pop(0), Stage.UPGRADE
+            try:
+                after = self._step(revision, up=True)
+                stage = Stage.DOWNGRADE
+                undone = self._step(revision, up=False)
+                found = list(self._compare(revision, before, undone, "downgrade"))
+                self.findings += found
+                if any(finding.severity == DRIFT for finding in found):
+                    break
+                stage = Stage.SECOND_UPGRADE
+                before = self._step(revision, up=True)
+                self.findings += self._compare(revision, after, before, "second upgrade")
+            except BuildError as error:
+                self.findings.append(self._failed(revision, stage, error))
+                return stage is not Stage.UPGRADE
+        return True
+
+    def _failed(self, revision: str, stage: Stage, error: BuildError) -> Finding:
+        if error.failure.sqlstate:  # perhaps at the commit, after the revision has returned
+            error.failure = replace(error.failure, revision=revision)
+        if error.failure.revision and error.failure.file.endswith("env.py"):
+            error.failure = replace(error.failure, file=self._history.revisions[revision], line=1)
+        return self._scratch.blame(error, Check.ROUNDTRIP, stage, "Correct the revision.")
+
+    def _step(self, revision: str, up: bool) -> Schema:
+        counting = f"{self._total - len(self._pending)} of {self._total}"
+        alembic = self._scratch.plan.source.alembic
+        assert alembic
+        alembic.ask(self._build, Step(revision, up, counting))
+        return self._read()
+
+    def _compare(self, revision: str, should: Schema, got: Schema, step: str) -> Iterator[Finding]:
+        if should == got:
+            return
+        advice = "Make downgrade() undo all that upgrade() does."
+        for found in Comparison(Check.ROUNDTRIP).run(should, got):
+            if found.attribute:
+                what = f"does not put back the {found.attribute} of {found.kind} {found.path}"
+            elif found.expected is None:
+                what = f"leaves {found.kind} {found.path} behind"
+            else:
+                what = f"loses {found.kind} {found.path}"
+            place = self._scratch.about(
+                Check.ROUNDTRIP, revision, self._history.revisions[revision], "", ""
+            )
+            yield replace(
+                found,
+                message=f"the {step} of {revision} {what}",
+                advice=advice if found.severity == DRIFT else "",
+                revision=revision,
+                file=place.file,
+                line=place.line,
+            )

@@ -1,0 +1,1 @@
+"""Compares a migrated database with the models."""

@@ -1,0 +1,166 @@
+"""Builds the models as a real database, and compares a migrated one with it."""
+
+import os
+import re
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from testdb.builder.build import Build
+from testdb.databases.project import DatabaseInfo
+from testdb.drift_check.models import advice
+from testdb.drift_check.models.prerequisites import Prerequisites
+from testdb.drift_check.report.findings import DRIFT, NOTE, Check, Finding
+from testdb.drift_check.schema import allowances
+from testdb.drift_check.schema.compare import Comparison
+from testdb.drift_check.schema.items import Item, Schema
+from testdb.drift_check.scratch import ScratchDatabases
+from testdb.onboarding.survey import python_files
+from testdb.runner import protocol
+from testdb.runner.protocol import Declaration, Operation, SchemaObject, Spelled
+from testdb.sources import metadata
+from testdb.sources.failures import BuildError
+
+_ALEMBIC_TYPES = {"FOREIGN": "foreign_key_constraint", "UNIQUE": "unique_constraint"}
+
+
+@dataclass
+class Compared:
+    findings: list[Finding] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+    skipped: list[str] = field(default_factory=list)
+    sides: list[Schema] = field(default_factory=list)  # the models' and the migrations'
+    has_unimported: bool = False
+    subjects: dict[Finding, tuple[Item | None, Item | None]] = field(default_factory=dict)
+
+
+class ModelsSide:
+    def __init__(self, scratch: ScratchDatabases, build: Build) -> None:
+        self._scratch, self._build, self._plan = scratch, build, scratch.plan
+
+    def compare(self, migrated: DatabaseInfo, actual: Schema, alembic: bool) -> Compared:
+        """With `alembic`, its own findings are added."""
+        build, result = self._build, Compared()
+        declarations = metadata.load_models(build)
+        with self._scratch.database(build, lambda: self._create_all(actual)) as (_, built):
+            if isinstance(built, BuildError):
+                alembic = True
+                result.skipped.append(
+                    "checks, defaults, enums and all else that Alembic does not compare"
+                )
+                result.remarks.append(
+                    "create_all cannot build the models, so Alembic's compare_metadata was used, "
+                    f"which sees much less. The cause: {built.failure.message.splitlines()[0]}"
+                )
+            else:
+                comparison = Comparison(Check.MODELS, built[1])
+                result.findings = comparison.run(built[0], actual)
+                result.sides, result.subjects = comparison.sides, comparison.subjects
+
+        def in_the_migrated_database() -> list[Finding]:
+            findings = filtered(build, result.findings, result.sides)
+            operations = self._operations(alembic, any(f.severity == DRIFT for f in findings))
+            findings = advice.advise(findings, operations if self._plan.source.alembic else None)
+            if alembic:
+                findings += map(_from_alembic, operations or [])
+            unimported = self._unimported()
+            declarations.extend(unimported)
+            result.has_unimported = bool(unimported)
+            return self._with_unimported(findings, actual, unimported)
+
+        findings = self._scratch.builder.continue_in(migrated, build, in_the_migrated_database)
+        result.findings = [advice.locate(f, declarations, self._plan.root) for f in findings]
+        return result
+
+    def _create_all(self, actual: Schema) -> tuple[Schema, Spelled] | BuildError:
+        build = self._build
+        build.prepare()
+        prerequisites = Prerequisites(actual, build.target)
+        prerequisites.create_schemas_and_extensions()
+        try:
+            spelled = metadata.create_all(build, prerequisites.supply, with_plugins=True)
+        except BuildError as error:
+            failure = error.failure
+            if not failure.message or not failure.kind or failure.sqlstate.startswith(("08", "5")):
+                raise
+            return error
+        return prerequisites.remove_from(self._scratch.read(build), spelled), spelled
+
+    def _operations(self, asked_for: bool, for_advice: bool) -> list[Operation] | None:
+        request = protocol.Autogenerate([*self._build.version_tables])
+        if asked_for:
+            return self._build.ask(request)
+        with suppress(BuildError):
+            return self._build.ask(request) if for_advice and self._plan.source.alembic else None
+        return None
+
+    def _unimported(self) -> list[Declaration]:
+        files = metadata.declaring_files(self._plan.folder)
+        paths = [os.path.relpath(path, self._plan.root) for path in files]
+        return self._build.ask(protocol.FindUnimported(paths)) if paths else []
+
+    def _with_unimported(
+        self, findings: list[Finding], actual: Schema, unimported: list[Declaration]
+    ) -> list[Finding]:
+        """Autogenerate knows nothing of a model whose module env.py does not import."""
+        root = self._plan.root
+        built = {item.name for item in actual.items if item.kind in ("table", "view")}
+        more = []
+        for each in unimported:
+            file = Path(os.path.relpath(each.file or root, root)).as_posix()
+            fix = f"env.py does not import {file}. Import it there, or name it in `imports`."
+            findings = [replace(f, advice=fix) if f.table == each.table else f for f in findings]
+            if each.table not in built:
+                severity = DRIFT if _is_imported(Path(each.file), self._plan.folder) else NOTE
+                message = f"table {each.table} has a model that no migration creates"
+                place = each.schema or "public", each.table
+                more.append(
+                    Finding(
+                        Check.MODELS, severity, "table", each.table, message, *place, advice=fix
+                    )
+                )
+        return findings + filtered(self._build, more, [])
+
+
+def filtered(build: Build, findings: list[Finding], sides: list[Schema]) -> list[Finding]:
+    """Without what env.py's `include_object` and `include_name` leave out."""
+    if not findings or not build.plan.source.alembic:
+        return findings
+    positions = build.ask(protocol.FindExcluded(list(map(_as_alembic, findings))))
+    kept = [finding for index, finding in enumerate(findings) if index not in positions]
+    return allowances.without_leftovers(kept, [findings[index] for index in positions], sides)
+
+
+def _is_imported(path: Path, folder: Path) -> bool:
+    """By the app. One that nothing imports may be dead code."""
+    mention = re.compile(rf"(?m)^\s*(from|import) .*\b{re.escape(path.stem)}\b".encode())
+    return any(
+        mention.search(other.read_bytes()) for other in python_files(folder) if other != path
+    )
+
+
+def _as_alembic(finding: Finding) -> SchemaObject:
+    kind = "table" if finding.kind not in ("column", "index", "constraint") else finding.kind
+    if kind == "constraint":
+        word = (finding.expected or finding.actual or "").partition(" ")[0]
+        kind = _ALEMBIC_TYPES.get(word, "check_constraint" if word == "CHECK" else "table")
+    return SchemaObject(kind, finding.schema or "public", finding.table, finding.name)
+
+
+def _from_alembic(operation: Operation) -> Finding:
+    action, table, name = operation.action, operation.table, operation.name
+    subject = action.partition("_")[2]
+    kind = "column" if action.startswith("modify_") else subject.replace("fk", "constraint")
+    message = f"Alembic would {action.replace('_', ' ')} {name or table}".rstrip()
+    return Finding(
+        check=Check.ALEMBIC,
+        severity=DRIFT,
+        kind=kind or action,
+        name=name or table or action,
+        message=message,
+        schema=operation.schema or "public",
+        table=table,
+        attribute=action,
+        actual=operation.text or None,
+        advice="Run `alembic revision --autogenerate`. Or change the models.",
+    )

@@ -1,0 +1,1 @@
+"""Reads a schema from the catalogs, and compares two."""

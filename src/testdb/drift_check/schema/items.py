@@ -1,0 +1,94 @@
+"""A schema as a flat list of objects, and its form as a file."""
+
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from testdb import files
+from testdb.drift_check.schema import equivalence
+from testdb.errors import SettingsError
+
+_FORMAT, _VERSION = "testdb-schema", 2
+_SINCE_2 = ("column storage", "compression")
+
+
+@dataclass(frozen=True)
+class Item:
+    kind: str
+    schema: str
+    table: str  # the table or view that it is, or belongs to
+    name: str
+    definition: str
+    attributes: dict[str, str] = field(default_factory=dict)  # as PostgreSQL prints them
+    meanings: dict[str, str] = field(default_factory=dict)  # the same, with spelling folded away
+    owner: list[str] = field(default_factory=list)  # of a sequence: table, column and nextval call
+
+    @property
+    def key(self) -> tuple[str, str, str, str]:
+        return self.schema, self.table, self.kind, self.name
+
+    def agrees(self, other: "Item", attribute: str) -> bool:
+        ours, theirs = self.attributes.get(attribute), other.attributes.get(attribute)
+        folded = self.meanings.get(attribute, ours), other.meanings.get(attribute, theirs)
+        if ours == theirs or folded[0] == folded[1]:
+            return True
+        return len({text and equivalence.loosely(attribute, text) for text in folded}) == 1
+
+
+@dataclass(frozen=True)
+class Schema:
+    postgres: int
+    items: list[Item]
+    version: int = _VERSION  # of the file that it was read from
+
+    def as_of(self, other: "Schema") -> "Schema":
+        """Without what an older file has no record of."""
+        if other.version >= 2:
+            return self
+        items = [
+            replace(
+                item, attributes={k: v for k, v in item.attributes.items() if k not in _SINCE_2}
+            )
+            for item in self.items
+        ]
+        return replace(self, items=items)
+
+    def without_tables(self, names: set[str]) -> "Schema":
+        def stays(item: Item) -> bool:
+            return (item.table or (item.owner or [""])[0]) not in names
+
+        return replace(self, items=list(filter(stays, self.items)))
+
+    def as_json(self) -> dict[str, Any]:
+        objects = [{k: v for k, v in asdict(item).items() if v} for item in self.items]
+        return {"postgres": self.postgres, "objects": objects}
+
+    @classmethod
+    def from_json(cls, content: dict[str, Any]) -> "Schema":
+        blank: dict[str, Any] = {"schema": "", "table": "", "definition": ""}
+        items = [Item(**blank | each) for each in content["objects"]]
+        return cls(int(content["postgres"]), items, content.get("version", _VERSION))
+
+    def save(self, path: Path) -> None:
+        if path.is_file() and path.stat().st_size:
+            try:
+                files.read_versioned(path, _FORMAT, _VERSION)
+            except SettingsError as error:
+                raise SettingsError(
+                    f"will not overwrite {path}",
+                    f"{error.summary}.",
+                    "Remove it, or choose another.",
+                ) from None
+        files.write_versioned(path, _FORMAT, _VERSION, self.as_json())
+
+    @classmethod
+    def load(cls, path: Path) -> "Schema":
+        content = files.read_versioned(path, _FORMAT, _VERSION)
+        try:
+            from pydantic import TypeAdapter
+
+            return TypeAdapter(cls).validate_python(asdict(cls.from_json(content)))
+        except (KeyError, TypeError, ValueError):
+            raise SettingsError(
+                f"{path} is damaged", "Write it again with `testdb drift --save`."
+            ) from None

@@ -1,0 +1,1 @@
+"""The project's SQLAlchemy models, and connections for them."""

@@ -1,0 +1,1 @@
+"""Alembic as a source: the project's own env.py, unedited."""

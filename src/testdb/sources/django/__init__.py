@@ -1,0 +1,1 @@
+"""Django as a source: its own migrations, found from manage.py."""
