@@ -39,6 +39,7 @@ lint: $(READY)
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy" --strict
 	"$(BIN)/lint-imports"
+	"$(BIN)/python" .ci/circles.py
 
 format: $(READY)
 	"$(BIN)/ruff" check --fix --select I .

@@ -6,6 +6,8 @@ pytest imports this package in every project that has it installed, so names loa
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from testdb.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from testdb.api import clone, drift, empty
     from testdb.databases.handles import Database, EmptyDatabase
@@ -13,7 +15,6 @@ if TYPE_CHECKING:
     from testdb.drift_check.report.formats import Report
     from testdb.errors import IsolationWarning, TestdbError
 
-__version__ = "0.2.0"
 __all__ = [
     "Database",
     "EmptyDatabase",

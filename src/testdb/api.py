@@ -34,7 +34,9 @@ def clone(
         stack.enter_context(closing(isolated))
         database = stack.enter_context(closing(clones.handles.open(entry)))
         if set_env:
-            guard = workspace.guard(workspace.own_databases(clones.template), database, shell=False)
+            guard = workspace.guard(
+                workspace.development_databases(clones.template), database, shell=False
+            )
             stack.enter_context(pointing_at(database, guard))
         yield database.attach(ManualBaseline(isolated))
 

@@ -29,7 +29,7 @@ class Outline:
     """What it takes to import a project's tests safely."""
 
     driver: str = "plain"
-    own: list[str] = field(default_factory=list)  # its own databases
+    development: list[str] = field(default_factory=list)  # databases
     left_alone: list[str] = field(default_factory=list)
     django: bool = False
     folder: str = ""

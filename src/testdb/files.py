@@ -1,6 +1,7 @@
 """Reading files as people save them, and writing files whole or not at all."""
 
 import codecs
+import glob
 import json
 import os
 import tomllib
@@ -20,6 +21,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16-le"),
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
+EVERYTHING = "**"
+_NOT_THE_APP = {"tests", "test", "versions", "docs", "scripts", "examples", "conftest.py"}
 _NOT_THE_PROJECT = {"__pycache__", "node_modules", "site-packages", "build", "dist", "vendor"}
 
 
@@ -141,3 +144,24 @@ def walk(root: Path, depth: int) -> Iterator[Path]:
                 else:
                     yield Path(entry)
         level = below
+
+
+def matches(root: Path, pattern: str) -> list[Path]:
+    """The files that a glob pattern names, or all in a folder that it names."""
+    if pattern == EVERYTHING:
+        return list(walk(root, 32))
+    literal = root / pattern
+    if literal.exists():
+        pattern = f"{glob.escape(pattern)}/**" if literal.is_dir() else glob.escape(pattern)
+    paths = (root / name for name in glob.iglob(pattern, root_dir=root, recursive=True))
+    return [path for path in paths if path.is_file() and "__pycache__" not in path.parts]
+
+
+def python_files(folder: Path) -> Iterator[Path]:
+    """The app's own, without tests, revisions and scripts."""
+    for path in walk(folder, 6):
+        is_aside = _NOT_THE_APP & set(path.relative_to(folder).parts) or path.name.startswith(
+            "test_"
+        )
+        if path.suffix == ".py" and not is_aside:
+            yield path

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 from testdb import files
 from testdb.errors import SettingsError
 from testdb.progress import log
+from testdb.version import __version__
 
 if TYPE_CHECKING:
     from filelock import BaseFileLock
@@ -155,7 +156,5 @@ class Checkout:
 
 
 def _cache_key(key: object) -> str:
-    from testdb import __version__
-
     text = json.dumps([__version__, key], sort_keys=True, default=str)
     return hashlib.sha256(text.encode()).hexdigest()

@@ -7,7 +7,7 @@ import pytest
 from testdb.errors import SettingsError
 from testdb.settings import Settings
 from testdb.sources.sql import directions
-from testdb.sources.sql.source import SqlSource
+from testdb.sources.sql.source import find
 from testdb.sql.scripts import split
 
 JOURNAL = json.dumps({"entries": [{"tag": "0001_b"}, {"tag": "0001_a"}]})
@@ -93,7 +93,7 @@ def lay_out(project, files):
 def test_the_one_history_is_found_and_ordered(bare, tool):
     expected, others = LAYOUTS[tool]
     lay_out(bare, [*expected, *others])
-    found = SqlSource.find(bare.root, Settings()).files()
+    found = find(bare.root, Settings()).history.files()
     assert [path.relative_to(bare.root).as_posix() for path in found] == expected
 
 
@@ -109,7 +109,7 @@ def test_the_one_history_is_found_and_ordered(bare, tool):
 def test_it_asks_where_it_could_be_wrong(bare, files, message):
     lay_out(bare, files)
     with pytest.raises(SettingsError) as caught:
-        SqlSource.find(bare.root, Settings())
+        find(bare.root, Settings())
     assert message in str(caught.value)
 
 

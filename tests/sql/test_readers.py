@@ -1,11 +1,11 @@
 """No comment or string misleads the smaller readers of SQL."""
 
 import pytest
+from testdb.sources.watchdog import _brief
 
 from testdb.drift_check import equivalence, spelling
 from testdb.isolation.rollback import _effect
 from testdb.sources import extensions
-from testdb.sources.watchdog import _brief
 from testdb.sql.code import Code
 from testdb.sql.commands import needs_autocommit
 

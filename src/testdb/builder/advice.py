@@ -4,9 +4,10 @@ import os
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from testdb.builder import stand_ins
+from testdb.builder.plan import Plan
 from testdb.errors import redact
 from testdb.project import Project
 from testdb.runner.protocol import Failure
@@ -14,10 +15,8 @@ from testdb.servers import binaries
 from testdb.servers.compose_project import ComposeProject
 from testdb.servers.shape import Shape
 from testdb.sources import extensions
+from testdb.sources.django import settings as django_settings
 from testdb.sources.failures import BuildError, existing_role
-
-if TYPE_CHECKING:
-    from testdb.builder.plan import Plan
 
 _OF_SUPABASE = re.compile(
     r'schema "(auth|storage|extensions)" does not exist|relation "(auth|storage)\.\w+" does not'
@@ -67,7 +66,7 @@ class Advice:
     remedies: list[dict[str, Any]] = field(default_factory=list)
 
 
-def explain(failure: Failure, plan: "Plan", password: str, summary: str = "") -> BuildError:
+def explain(failure: Failure, plan: Plan, password: str, summary: str = "") -> BuildError:
     lines = []
     if failure.file:
         lines.append(f"{os.path.relpath(failure.file, plan.root)}, line {failure.line}")
@@ -83,14 +82,14 @@ def explain(failure: Failure, plan: "Plan", password: str, summary: str = "") ->
         summary = f"{'' if ':' in failure.revision else 'migration '}{failure.revision} failed"
     advice = _advise(failure, plan)
     error = BuildError(
-        summary or f"cannot build the schema with {plan.source.describe()}",
+        summary or f"cannot build the schema with {plan.source.about.title}",
         *(redact(line, password) for line in (*lines, *advice.lines)),
     )
     error.failure, error.remedies = failure, tuple(advice.remedies)
     return error
 
 
-def _advise(failure: Failure, plan: "Plan") -> Advice:
+def _advise(failure: Failure, plan: Plan) -> Advice:
     settings, text = plan.settings, f"{failure.message}\n{failure.statement}"
     if failure.explained:
         return Advice([])
@@ -111,8 +110,10 @@ def _advise(failure: Failure, plan: "Plan") -> Advice:
                 'or set server = "local".',
             ]
         )
-    if remedies := plan.source.remedies(failure):
-        return _adding(plan, "The project has left a choice open.", remedies)
+    if "settings are not configured" in failure.message:
+        modules = django_settings.candidates(plan.folder)
+        if remedies := [{"env": {django_settings.VARIABLE: module}} for module in modules]:
+            return _adding(plan, "The project has left a choice open.", remedies)
     if failure.unset:
         folders = [plan.folder, plan.root]
         values = {n: stand_ins.for_variable(n, v, folders)[0] for n, v in failure.unset.items()}
@@ -130,10 +131,15 @@ def _advise(failure: Failure, plan: "Plan") -> Advice:
     for pattern, lines in _BY_MESSAGE.items():
         if re.search(pattern, text):
             return Advice(list(lines))
-    return Advice(plan.source.advise(failure) or _in_general(failure))
+    lacks_a_table = failure.revision and failure.sqlstate == "42P01"
+    if lacks_a_table and "stamp" in plan.source.about.options:
+        return Advice(
+            ['Correct it. If the history cannot start from empty, set source = "metadata".']
+        )
+    return Advice(_in_general(failure))
 
 
-def _of_init_scripts(plan: "Plan") -> Advice | None:
+def _of_init_scripts(plan: Plan) -> Advice | None:
     """They are not run unasked: one may load a dump, or be a shell script that does anything."""
     settings = plan.settings
     scripts = Shape.of(settings, ComposeProject(settings, plan.checkout)).init_scripts
@@ -148,7 +154,7 @@ def _of_init_scripts(plan: "Plan") -> Advice | None:
     return _adding(plan, reason, [remedy]) if remedy else None
 
 
-def _adding(plan: "Plan", reason: str, remedies: list[dict[str, Any]]) -> Advice:
+def _adding(plan: Plan, reason: str, remedies: list[dict[str, Any]]) -> Advice:
     import tomlkit
 
     where = Project(plan.root).config_home.name

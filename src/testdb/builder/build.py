@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -16,21 +16,22 @@ from testdb.builder import advice, development
 from testdb.builder.plan import Plan
 from testdb.builder.process import Roles, Runner
 from testdb.builder.watchdog import Watchdog
-from testdb.fingerprint.manifest import Inputs, Manifest, matches
+from testdb.files import matches
+from testdb.fingerprint.manifest import Inputs, Manifest
 from testdb.guard import statements
-from testdb.runner.protocol import CallHook, Failure, Request
+from testdb.runner.hazards import Observer
+from testdb.runner.protocol import CallHook, Failure, Request, RunCommand
 from testdb.servers.base import Endpoint
 from testdb.servers.connecting import Connection, connect_to
 from testdb.sources.failures import BuildError
 from testdb.sources.sql import ordering
-from testdb.sources.sql.running import Observer, Scripts, SqlError
+from testdb.sources.sql.running import Scripts, SqlError
 from testdb.urls import Address
 
 _HAND_OVER = (Path(__file__).parent / "hand_over.sql").read_text()
 _DOTENV = re.compile(r"\.env(\..+)?|.+\.env|\.flaskenv")
 
 A = TypeVar("A")
-Observing = Callable[[Connection], Observer]
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class Target:
 
 
 class Build:
-    """The project's code, loaded once and aimed at one database at a time."""
+    """The project's code, loaded once and aimed at one database at a time. A `BuildContext`."""
 
     def __init__(self, plan: Plan, driver: str, runner: Runner | None = None) -> None:
         self.plan = plan
@@ -56,7 +57,8 @@ class Build:
         self.driver = driver
         self._runner = runner
         self._created_roles: set[str] = set()
-        self._scripts: list[Scripts] = []
+        self._inputs: Inputs | None = None
+        self._manifest: Manifest = {}
         self._aimed = self._loaded = False
 
     def aim(self, target: Target) -> None:
@@ -73,51 +75,53 @@ class Build:
 
     def run(self, inputs: Inputs, revision: str | None = None) -> Manifest:
         """Everything that goes into a template. Returns what shaped it."""
-        manifest = self.declared_inputs(inputs)
+        source = self.plan.source
+        self.track(inputs)
         self.prepare()
-        self.plan.source.build(self, revision)
+        if revision and source.history:
+            source.history.move_to(self, revision, up=True)
+        else:
+            source.build(self)
         if revision in (None, "head", "heads"):  # seed data is written for the latest schema
             self.run_hooks("after")
-        return self.traced_inputs(inputs) | manifest
+        return self.manifest()
 
-    def declared_inputs(self, inputs: Inputs) -> Manifest:
-        """Read before the build, so that an edit during it shows as a change afterwards."""
+    def track(self, inputs: Inputs) -> None:
+        """Begin a manifest. What is read now shows as changed if it is edited during the build."""
         settings = self.plan.settings
-        patterns = [*settings.watch, *filter(_is_sql, (*settings.before, *settings.after))]
-        patterns += self.plan.source.inputs_before()
         for pattern in settings.watch:
             if not matches(self.plan.root, pattern):
                 progress.log.warning('"%s" in `watch` matches no file', pattern)
         # The shell overrides a constant of the `env` table, and any program may read it.
         constants = [f"variable:{name}" for name, text in inputs.fixed.items() if text is not None]
-        return {**inputs.facts, **inputs.of_patterns(patterns), **inputs.of_keys(constants)}
+        self._inputs, self._manifest = inputs, {**inputs.facts, **inputs.of_keys(constants)}
+        self.depend_on([*settings.watch, *filter(_is_sql, (*settings.before, *settings.after))])
 
-    def traced_inputs(self, inputs: Inputs) -> Manifest:
-        manifest = inputs.of_trace(self._runner.guard.trace()) if self._runner else {}
-        for scripts in self._scripts:
-            manifest |= inputs.of_keys(f"file:{inputs.relative(p)}" for p in scripts.included)
-            manifest |= inputs.of_keys(f"variable:{name}" for name in scripts.variables_read)
-        return manifest | inputs.of_patterns(self.plan.source.inputs_after())
+    def depend_on(self, patterns: Iterable[str]) -> None:
+        if self._inputs:
+            self._manifest |= self._inputs.of_patterns(patterns)
+
+    def manifest(self) -> Manifest:
+        assert self._inputs
+        return self._inputs.of_trace(self.trace()) | self._manifest
 
     def noted(self, kind: str) -> list[str]:
-        return self._runner.guard.noted(kind) if self._runner else []
+        return list(dict.fromkeys(entry[1] for entry in self.trace() if entry[0] == kind))
 
     def trace(self) -> list[list[Any]]:
         """All that the project's processes have noted."""
         return self._runner.guard.trace() if self._runner else []
 
-    def found_own_databases(self) -> development.Own:
+    def development_databases(self) -> development.Databases:
         """Where the project's code would have connected, and what its settings name."""
-        guard = self._runner.guard if self._runner else None
-        seen, read = (guard.noted("development"), guard.noted("file")) if guard else ([], [])
-        dotenvs = [path for path in map(Path, read) if _DOTENV.fullmatch(path.name)]
-        named = development.named(self.plan, dotenvs)
-        found = development.merged(self.plan, dict.fromkeys(seen, True), named)
+        dotenvs = [path for path in map(Path, self.noted("file")) if _DOTENV.fullmatch(path.name)]
+        seen = dict.fromkeys(self.noted("development"), True)
+        found = development.merged(self.plan, seen, development.named(self.plan, dotenvs))
         return development.portable(self.plan, found)
 
     def created_roles(self) -> set[str]:
         """Each that a CREATE ROLE named, whether or not it ran."""
-        return self._created_roles.union(self._runner.guard.noted("role") if self._runner else ())
+        return self._created_roles.union(self.noted("role"))
 
     def prepare(self) -> None:
         """`extensions` and `before`, as the server's own user."""
@@ -131,7 +135,8 @@ class Build:
         hooks = getattr(self.plan.settings, setting)
         for hook in hooks:
             if _is_sql(hook):
-                self.run_sql(ordering.find(self.plan.root, [hook], setting), endpoint)
+                paths = ordering.find(self.plan.root, [hook], setting)
+                self.run_sql(paths, is_dump=False, endpoint=endpoint)
             else:
                 progress.update(hook)
                 self._aim_runner(endpoint)
@@ -153,24 +158,25 @@ class Build:
             failure = Failure(message=str(error), sqlstate=error.sqlstate or "")
             raise self._explain(failure, f'cannot create the extension "{name}"') from None
 
+    @property
+    def url(self) -> str:
+        return self.target.address.url(self.driver)
+
     def connect(self) -> Connection:
         return connect_to(self.target.user, self.target.database)
 
-    def ask(self, request: Request[A]) -> A:
+    def ask(self, request: Request[A], load: Callable[[], Request[None]] | None = None) -> A:
+        if load and not self._loaded:
+            self.ask(load())
+            self._loaded = True
         runner = self._runner if self._aimed else None
         runner = runner or self._aim_runner(self.target.user)
         return runner.ask(request, lambda: self._watchdog.check(runner.last_progress))
 
-    def load_once(self, request: Callable[[], Request[None]]) -> None:
-        """Have the runner load the project, unless this one already has."""
-        if not self._loaded:
-            self.ask(request())
-            self._loaded = True
-
-    def fail(self, summary: str, status: int) -> BuildError:
-        """An error that shows the last of what the project printed."""
-        assert self._runner
-        return self._runner.fail(summary, status)
+    def run_command(self, command: str | list[str]) -> None:
+        if status := self.ask(RunCommand(command, str(self.plan.root))):
+            assert self._runner
+            raise self._runner.fail(f"`command` failed with status {status}", status)
 
     def _aim_runner(self, endpoint: Endpoint) -> Runner:
         self._runner = self._runner or Runner(self.plan, self.driver)
@@ -181,9 +187,9 @@ class Build:
     def run_sql(
         self,
         paths: list[Path],
-        endpoint: Endpoint,
-        is_dump: bool = False,
-        observe: Observing | None = None,
+        is_dump: bool,
+        observer: Observer | None = None,
+        endpoint: Endpoint | None = None,
     ) -> None:
         def confine(text: str) -> str:
             self._created_roles.update(statements.roles_created(text))
@@ -193,21 +199,22 @@ class Build:
         variables = exports.variables(
             self.target.address, "plain", self.plan.settings.env, os.environ
         )
-        scripts = Scripts(self.plan.root, confine, {**os.environ, **variables}, is_dump)
-        self._scripts.append(scripts)
+        scripts = Scripts(self.plan.root, confine, {**os.environ, **variables}, is_dump, observer)
         for number, path in enumerate(paths, 1):
             progress.update(f"{path.name} ({number} of {len(paths)})")
             # A connection each, since a file may leave settings behind, as pg_dump's do.
             with (
-                connect_to(endpoint, self.target.database) as connection,
+                connect_to(endpoint or self.target.user, self.target.database) as connection,
                 self._watchdog.watching(connection),
             ):
-                if observe:
-                    scripts.observe = observe(connection)
                 try:
                     scripts.run(connection, path)
                 except SqlError as error:
                     raise self._explain(error.failure, f"{path.name} failed") from None
+        if self._inputs:
+            keys = [f"file:{self._inputs.relative(path)}" for path in scripts.included]
+            keys += [f"variable:{name}" for name in scripts.variables_read]
+            self._manifest |= self._inputs.of_keys(keys)
         if scripts.absent_roles:
             progress.log.warning(
                 "left out the owners and grants for %s, which cannot be had on this server. If "

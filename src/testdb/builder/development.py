@@ -1,4 +1,4 @@
-"""The project's own databases: where its settings lead when testdb is not there.
+"""The development databases: where the project's settings lead when testdb is not there.
 
 A build sees where its code connects. This module adds what is written down: in the shell, in .env
 files and in `sqlalchemy.url`. Each is a URL with no login, mapped to whether the project's
@@ -22,7 +22,7 @@ from testdb.guard.policy import Policy
 from testdb.project import upward
 from testdb.settings import read_dotenv
 
-Own = dict[str, bool]
+Databases = dict[str, bool]
 
 _SCHEME = re.compile(
     r"\s*(postgres|sqlite|mysql|oracle)\w*(?:\+\w+)?://(.*)", re.IGNORECASE | re.DOTALL
@@ -40,26 +40,28 @@ def shell_defaults() -> dict[str, str]:
     return {name: os.environ[name] for name in ("PGHOST", "PGPORT") if name in os.environ}
 
 
-def named(plan: Plan, dotenvs: Iterable[Path] = ()) -> Own:
+def named(plan: Plan, dotenvs: Iterable[Path] = ()) -> Databases:
     """What the shell, the .env files and Alembic's config name."""
     inherited = Policy.inherited()
-    own = dict.fromkeys(inherited.development if inherited else [], False)
-    own |= {str(place): False for url in plan.source.urls() for place in of_url(url, plan.folder)}
+    known = dict.fromkeys(inherited.development if inherited else [], False)
+    known |= {
+        str(place): False for url in plan.source.about.urls for place in of_url(url, plan.folder)
+    }
     exported = list(of_url(os.environ.get("TESTDB_URL", ""), plan.folder))
     for _, place in in_variables(plan, os.environ, any_name=False):
         if place not in exported:
-            own[str(place)] = False
+            known[str(place)] = False
     overridden: set[str] = set()
     for names, place in in_dotenvs(plan, dotenvs):
         if all(is_set_by_testdb(plan, name) for name in names):
             overridden.add(str(place))
         # A lone POSTGRES_DB is usually for the container, not for the app.
         leads = any(placeholder_for(name) not in ("{database}", "{port}") for name in names)
-        own[str(place)] = own.get(str(place), False) or leads
-    return {url: leads and url not in overridden for url, leads in own.items()}
+        known[str(place)] = known.get(str(place), False) or leads
+    return {url: leads and url not in overridden for url, leads in known.items()}
 
 
-def merged(plan: Plan, *records: Own) -> Own:
+def merged(plan: Plan, *records: Databases) -> Databases:
     """All of them with absolute paths, each once, and none that `leave_alone` names."""
     spared = left_alone(plan)
     found: dict[Place, bool] = {}
@@ -73,10 +75,10 @@ def merged(plan: Plan, *records: Own) -> Own:
     return {str(place): leads for place, leads in found.items()}
 
 
-def portable(plan: Plan, own: Own) -> Own:
+def portable(plan: Plan, known: Databases) -> Databases:
     """With files named from the project's root, as other checkouts and people need them."""
     prefix = f"sqlite:///{os.path.join(plan.root, '')}"
-    return {url.replace(prefix, "sqlite:///", 1): leads for url, leads in own.items()}
+    return {url.replace(prefix, "sqlite:///", 1): leads for url, leads in known.items()}
 
 
 def left_alone(plan: Plan) -> list[Place]:

@@ -23,15 +23,13 @@ def _witnesses(plan: Plan) -> Iterator[Path]:
         named = path.suffix == ".py" and any(map(_SETTINGS_MODULE.search, place[-2:]))
         if named and "tests" not in place and "versions" not in place:
             yield path
-    if alembic := plan.source.alembic:
-        yield alembic.config.location
-        yield (alembic.config.scripts or plan.folder) / "env.py"
+    yield from plan.source.about.config_files
 
 
 def choose(plan: Plan) -> str:
     if plan.settings.driver:
         return plan.settings.driver
-    if "sqlalchemy" not in plan.source.libraries and not plan.settings.metadata:
+    if not plan.uses_sqlalchemy:
         return "plain"  # the runner may be in any language
     python, is_async = plan.interpreter, False
     texts = [

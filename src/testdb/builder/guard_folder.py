@@ -31,7 +31,7 @@ class GuardFolder:
         self.shims = str(self.path / "bin")
         shims.write(self.shims, context.BOOT, path, python_programs)
 
-    def policy(self, mode: str, target: Address, own: Iterable[str], advice: str) -> Policy:
+    def policy(self, mode: str, target: Address, databases: Iterable[str], advice: str) -> Policy:
         return Policy(
             mode=mode,
             host=target.host,
@@ -40,7 +40,7 @@ class GuardFolder:
             password=target.password,
             database=target.database,
             options=dict(target.options),
-            development=list(own),
+            development=list(databases),
             leave_alone=list(map(str, development.left_alone(self._plan))),
             shell=development.shell_defaults(),
             root=str(self._plan.root),
@@ -48,7 +48,7 @@ class GuardFolder:
             trace=str(self.path / "trace"),
             shims=self.shims,
             boot=context.BOOT,
-            django=self._plan.source.is_django,
+            django=self._plan.source.about.rewrites_settings,
             advice=advice,
             reused_roles=[],
             protected_roles=None,

@@ -1,7 +1,7 @@
 """Which source builds the schema, and in which interpreter."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -13,13 +13,8 @@ from testdb.fingerprint.manifest import Inputs
 from testdb.project import Project
 from testdb.runner.tracing import digests
 from testdb.settings import Settings
-from testdb.sources.alembic import config
-from testdb.sources.alembic.source import AlembicSource
+from testdb.sources import finding
 from testdb.sources.base import Source
-from testdb.sources.command import CommandSource
-from testdb.sources.django.source import DjangoSource
-from testdb.sources.metadata import MetadataSource
-from testdb.sources.sql.source import SqlSource
 from testdb.state import Checkout
 
 # Raise it when testdb itself starts to build a different schema from the same inputs.
@@ -30,16 +25,12 @@ _SHAPING = (
 )
 
 
-# In the order in which one is looked for, and in which `init` proposes one.
-SOURCES: tuple[type[Source], ...] = (
-    AlembicSource,
-    CommandSource,
-    DjangoSource,
-    MetadataSource,
-    SqlSource,
+# Worth importing before the project's own code, wherever there are models.
+_SQLALCHEMY = (
+    "sqlalchemy.orm",
+    "sqlalchemy.dialects.postgresql",
+    "_testdb.runner.sqlalchemy.models",
 )
-_BY_NAME = {source.name: source for source in SOURCES}
-_MIGRATION_SETTINGS = ("alembic", "sql", "command", "django")
 
 
 @dataclass(frozen=True)
@@ -47,34 +38,25 @@ class Plan:
     settings: Settings
     checkout: Checkout
     source: Source
+    tests_use_models: bool = False  # and not this source
 
     @classmethod
-    def make(cls, settings: Settings, checkout: Checkout) -> "Plan":
-        named = [name for name in _MIGRATION_SETTINGS if getattr(settings, name)]
-        if len(named) > 1 and not settings.source:
-            raise SettingsError(
-                f"several sources are set: {', '.join(named)}",
-                f'Say which one builds the template, as in source = "{named[0]}".',
-            )
-        chosen = settings.source or (named[0] if named else None)
-        if source := _first([_BY_NAME[chosen]] if chosen else SOURCES, checkout.root, settings):
-            return cls(settings, checkout, source)
-        if chosen in (None, AlembicSource.name, DjangoSource.name):
-            raise no_source(checkout.root, try_init=not Project(checkout.root).config_file)
-        raise SettingsError(f'source = "{chosen}", but `{chosen}` is not set', "Set it too.")
+    def make(cls, settings: Settings, checkout: Checkout, arguments: Sequence[str] = ()) -> "Plan":
+        """`arguments` are the test runner's."""
+        return cls(settings, checkout, finding.for_tests(checkout.root, settings, arguments))
 
     def for_migrations(self) -> "Plan":
-        """The migrations, even if tests are built from the models."""
-        if self.source.has_history:
-            return replace(self, source=self.source.as_deployed())
-        named = [_BY_NAME[name] for name in _MIGRATION_SETTINGS if getattr(self.settings, name)]
-        others = [kind for kind in (*named, *SOURCES) if kind.has_history]
-        if source := _first(others, self.root, self.settings):
-            return replace(self, source=source)
-        raise SettingsError(
-            "found no migrations to compare the models with",
-            "Name them with the `alembic`, `sql` or `command` setting.",
-        )
+        source = finding.as_deployed(self.root, self.settings, self.source)
+        is_another = source.about.name != self.source.about.name
+        return replace(self, source=source, tests_use_models=is_another)
+
+    @property
+    def uses_sqlalchemy(self) -> bool:
+        return "sqlalchemy" in self.source.about.libraries or bool(self.settings.metadata)
+
+    @property
+    def preload(self) -> list[str]:
+        return [*(_SQLALCHEMY if self.uses_sqlalchemy else ()), *self.source.about.preload]
 
     @property
     def root(self) -> Path:
@@ -83,7 +65,7 @@ class Plan:
     @property
     def folder(self) -> Path:
         """Where the project's code runs."""
-        return self.source.folder
+        return self.source.about.folder
 
     @cached_property
     def interpreter(self) -> Interpreter:
@@ -99,14 +81,13 @@ class Plan:
         source = self.folder / "src"
         holds_packages = source.is_dir() and not any(source.glob("*.py"))
         first = [self.folder, source] if holds_packages else [self.folder]
-        others = (source, *self.source.import_roots, self.root, self.root / "src")
+        others = (source, *self.source.about.import_roots, self.root, self.root / "src")
         last = [folder for folder in others if folder not in first and folder.is_dir()]
         return list(map(str, first)), list(map(str, dict.fromkeys(last)))
 
     def check(self) -> None:
         """Raise if a build is sure to fail, without running anything."""
-        self.source.check()
-        if "sqlalchemy" in self.source.libraries:
+        if "sqlalchemy" in self.source.about.libraries:
             version = self.interpreter.version_of("sqlalchemy")
             if version.startswith(("0.", "1.0.", "1.1.", "1.2.", "1.3.")):
                 raise SettingsError(
@@ -117,18 +98,18 @@ class Plan:
     def has_plugin(self) -> bool:
         """Whether `pytest` finds the database by itself, in a project that has pytest at all."""
         uses_pytest = self.interpreter.has("pytest") and Project(self.root).test_command == "pytest"
-        return self.interpreter.has("testdb-cli") or not (self.source.libraries or uses_pytest)
+        return self.interpreter.has("testdb-cli") or not (
+            self.source.about.libraries or uses_pytest
+        )
 
     def inputs(self, server: dict[str, str]) -> Inputs:
         """A fresh look at the project's files, on a server with these facts."""
         values = {name: getattr(self.settings, name) for name in _SHAPING}
-        values["source"] = [self.source.name, _BUILDER_VERSION]
+        values["source"] = [self.source.about.name, _BUILDER_VERSION]
         if self.settings.switch_role:  # only then, so that earlier templates still match
             values["switch_role"] = self.settings.switch_role
         values["python"] = self.interpreter.version
-        alembic = self.source.alembic
-        values["alembic"] = [alembic.location, alembic.config.section] if alembic else None
-        values |= self.source.facts()
+        values |= {"alembic": None, **self.source.about.facts}
         facts = {
             f"setting:{name}": digests.of_text(json.dumps(value, sort_keys=True))[:8]
             for name, value in values.items()
@@ -136,22 +117,5 @@ class Plan:
         facts |= {f"server:{name}": value for name, value in server.items()}
         table = self.settings.env.items()
         fixed = {name: None if exports.PLACEHOLDER.search(text) else text for name, text in table}
-        fixed |= dict.fromkeys(self.source.own_variables())
+        fixed |= dict.fromkeys(self.source.about.ignored_variables)
         return Inputs(self.root, self.interpreter, facts, fixed)
-
-
-def _first(kinds: Iterable[type[Source]], root: Path, settings: Settings) -> Source | None:
-    return next(filter(None, (kind.find(root, settings) for kind in kinds)), None)
-
-
-def no_source(root: Path, try_init: bool) -> SettingsError:
-    return SettingsError(
-        f"found nothing that builds a schema in {root}",
-        "Looked for Alembic's config or env.py, Django's manage.py, SQL migrations and a dump,",
-        f"there and up to {config.DEEPEST} folders below.",
-        "Run `testdb init`, or name a source:" if try_init else "Name a source in the settings:",
-        '  alembic = "backend/alembic.ini"',
-        '  metadata = "app.models:Base"',
-        '  sql = ["migrations/*.sql"]',
-        '  command = "npx knex migrate:latest"',
-    )

@@ -22,7 +22,7 @@ from testdb.sources.failures import BuildError
 from testdb.urls import Address
 
 _BOOT = Path(context.BOOT, "sitecustomize.py")
-_DATA_FILE = "Use the migration's own connection. If it is a data file, name it in `leave_alone`."
+_DATA_FILE = "Use the migration's known connection. If it is a data file, name it in `leave_alone`."
 _USE_THE_VARIABLES = (
     "Make that step use PGHOST, PGPORT and PGDATABASE, or TESTDB_URL, or fill in",
     'the variable that it reads through the `env` table: NAME = "{url}".',
@@ -49,7 +49,7 @@ class Runner:
         self._output = self.guard.path / "output"
         self._read_up_to = self._refusals = 0
         self._messages: threads.Queue[protocol.Message | None] = threads.Queue()
-        preload = list(plan.source.preload)
+        preload = plan.preload
         if preload:
             preload.append(plan.interpreter.default_driver if driver == "plain" else driver)
         environment = {k: v for k, v in os.environ.items() if not _is_inherited(k)}
@@ -58,8 +58,8 @@ class Runner:
             path.insert(0, str(python.parent))
         environment["PATH"] = os.pathsep.join(path)
         self.guard.add_shims(environment["PATH"], shims.python_programs(str(python)))
-        own = development.merged(plan, development.named(plan))
-        self._policy = self.guard.policy(policy.BUILD, Address(), own, _DATA_FILE)
+        known = development.merged(plan, development.named(plan))
+        self._policy = self.guard.policy(policy.BUILD, Address(), known, _DATA_FILE)
         environment[policy.VARIABLE] = self._policy.as_json()
         with self._output.open("wb") as output:
             self._process = subprocess.Popen(
@@ -85,8 +85,8 @@ class Runner:
         """From now on, every connection that the project opens goes to `target`."""
         self._password = target.password
         variables = exports.variables(target, driver, self._plan.settings.env, os.environ)
-        own = [*self._policy.development, *self.guard.noted("development")]
-        rules = self.guard.policy(policy.BUILD, target, own, _DATA_FILE)
+        known = [*self._policy.development, *self.guard.noted("development")]
+        rules = self.guard.policy(policy.BUILD, target, known, _DATA_FILE)
         rules = rules._replace(reused_roles=roles.reused, protected_roles=roles.protected)
         variables[policy.VARIABLE] = rules.as_json()
         first, last = self._plan.import_path()

@@ -6,10 +6,10 @@ from typing import Annotated
 
 import typer
 
-from testdb import __version__
 from testdb.cli import databases, drift, inspecting, output, running, templates
 from testdb.cli.common import Globals, examples
 from testdb.errors import SettingsError
+from testdb.version import __version__
 
 app = typer.Typer(
     add_completion=False,

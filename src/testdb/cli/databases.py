@@ -36,10 +36,10 @@ def up(
     with open_workspace(context) as workspace:
         ready = workspace.up(keep)
         output.data(ready.database.url)
-        own = workspace.own_databases(ready.template)
-        if warning := own.warning_for_pytest():
+        development = workspace.development_databases(ready.template)
+        if warning := development.warning_for_pytest():
             log.warning("%s", warning)
-        elif known := own.describe(only_known=True):
+        elif known := development.describe(only_known=True):
             log.info("pytest and `testdb run` keep Python, and only Python, away from %s", known)
         if not workspace.builds.plan().has_plugin():
             log.warning(

@@ -88,7 +88,7 @@ def run(
     with open_workspace(context) as workspace:
         workspace.builds.follow(command)
         with closing(Run(workspace, workers)) as started:
-            if warning := started.own.warning_for_command(command):
+            if warning := started.development.warning_for_command(command):
                 log.warning("%s", warning)
             elif started.guard and (line := started.guard.describe()):
                 log.info("%s", line)

@@ -12,7 +12,6 @@ from psycopg.pq import TransactionStatus
 
 from testdb import exports, urls
 from testdb.errors import TestdbError
-from testdb.runner.protocol import Downgrade, Upgrade
 from testdb.urls import Address
 
 if TYPE_CHECKING:
@@ -157,13 +156,13 @@ class EmptyDatabase(Database):
         address: Address,
         driver: str,
         table: Mapping[str, str],
-        migrate: Callable[[Upgrade | Downgrade], None],
+        migrate: Callable[[str, bool], None],
     ) -> None:
         super().__init__(address, driver, table)
         self._migrate = migrate
 
     def upgrade(self, revision: str = "heads") -> None:
-        self._migrate(Upgrade(revision))
+        self._migrate(revision, True)
 
     def downgrade(self, revision: str) -> None:
-        self._migrate(Downgrade(revision))
+        self._migrate(revision, False)

@@ -38,7 +38,7 @@ class Mark:
     expires: float | None = None
     # What a template relies on outside itself: roles by oid, and for unlogged rows, no crash.
     relies_on: dict[str, str] = field(default_factory=dict)
-    # From version 2, on templates only: the project's own databases, as in `sources.own_databases`,
+    # From version 2, on templates only: the development databases, under their stored name,
     own_databases: dict[str, bool] | None = None
     # the tables whose row-level security does not apply to tests,
     bypassed_policies: list[str] = field(default_factory=list)

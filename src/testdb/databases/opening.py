@@ -9,7 +9,6 @@ from testdb.databases.builder import Builder
 from testdb.databases.handles import Database, EmptyDatabase
 from testdb.databases.project import DatabaseInfo
 from testdb.errors import SettingsError
-from testdb.runner import protocol
 from testdb.urls import Address
 
 if TYPE_CHECKING:
@@ -37,20 +36,21 @@ class HandleFactory:
     def _address(self, entry: DatabaseInfo) -> Address:
         return self.builder.user.address.at(entry.name)
 
-    def _migrate(self, entry: DatabaseInfo, request: protocol.Upgrade | protocol.Downgrade) -> None:
+    def _migrate(self, entry: DatabaseInfo, target: str, up: bool) -> None:
         build = self._build = self._build or self.new_build()
-        alembic = build.plan.source.alembic
-        if not alembic:
+        source = build.plan.source
+        if not source.history or "revision" not in source.about.options:
             raise SettingsError(
-                f"{type(request).__name__.lower()}() needs Alembic",
-                f"This project's schema is built with {build.plan.source.describe()}.",
+                f"{'upgrade' if up else 'downgrade'}() needs Alembic",
+                f"This project's schema is built with {source.about.title}.",
             )
+        history = source.history
 
         def work() -> None:
             if entry.oid not in self._prepared:
                 build.prepare()
                 self._prepared.add(entry.oid)
-            alembic.migrate(build, request)
+            history.move_to(build, target, up)
 
         self.builder.continue_in(entry, build, work)
 

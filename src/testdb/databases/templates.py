@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import psycopg
 
-from testdb.builder.development import Own
+from testdb.builder.development import Databases
 from testdb.builder.plan import Plan
 from testdb.databases import policies, tidying
 from testdb.databases.admin import explain_statement, lock_key
@@ -67,7 +67,7 @@ class Template:
         return policies.warning(self.entry.mark.bypassed_policies)
 
     @property
-    def own_databases(self) -> Own:
+    def development_databases(self) -> Databases:
         assert self.entry.mark
         return self.entry.mark.own_databases or {}
 
@@ -107,7 +107,7 @@ class Templates:
         return Template(entries[0], self._databases.manifest(entries[0])) if entries else None
 
     def _matching(self, with_record: bool) -> Template | None:
-        """Only one with a record of the project's own databases can guard its tests."""
+        """Only one with a record of the development databases can guard its tests."""
         inputs = self.inputs()
         for entry in self._latest_first():
             if not entry.mark or (entry.mark.own_databases is not None) != with_record:
@@ -159,15 +159,15 @@ class Templates:
     def _build(self, reason: str) -> Template:
         if reason and not self._title:
             log.info("rebuilding the template: %s", reason)
-        what = f"{self._title or 'the template'} with {self._plan.source.describe()}"
+        what = f"{self._title or 'the template'} with {self._plan.source.about.title}"
         inputs = self.inputs()
         with step(f"building {what}", f"built {what}"):
             with closing(self._new_build()) as build:
                 scratch, manifest = self._builder.build(build, lambda: build.run(inputs))
-                own, ledgers = build.found_own_databases(), build.version_tables
+                development, ledgers = build.development_databases(), build.version_tables
             name = f"testdb_template_{fingerprint(self._databases.project, manifest)}"
             with self._databases.dropping_on_failure(scratch):
-                mark = self._finish(scratch, name, own, ledgers)
+                mark = self._finish(scratch, name, development, ledgers)
             self._databases.admin.pin(template_lock(name))
             old = self._databases.named(name)
             entry = self._databases.publish(
@@ -178,7 +178,9 @@ class Templates:
             log.warning("%s", template.policy_warning)
         return template
 
-    def _finish(self, scratch: DatabaseInfo, name: str, own: Own, ledgers: set[str]) -> Mark:
+    def _finish(
+        self, scratch: DatabaseInfo, name: str, development: Databases, ledgers: set[str]
+    ) -> Mark:
         """Make a built database ready for copying, and sum it up."""
         admin, switch_to = self._databases.admin, self._plan.settings.switch_role
         try:
@@ -198,7 +200,7 @@ class Templates:
             template=name,
             build=secrets.token_hex(4),
             relies_on=dict(relies_on),
-            own_databases=own,
+            own_databases=development,
             bypassed_policies=bypassed,
             is_empty=not set(tables) - ledgers - {"django_migrations"},
             # Its schema is the same, so its copies stay current and keep their data.

@@ -13,7 +13,7 @@ from testdb.drift_check.hazards.rehearsal import Rehearsal
 from testdb.drift_check.history import against, from_empty
 from testdb.drift_check.history.base_branch import BaseBranch
 from testdb.drift_check.history.deployment import Deployment
-from testdb.drift_check.history.from_empty import Examination, Scope
+from testdb.drift_check.history.from_empty import Outcome, Scope
 from testdb.drift_check.history.git import Git
 from testdb.drift_check.history.round_trip import RoundTrip
 from testdb.drift_check.report import baseline
@@ -22,8 +22,6 @@ from testdb.drift_check.report.formats import Report
 from testdb.drift_check.scratch import ScratchDatabases
 from testdb.errors import SettingsError
 from testdb.progress import log, plural
-from testdb.sources.metadata import MetadataSource
-from testdb.sources.sql.source import SqlSource
 
 
 @dataclass(frozen=True)
@@ -54,23 +52,19 @@ class DriftCheck:
             remarks = repair.run()
         report, checks = self._investigate(options)
         report.remarks.extend(remarks)
-        if self._plan.settings.source == MetadataSource.name and any(
-            finding.check == Check.MODELS for finding in report.notes
-        ):
+        if self._plan.tests_use_models and any(f.check == Check.MODELS for f in report.notes):
             report.remarks.append(
                 "Tests are built by create_all, so they run without what the notes list."
             )
         return self._judge(report, checks, options)
 
     def _check(self, options: Options) -> None:
-        source = self._plan.source
-        needs_alembic = options.roundtrip or options.alembic or options.fix
-        if not source.alembic and (
-            needs_alembic or (options.base and not isinstance(source, SqlSource))
-        ):
+        about = self._plan.source.about
+        asked = {name for name in ("roundtrip", "alembic", "fix", "base") if getattr(options, name)}
+        if not asked <= about.options:
             raise SettingsError(
                 "--roundtrip, --alembic and --fix need Alembic, and --base needs it or SQL files",
-                f"This project's migrations are {source.describe()}.",
+                f"This project's migrations are {about.title}.",
             )
         if options.hazards and not options.base:
             raise SettingsError(
@@ -103,7 +97,7 @@ class DriftCheck:
             alembic=options.alembic,
             schema=elsewhere or bool(git),
         )
-        found = from_empty.examine(self._scratch, scope)
+        found = from_empty.run(self._scratch, scope)
         compared = other.title if other else "models" if found.has_models else ""
         report = Report(
             list(found.findings), compared, remarks=found.remarks, skipped=found.skipped
@@ -125,19 +119,17 @@ class DriftCheck:
             checks |= self._step_through(found, report, None, None)
         return report, checks
 
-    def _with_base(
-        self, git: Git, found: Examination, report: Report, options: Options
-    ) -> set[Check]:
-        branch = BaseBranch(self._scratch, found.history, git) if found.history.revisions else None
-        report.findings.extend(branch.changes() if branch else ())
-        new = branch.new if branch else []
+    def _with_base(self, git: Git, found: Outcome, report: Report, options: Options) -> set[Check]:
+        branch = BaseBranch(self._scratch, found.history, git)
+        report.findings.extend(branch.changes())
+        new = branch.new
         old = [name for name in found.history.revisions if name not in new]
         failed = next((f for f in found.findings if f.attribute == "from empty"), None)
         if not found.schema and not (failed and failed.revision in old):
             report.skipped.append("all but the history")
             return set()
-        deployment = Deployment(self._scratch, git, report)
-        with deployment.base(branch.deployed if branch else git.commit, old, not failed) as base:
+        deployment = Deployment(self._scratch, git, new, report)
+        with deployment.base(branch.deployed, old, not failed) as base:
             if not base:
                 report.skipped.append("all but the history")
                 return set()
@@ -149,14 +141,14 @@ class DriftCheck:
             if not deployment.check(base, found):
                 report.skipped.append("what comes after the revision that fails")
                 return set()
-            if options.hazards and (new or deployment.new_scripts):
-                Rehearsal(self._scratch, deployment, base).run(report)
+            if options.hazards and new:
+                Rehearsal(self._scratch, new, base).run(report)
             if options.roundtrip:
                 self._step_through(found, report, new, base)
         return {Check.BASE, Check.MODELS} if failed else {Check.BASE}
 
     def _step_through(
-        self, found: Examination, report: Report, only: list[str] | None, base: DatabaseInfo | None
+        self, found: Outcome, report: Report, only: list[str] | None, base: DatabaseInfo | None
     ) -> set[Check]:
         trip = RoundTrip(self._scratch, found.history, only)
         trip.run(base)

@@ -16,12 +16,12 @@ from testdb.databases.marks import Kind
 from testdb.databases.project import DatabaseInfo
 from testdb.drift_check.report.findings import DRIFT, Check, Finding
 from testdb.drift_check.schema.catalog import Reader
-from testdb.drift_check.schema.incremental import Follower
+from testdb.drift_check.schema.incremental import IncrementalReader
 from testdb.drift_check.schema.items import Schema
 from testdb.errors import ServerError, redact
-from testdb.runner.protocol import Look, Migrated, Request
 from testdb.servers.connecting import connect_to
 from testdb.sources import extensions
+from testdb.sources.base import MigrationHistory
 from testdb.sources.failures import BuildError, existing_role
 
 T = TypeVar("T")
@@ -33,6 +33,12 @@ class ScratchDatabases:
     def __init__(self, plan: Plan, builder: Builder, new_build: Callable[[], Build]) -> None:
         self.plan, self.builder, self._new_build = plan, builder, new_build
         self.reader = Reader()
+
+    @property
+    def history(self) -> MigrationHistory:
+        """Only for options that the source has said it can honour."""
+        assert self.plan.source.history
+        return self.plan.source.history
 
     def build(self) -> closing[Build]:
         return closing(self._new_build())
@@ -58,8 +64,7 @@ class ScratchDatabases:
 
         def load() -> bool:
             build.prepare()
-            alembic = self.plan.source.alembic
-            return bool(alembic and any(each.heads for each in alembic.ask(build, Look())))
+            return self.history.load(build, with_steps=True)
 
         with self.database(build, load) as (first, is_migrated):
             if base:
@@ -79,10 +84,6 @@ class ScratchDatabases:
             with suppress(ServerError):  # the next command clears up
                 self.builder.databases.drop(entry, quiet=True)
 
-    def migrate(self, build: Build, request: Request[list[Migrated]]) -> None:
-        assert self.plan.source.alembic
-        self.plan.source.alembic.migrate(build, request)
-
     def read(self, build: Build) -> Schema:
         """The schema of the database that `build` is aimed at, without Alembic's own table."""
         endpoint = build.target.admin
@@ -93,12 +94,12 @@ class ScratchDatabases:
             raise explain_statement(error, endpoint) from error
 
     @contextmanager
-    def following(self, build: Build) -> Iterator[Callable[[], Schema]]:
+    def reading_changes(self, build: Build) -> Iterator[Callable[[], Schema]]:
         """Gives a `read` for many small steps in one database."""
         endpoint = build.target.admin
         try:
             with connect_to(endpoint, build.target.database) as connection:
-                yield Follower(connection, self.reader, build.version_tables).read
+                yield IncrementalReader(connection, self.reader, build.version_tables).read
         except psycopg.Error as error:
             raise explain_statement(error, endpoint) from error
 
@@ -120,7 +121,7 @@ class ScratchDatabases:
             extensions.missing(failure) or existing_role(failure) or failure.unset or failure.module
         )
         theirs = failure.revision or failure.sqlstate or failure.status
-        file = self.plan.source.failed_file(failure)
+        file = "" if failure.kind else os.path.basename(failure.file)  # a script has no other name
         if outside or lacking or not (theirs or file):
             raise error
         subject = file or (f"revision {failure.revision}" if failure.revision else "a migration")

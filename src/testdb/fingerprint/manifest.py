@@ -3,7 +3,6 @@
 A manifest maps `kind:name` to a digest. Paths are relative to the project's root.
 """
 
-import glob
 import os
 import re
 from collections.abc import Iterable, Mapping
@@ -11,14 +10,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from testdb import files
+from testdb.files import matches
 from testdb.fingerprint import variables
 from testdb.fingerprint.interpreter import Interpreter
 from testdb.runner.tracing import digests
 
 Manifest = dict[str, str]
 
-EVERYTHING = "**"
 # They differ between shells and runs, and say nothing of the schema.
 _VOLATILE = re.compile(
     r"_|(OLD)?PWD|SHLVL|PATH|HOME|TERM|COLUMNS|LINES|VIRTUAL_ENV|(_?TESTDB|PYTEST)_.*|PYTHON.*"
@@ -154,17 +152,6 @@ class Inputs:
         for library in self.interpreter.providers(modules) - {"testdb_cli"}:
             manifest[f"library:{library}"] = self.value(f"library:{library}")
         return manifest
-
-
-def matches(root: Path, pattern: str) -> list[Path]:
-    """The files that a glob pattern names, or all in a folder that it names."""
-    if pattern == EVERYTHING:
-        return list(files.walk(root, 32))
-    literal = root / pattern
-    if literal.exists():
-        pattern = f"{glob.escape(pattern)}/**" if literal.is_dir() else glob.escape(pattern)
-    paths = (root / name for name in glob.iglob(pattern, root_dir=root, recursive=True))
-    return [path for path in paths if path.is_file() and "__pycache__" not in path.parts]
 
 
 def fingerprint(project: str, manifest: Manifest) -> str:

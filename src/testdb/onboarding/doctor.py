@@ -47,13 +47,14 @@ def examine(start: Path, server: str | None) -> list[Check]:
 def _source(workspace: Workspace) -> Iterator[Check]:
     plan, settings = workspace.builds.plan(), workspace.settings
     plan.check()
-    yield Check("source", plan.source.describe())
-    needed = plan.source.libraries
+    _migrations(workspace)  # raises if a pattern matches nothing
+    yield Check("source", plan.source.about.title)
+    needed = plan.source.about.libraries
     if not needed:
         return
     python = plan.interpreter
     lacking = [name for name in needed if not python.has(name)]
-    drivers = ("psycopg", "psycopg2", *(() if plan.source.is_django else ("asyncpg", "pg8000")))
+    drivers = plan.source.about.drivers
     if not any(map(python.has, drivers)):
         lacking.append("a PostgreSQL driver")
     if lacking:
@@ -72,6 +73,11 @@ def _source(workspace: Workspace) -> Iterator[Check]:
     ]:
         summary = "the project reads variables that the `env` table does not set"
         yield Check("variables", summary, "warning", tuple(unset))
+
+
+def _migrations(workspace: Workspace) -> list[Path]:
+    history = workspace.builds.plan().source.history
+    return history.files() if history else []
 
 
 def _server(workspace: Workspace) -> Iterator[Check]:
@@ -104,7 +110,7 @@ def _extensions(workspace: Workspace) -> Iterator[Check]:
     try:
         wanted = [
             *settings.extensions,
-            *extensions.created_in(workspace.builds.plan().source.files()),
+            *extensions.created_in(_migrations(workspace)),
         ]
         lacking = _lacking(workspace, wanted) if wanted else []
     except TestdbError:  # which an earlier check has shown
@@ -134,13 +140,15 @@ def _last_build(workspace: Workspace) -> Iterator[Check]:
 
 def _guard(workspace: Workspace) -> Iterator[Check]:
     try:
-        own = workspace.own_databases(workspace.last_template())
+        development = workspace.development_databases(workspace.last_template())
     except TestdbError:  # which an earlier check has shown
         return
-    if warning := own.warning_for_pytest():
+    if warning := development.warning_for_pytest():
         yield Check("guard", warning, "warning")
-    elif own.urls and workspace.settings.guard != "off":
-        others = own.warning_for_shell()
+    elif development.urls and workspace.settings.guard != "off":
+        others = development.warning_for_shell()
         yield Check(
-            "guard", f"keeps tests from {own.describe()}", details=(others,) if others else ()
+            "guard",
+            f"keeps tests from {development.describe()}",
+            details=(others,) if others else (),
         )

@@ -9,14 +9,10 @@ from pathlib import Path
 import tomlkit
 
 from testdb import files, progress
-from testdb.builder.plan import SOURCES, no_source
 from testdb.errors import ServerError, TestdbError
-from testdb.onboarding import unseen
+from testdb.onboarding import proposals, unseen
 from testdb.onboarding.search import Search
-from testdb.onboarding.survey import Survey
 from testdb.onboarding.trial import Config, Trial, merged
-from testdb.settings import Settings
-from testdb.sources.alembic.source import AlembicSource
 from testdb.workspace import Workspace
 
 
@@ -45,10 +41,7 @@ class Proposal:
 def propose(workspace: Workspace) -> Proposal:
     project, settings = workspace.project, workspace.settings
     root = project.root
-    alembic = AlembicSource.find(root, settings)
-    survey = Survey(alembic.folder if alembic else root)
-    named = settings.metadata or settings.sql or settings.command
-    config = {} if named and not alembic else _source(root, settings, survey)
+    config, survey = proposals.propose(root, settings)
     extras = unseen.variables(survey, root)
     failure = None
     # A program in another language is not guarded, so only its user may decide to run it.
@@ -97,10 +90,3 @@ def _leaving_no_server(workspace: Workspace) -> Iterator[None]:
         if not was_there and workspace.checkout.read().get("chosen") in ("local", "docker"):
             workspace.server.close()
             workspace.down(force=True)
-
-
-def _source(root: Path, settings: Settings, survey: Survey) -> Config:
-    for source in SOURCES:
-        if (proposed := source.propose(root, settings, survey)) is not None:
-            return proposed
-    raise no_source(root, try_init=False)

@@ -9,7 +9,6 @@ from pathlib import Path
 
 from testdb import files
 
-_SKIPPED = {"tests", "test", "versions", "docs", "scripts", "examples", "conftest.py"}
 _LOOKUPS = re.compile(r"(os\.)?(getenv|environ\.get)|config|env(\.\w+)?")
 
 
@@ -37,7 +36,7 @@ class Survey:
     @cached_property
     def modules(self) -> list[Module]:
         modules = []
-        for path in python_files(self.folder):
+        for path in files.python_files(self.folder):
             parts = path.relative_to(self.folder).parts
             name = (
                 ".".join(parts).removesuffix(".py").removesuffix(".__init__").removeprefix("src.")
@@ -68,14 +67,6 @@ class Survey:
                 if variable.required or variable.name not in found:
                     found[variable.name] = variable
         return list(found.values())
-
-
-def python_files(folder: Path) -> Iterator[Path]:
-    """The app's own, without tests, revisions and scripts."""
-    for path in files.walk(folder, 6):
-        is_aside = _SKIPPED & set(path.relative_to(folder).parts) or path.name.startswith("test_")
-        if path.suffix == ".py" and not is_aside:
-            yield path
 
 
 def last_name(node: ast.expr) -> str:

@@ -58,13 +58,13 @@ class Trial:
     def look(self, config: Config, variables: Mapping[str, str] | None = None) -> Sighting:
         self.looks += 1
         builds, sighting = self.builds(config | {"timeout": _LONGEST_LOOK}), Sighting()
-        if not builds.plan().source.libraries:
+        if not builds.plan().source.about.libraries:
             return sighting
 
         def work(build: Build) -> None:
             try:
                 build.prepare()
-                build.plan.source.look(build)
+                build.plan.source.load(build)
                 build.ask(protocol.TryImports(self._connecting))
             finally:
                 trace = build.trace()

@@ -44,8 +44,8 @@ def activate(
             clones = workspace.clones()
             worker = Worker(clones, label, workspace.settings.restore == "copy")
             config.stash[WORKER] = resources.enter_context(closing(worker))
-            own = workspace.own_databases(clones.template)
-            guard = workspace.guard(own, worker.database, shell=False)
+            development = workspace.development_databases(clones.template)
+            guard = workspace.guard(development, worker.database, shell=False)
     except TestdbError as error:
         raise pytest.UsageError(f"testdb: {error}\n  --no-testdb runs pytest without it.") from None
     if guard and label and (parent := Policy.inherited()):
@@ -54,7 +54,7 @@ def activate(
         resources.enter_context(pointing_at(worker.database, guard, until_exit))
     except AdviceError as error:
         raise pytest.UsageError(str(error)) from None
-    variables = Variables(worker.database, workspace.settings.env, own, guard)
+    variables = Variables(worker.database, workspace.settings.env, development, guard)
     if guard and guard.policy.django:
         from testdb.pytest_plugin import django
 

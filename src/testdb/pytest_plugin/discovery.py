@@ -61,7 +61,7 @@ def _work_out(project: Project, chosen: settings.Settings) -> Outline:
     from testdb.workspace import Workspace
 
     with suppress(TestdbError), Workspace(project, chosen) as workspace:
-        outline = workspace.outline(workspace.own_databases(None))
+        outline = workspace.outline(workspace.development_databases(None))
         outline.remember(project.root)
         return outline
     return Outline(chosen.driver or "plain")
@@ -76,7 +76,7 @@ def _policy(project: Project, chosen: settings.Settings, outline: Outline) -> Po
         password=_STAND_IN.password,
         database=_STAND_IN.database,
         options={},
-        development=[] if chosen.guard == OFF else outline.own,
+        development=[] if chosen.guard == OFF else outline.development,
         leave_alone=outline.left_alone,
         shell={},
         root=str(project.root),

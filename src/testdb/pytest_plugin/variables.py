@@ -9,7 +9,7 @@ import pytest
 from testdb import exports
 from testdb.databases.handles import Database
 from testdb.errors import IsolationWarning
-from testdb.workspace.guard import Guard, OwnDatabases
+from testdb.workspace.guard import DevelopmentDatabases, Guard
 
 
 class Variables:
@@ -17,19 +17,19 @@ class Variables:
         self,
         database: Database,
         table: Mapping[str, str],
-        own: OwnDatabases,
+        development: DevelopmentDatabases,
         guard: Guard | None,
     ) -> None:
         values = exports.native(database.env)
         self._address = {name: values[name] for name in exports.address_variables(table)}
-        self._own, self._guard = own, guard
+        self._development, self._guard = development, guard
         self._reported: set[str] = set()
 
     def set_again(self) -> None:
         os.environ.update(self._address)
 
     def pytest_report_header(self) -> list[str]:
-        line = (self._guard and self._guard.describe()) or self._own.warning_for_pytest()
+        line = (self._guard and self._guard.describe()) or self._development.warning_for_pytest()
         return [f"testdb: {line}"] if line else []
 
     def pytest_collection_finish(self) -> None:

@@ -9,27 +9,34 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 A = TypeVar("A")
 if TYPE_CHECKING:
-    from typing import ParamSpec
+    from typing import ParamSpec, dataclass_transform
 
     P = ParamSpec("P")
+else:  # Python 3.9 has neither
+
+    def dataclass_transform(**_):
+        return lambda decorated: decorated
+
 
 _TYPE = "@"
 _types: dict[str, type[Message]] = {}
 handlers: dict[object, Callable[..., object]] = {}
 
 
+@dataclass_transform(eq_default=False, field_specifiers=(field,))
 class Message:
-    """A dataclass that can cross to the other process."""
+    """Each subclass is a dataclass that can cross to the other process."""
 
-    def __init_subclass__(cls) -> None:
+    home: ClassVar[str]  # of a request: the runner's module with its handler
+
+    def __init_subclass__(cls, home: str = "") -> None:
         super().__init_subclass__()
-        _types[cls.__name__] = cls
+        cls.home = home
+        _types[cls.__name__] = dataclass(eq=False, repr=False)(cls)
 
 
 class Request(Message, Generic[A]):
     """`A` is what it is answered with."""
-
-    home: ClassVar[str]  # the runner's module with its handler, imported when first asked
 
 
 def handles(request: Callable[P, Request[A]]) -> Callable[[Callable[P, A]], Callable[P, A]]:
@@ -64,22 +71,18 @@ def decode(line: bytes) -> Any:
 # What the runner sends back: any number of the first two, and then one of the other three.
 
 
-@dataclass(eq=False, repr=False)
 class Progress(Message):
     text: str
 
 
-@dataclass(eq=False, repr=False)
 class Caution(Message):
     text: str
 
 
-@dataclass(eq=False, repr=False)
 class Answer(Message):
     value: Any
 
 
-@dataclass(eq=False, repr=False)
 class Advice(Message):
     """A failure that the runner can explain by itself."""
 
@@ -87,7 +90,6 @@ class Advice(Message):
     details: list[str]
 
 
-@dataclass(eq=False, repr=False)
 class Failure(Message):
     """The facts of an exception in the project's code, or of a failed statement."""
 
@@ -110,42 +112,33 @@ class Failure(Message):
 # Any source.
 
 
-@dataclass(eq=False, repr=False)
-class Aim(Request[None]):
+class Aim(Request[None], home="serve"):
     """Name the database to build."""
 
-    home = "serve"
     variables: dict[str, str]
     path_first: list[str]
     path_last: list[str]
 
 
-@dataclass(eq=False, repr=False)
-class RunCommand(Request[int]):
-    home = "serve"
+class RunCommand(Request[int], home="serve"):
     command: str | list[str]
     folder: str
 
 
-@dataclass(eq=False, repr=False)
-class CallHook(Request[None]):
-    home = "hooks"
+class CallHook(Request[None], home="hooks"):
     reference: str
     setting: str
 
 
-@dataclass(eq=False, repr=False)
-class TryImports(Request[None]):
+class TryImports(Request[None], home="loading"):
     """Import these files as far as they let themselves be."""
 
-    home = "loading"
     paths: list[str]
 
 
 # Models.
 
 
-@dataclass(eq=False, repr=False)
 class Declaration(Message):
     """Where the project declares a table."""
 
@@ -155,7 +148,6 @@ class Declaration(Message):
     line: int
 
 
-@dataclass(eq=False, repr=False)
 class Spelled(Message):
     """What the models say in so many words."""
 
@@ -170,34 +162,26 @@ class Spelled(Message):
     conditional: list[list[str]]  # indexes and constraints with a `ddl_if`
 
 
-@dataclass(eq=False, repr=False)
-class LoadModels(Request[list[Declaration]]):
-    home = "sqlalchemy.models"
+class LoadModels(Request[list[Declaration]], home="sqlalchemy.models"):
     references: list[str]
     imports: list[str]
     path: list[str]  # more folders to import them from
 
 
-@dataclass(eq=False, repr=False)
-class CreateAll(Request[Spelled]):
-    home = "sqlalchemy.models"
+class CreateAll(Request[Spelled], home="sqlalchemy.models"):
     with_plugins: bool = False  # also the views and functions that Alembic's plugins declare
 
 
-@dataclass(eq=False, repr=False)
-class FindUnimported(Request[list[Declaration]]):
+class FindUnimported(Request[list[Declaration]], home="sqlalchemy.models"):
     """The tables that join the models when these files are imported too."""
 
-    home = "sqlalchemy.models"
     paths: list[str]
 
 
 # Alembic.
 
 
-@dataclass(eq=False, repr=False)
-class LoadAlembic(Request[None]):
-    home = "alembic.migrations"
+class LoadAlembic(Request[None], home="alembic.migrations"):
     ini: str | None
     toml: str | None
     scripts: str | None
@@ -208,7 +192,6 @@ class LoadAlembic(Request[None]):
     url: str
 
 
-@dataclass(eq=False, repr=False)
 class Migrated(Message):
     """What a version table should hold now."""
 
@@ -216,61 +199,50 @@ class Migrated(Message):
     heads: list[str]
 
 
-@dataclass(eq=False, repr=False)
-class Upgrade(Request[list[Migrated]]):
-    home = "alembic.migrations"
+class Upgrade(Request[list[Migrated]], home="alembic.migrations"):
     revision: str
 
 
-@dataclass(eq=False, repr=False)
-class Downgrade(Request[list[Migrated]]):
-    home = "alembic.migrations"
+class Downgrade(Request[list[Migrated]], home="alembic.migrations"):
     revision: str
 
 
-@dataclass(eq=False, repr=False)
-class Stamp(Request[list[Migrated]]):
-    home = "alembic.migrations"
+class Stamp(Request[list[Migrated]], home="alembic.migrations"):
+    pass
 
 
-@dataclass(eq=False, repr=False)
-class Apply(Request[list[Migrated]]):
+class Apply(Request[list[Migrated]], home="alembic.migrations"):
     """Exactly these revisions, whichever branches they are on."""
 
-    home = "alembic.migrations"
     revisions: list[str]
     up: bool
 
 
-@dataclass(eq=False, repr=False)
-class Step(Request[None]):
-    """One revision among many, through an env.py that is known to commit its work."""
-
-    home = "alembic.migrations"
-    revision: str
-    up: bool
-    counting: str  # how far the whole job has come, for progress
-
-
-@dataclass(eq=False, repr=False)
-class Look(Request[list[Migrated]]):
+class Look(Request[list[Migrated]], home="alembic.migrations"):
     """Run env.py only to see what it configures."""
 
-    home = "alembic.migrations"
     with_revisions: bool = False  # load their modules too
 
 
-@dataclass(eq=False, repr=False)
-class HasTargetMetadata(Request[bool]):
-    home = "alembic.migrations"
+class HasTargetMetadata(Request[bool], home="alembic.migrations"):
+    pass
 
 
-@dataclass(eq=False, repr=False)
+class Problem(Message):
+    """Something that is wrong with the shape of a history."""
+
+    step: str
+    file: str
+    message: str
+    advice: str
+
+
 class History(Message):
     revisions: dict[str, str] = field(default_factory=dict)  # their files, oldest first
     heads: dict[str, list[str]] = field(default_factory=dict)  # with their branch labels
     folders: list[str] = field(default_factory=list)
-    broken: str = ""  # what is wrong with the graph
+    broken: str = ""  # why the steps cannot be run
+    problems: list[Problem] = field(default_factory=list)
     parents: dict[str, list[str]] = field(default_factory=dict)
 
     def after(self, heads: list[str]) -> list[str]:
@@ -281,12 +253,10 @@ class History(Message):
         return [name for name in self.revisions if name not in done]
 
 
-@dataclass(eq=False, repr=False)
-class ReadHistory(Request[History]):
-    home = "alembic.migrations"
+class ReadHistory(Request[History], home="alembic.migrations"):
+    pass
 
 
-@dataclass(eq=False, repr=False)
 class SchemaObject(Message):
     kind: str  # as Alembic's filters call it
     schema: str
@@ -294,15 +264,12 @@ class SchemaObject(Message):
     name: str
 
 
-@dataclass(eq=False, repr=False)
-class FindExcluded(Request[list[int]]):
+class FindExcluded(Request[list[int]], home="alembic.autogenerate"):
     """Which of these env.py's filters leave out, by position."""
 
-    home = "alembic.autogenerate"
     objects: list[SchemaObject]
 
 
-@dataclass(eq=False, repr=False)
 class Operation(Message):
     """Something that autogenerate would write."""
 
@@ -313,24 +280,19 @@ class Operation(Message):
     text: str
 
 
-@dataclass(eq=False, repr=False)
-class Autogenerate(Request[list[Operation]]):
-    home = "alembic.autogenerate"
+class Autogenerate(Request[list[Operation]], home="alembic.autogenerate"):
     version_tables: list[str]
 
 
-@dataclass(eq=False, repr=False)
-class WriteRevision(Request[list[str]]):
+class WriteRevision(Request[list[str]], home="alembic.new_revision"):
     """Answered with its id and its file."""
 
-    home = "alembic.new_revision"
     message: str
     upgrade: str
     downgrade: str
     imports: list[str]
 
 
-@dataclass(eq=False, repr=False)
 class Hazard(Message):
     """Something that one statement was seen to do to a table that was there before."""
 
@@ -346,40 +308,32 @@ class Hazard(Message):
     line: int = 0
 
 
-@dataclass(eq=False, repr=False)
-class WatchForHazards(Request[None]):
+class WatchForHazards(Request[None], home="alembic.hazards"):
     """From now on, for these tables with so many rows, by oid."""
 
-    home = "alembic.hazards"
     rows: dict[str, int]
 
 
-@dataclass(eq=False, repr=False)
-class CollectHazards(Request[list[Hazard]]):
-    home = "alembic.hazards"
+class CollectHazards(Request[list[Hazard]], home="alembic.hazards"):
+    pass
 
 
 # Django.
 
 
-@dataclass(eq=False, repr=False)
-class LoadDjango(Request[None]):
-    home = "django.project"
+class LoadDjango(Request[None], home="django.project"):
     manage_py: str
     settings_module: str | None  # in place of the one that manage.py would choose
 
 
-@dataclass(eq=False, repr=False)
-class ConnectDjango(Request[None]):
-    home = "django.project"
+class ConnectDjango(Request[None], home="django.project"):
+    pass
 
 
-@dataclass(eq=False, repr=False)
-class MigrateDjango(Request[None]):
-    home = "django.project"
+class MigrateDjango(Request[None], home="django.project"):
+    pass
 
 
-@dataclass(eq=False, repr=False)
 class ModelChange(Message):
     """Something that `makemigrations` would write."""
 
@@ -393,12 +347,14 @@ class ModelChange(Message):
     in_library: bool
 
 
-@dataclass(eq=False, repr=False)
-class ModelChanges(Message):
-    changes: list[ModelChange]
-    conflicts: dict[str, list[str]]  # for each app with several latest migrations, their files
+class ReadDjangoHistory(Request[History], home="django.project"):
+    pass
 
 
-@dataclass(eq=False, repr=False)
-class DetectDjangoChanges(Request[ModelChanges]):
-    home = "django.project"
+class ApplyDjango(Request[None], home="django.project"):
+    migrations: list[str]
+    up: bool
+
+
+class DetectDjangoChanges(Request[list[ModelChange]], home="django.changes"):
+    pass

@@ -13,27 +13,16 @@ import signal
 import subprocess
 import sys
 from contextlib import suppress
-from typing import Any, TextIO
+from typing import Any
 
 from ..guard import engines, install, policy, programs
-from . import context, failures, harness, protocol
+from . import channel, context, failures, harness, protocol
 from .protocol import Request, handles
 from .tracing import reads
 
-_answers: TextIO
-
-
-def tell(message: protocol.Message) -> None:
-    _answers.write(f"\n{protocol.encode(message)}\n")
-    _answers.flush()
-
 
 def main() -> None:
-    global _answers
-    # The project gets an empty stdin, and its stdout joins stderr.
-    incoming, _answers = os.fdopen(os.dup(0), "rb", buffering=0), os.fdopen(os.dup(1), "w")
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    os.dup2(2, 1)
+    incoming = channel.take_over_streams()
     faulthandler.enable()
     gc.set_threshold(50_000)
     preload, sys.argv[:] = sys.argv[2:], ["alembic", "upgrade", "heads"]
@@ -56,7 +45,7 @@ def main() -> None:
         for stream in (sys.stdout, sys.stderr):
             with suppress(Exception):
                 stream.flush()
-        tell(answer)
+        channel.tell(answer)
 
 
 def _listen(incoming: Any, requests: queue.SimpleQueue[Request[Any]]) -> None:

@@ -1,135 +1,171 @@
-"""What every source offers."""
+"""What a source is given, and what it offers. It knows nothing of the builder."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, NamedTuple, Protocol, TypeVar
 
-from testdb.runner.protocol import Failure, ModelChanges
-from testdb.settings import Settings
+from testdb.runner import protocol
+from testdb.runner.hazards import Observer
+from testdb.runner.protocol import Hazard, History, ModelChange, Operation, Request, SchemaObject
+from testdb.servers.connecting import Connection
 
-if TYPE_CHECKING:
-    from testdb.builder.build import Build
-    from testdb.onboarding.survey import Survey
-    from testdb.sources.alembic.source import AlembicSource
+A = TypeVar("A")
 
-# Worth importing before the project's own code, wherever there are models.
-SQLALCHEMY_MODULES = (
-    "sqlalchemy.orm",
-    "sqlalchemy.dialects.postgresql",
-    "_testdb.runner.sqlalchemy.models",
-)
+
+class BuildContext(Protocol):
+    """One database to build in, and the project's interpreter, aimed at it."""
+
+    version_tables: set[str]  # in which the migrations keep their own record
+
+    @property
+    def url(self) -> str: ...
+
+    def connect(self) -> Connection: ...
+
+    def ask(self, request: Request[A], load: Callable[[], Request[None]] | None = None) -> A:
+        """`load` gives the request that loads the project, which a new process needs first."""
+
+    def run_command(self, command: str | list[str]) -> None: ...
+
+    def run_sql(
+        self, paths: list[Path], is_dump: bool, observer: Observer | None = None
+    ) -> None: ...
+
+    def create_extension(self, name: str) -> None: ...
+
+    def noted(self, kind: str) -> list[str]:
+        """What the project's processes have written to the trace."""
+
+    def depend_on(self, patterns: Iterable[str]) -> None:
+        """Count these files as they are now, since nothing sees them being read."""
+
+
+class Revision(NamedTuple):
+    """A step as some commit has it."""
+
+    path: str
+    parents: frozenset[str] = frozenset()
+    code: str = ""  # a digest of what it does
+
+
+class Statement(NamedTuple):
+    """For advice: SQL that a step should run."""
+
+    sql: str
+    commits_alone: bool = False
+
+
+Read = Callable[[Iterable[Path]], Mapping[Path, bytes]]
+
+
+class MigrationHistory(ABC):
+    """Steps that run in order. All but the first three methods serve one option each."""
+
+    comment = "#"  # how one begins in a step's file
+
+    @abstractmethod
+    def files(self) -> list[Path]:
+        """Those of the steps, as far as they can be told without running anything."""
+
+    @abstractmethod
+    def read(self, context: BuildContext) -> History:
+        """The steps with their files, the heads, and what is wrong with the graph."""
+
+    @abstractmethod
+    def apply(self, context: BuildContext, steps: Sequence[str] | None = None) -> None:
+        """Exactly these steps, or else all that the database lacks."""
+
+    def undo(self, context: BuildContext, step: str) -> None:
+        raise NotImplementedError
+
+    def move_to(self, context: BuildContext, target: str, up: bool) -> None:
+        """To a revision as a person names it, such as `head` or `-1`."""
+        raise NotImplementedError
+
+    def load(self, context: BuildContext, with_steps: bool = False) -> bool:
+        """Load the project, and apply nothing. Whether the database has any step by then."""
+        return False
+
+    def steps_among(
+        self, history: History, paths: Collection[Path], read: Read
+    ) -> dict[str, Revision]:
+        """The steps in another commit, which has these files."""
+        raise NotImplementedError
+
+    def rehearse(
+        self, context: BuildContext, steps: Sequence[str], rows: dict[str, int], seen: list[Hazard]
+    ) -> None:
+        """Apply them, and add what they do to the tables in `rows` to `seen`, even if one fails."""
+        raise NotImplementedError
+
+    def as_code(self, statements: list[Statement]) -> list[str]:
+        """The lines of a step that runs them."""
+        raise NotImplementedError
+
+
+class Models:
+    """What the migration tool itself can say of the models. By default, nothing."""
+
+    def exist(self, context: BuildContext, are_optional: bool) -> bool:
+        return False
+
+    def unmigrated(self, context: BuildContext) -> list[ModelChange] | None:
+        """Its own verdict, where testdb cannot build the models and compare them."""
+        return None
+
+    def operations(self, context: BuildContext) -> list[Operation] | None:
+        """What it would write into a new step."""
+        return None
+
+    def has_filters(self) -> bool:
+        return False
+
+    def excluded(self, context: BuildContext, objects: list[SchemaObject]) -> list[int]:
+        """The positions of those that its filters leave out."""
+        return []
+
+    def write_step(self, context: BuildContext, step: protocol.WriteRevision) -> tuple[str, Path]:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class About:
+    """What is known of a source without running it."""
+
+    name: str  # its value for the `source` setting
+    title: str
+    folder: Path  # where the project's code runs
+    # What it needs in the project's Python. With none, the project may be in any language.
+    libraries: tuple[str, ...] = ()
+    drivers: tuple[str, ...] = ("psycopg", "psycopg2", "asyncpg", "pg8000")
+    preload: tuple[str, ...] = ()  # modules for the runner to import while the server starts
+    import_roots: Sequence[Path] = ()  # more folders to import the project's code from
+    config_files: Sequence[Path] = ()  # which may show the project's driver
+    urls: Sequence[str] = ()  # of development databases, where those files spell them out
+    facts: Mapping[str, Any] = field(default_factory=dict)  # that shape the schema, beside settings
+    ignored_variables: tuple[str, ...] = ()  # since `facts` accounts for them
+    rewrites_settings: bool = (
+        False  # the guard points its framework's settings at the test database
+    )
+    # The options that it can honour. With "stamp", the models can stand in for its history.
+    options: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True)
 class Source:
-    """Builds the schema. A source overrides the first three methods, and what else applies."""
+    """Builds the schema: from its history, unless a subclass has another way."""
 
-    name: ClassVar[str]  # its value for the `source` setting
-    has_revisions: ClassVar[bool] = False  # it can stop part of the way
-    has_history: ClassVar[bool] = True  # it is migrations, which models can be compared with
-    is_django: ClassVar[bool] = False  # its tests go through `testdb.django`
+    about: About
+    history: MigrationHistory | None = None
+    models: Models = field(default_factory=Models)
 
-    root: Path
-    settings: Settings
+    def build(self, context: BuildContext) -> None:
+        assert self.history
+        self.history.apply(context)
 
-    @classmethod
-    def find(cls, root: Path, settings: Settings) -> Self | None:
-        """The project's source of this kind, from its settings or its files."""
-        raise NotImplementedError
-
-    def describe(self) -> str:
-        raise NotImplementedError
-
-    def build(self, build: "Build", revision: str | None) -> None:
-        """Fill the empty database that `build` is aimed at."""
-        raise NotImplementedError
-
-    @classmethod
-    def propose(cls, root: Path, settings: Settings, survey: "Survey") -> dict[str, Any] | None:
-        """Settings for a project that looks as if this were its source."""
-        return None
-
-    @property
-    def folder(self) -> Path:
-        """Where the project's code runs."""
-        return self.root
-
-    @property
-    def alembic(self) -> "AlembicSource | None":
-        """The Alembic environment that belongs to it."""
-        return None
-
-    @property
-    def import_roots(self) -> list[Path]:
-        """More folders from which the project's code may be imported."""
-        return self.alembic.config.import_roots(self.root) if self.alembic else []
-
-    @property
-    def has_models(self) -> bool:
-        """Whether there are any to compare the migrations with."""
-        return bool(self.alembic or self.settings.metadata)
-
-    @property
-    def libraries(self) -> tuple[str, ...]:
-        """What it needs in the project's Python. With none, the project may be in any language."""
-        return ()
-
-    @property
-    def preload(self) -> tuple[str, ...]:
-        """Modules for the runner to import while the server starts."""
-        return SQLALCHEMY_MODULES if self.settings.metadata else ()
-
-    def following(self, arguments: Sequence[str]) -> Self:
-        """The source for a test runner with these arguments, which may choose other settings."""
-        return self
-
-    def as_deployed(self) -> Self:
-        """The source as production has it, for a drift check."""
-        return self
-
-    def facts(self) -> dict[str, Any]:
-        """What shapes the schema besides the settings and all that the build is seen to read."""
-        return {}
-
-    def own_variables(self) -> list[str]:
-        """Those that `facts` accounts for, so that their value in the shell does not count."""
-        return []
-
-    def detect_changes(self, build: "Build") -> ModelChanges | None:
-        """How the models differ from the migrations, for a source that can tell by itself."""
-        return None
-
-    def urls(self) -> list[str]:
-        """Of the project's own databases, where its config files spell them out."""
-        return self.alembic.config.urls() if self.alembic else []
-
-    def check(self) -> None:
-        """Raise if it is sure to fail, without running anything."""
-
-    def files(self) -> list[Path]:
-        """Those with its statements, as far as they can be told without running anything."""
-        return []
-
-    def look(self, build: "Build") -> None:
+    def load(self, context: BuildContext) -> None:
         """Load the project and let it connect, without building anything."""
-
-    def remedies(self, failure: Failure) -> list[dict[str, Any]]:
-        """Settings that might cure a failure that is peculiar to this source, the best first."""
-        return []
-
-    def inputs_before(self) -> list[str]:
-        """Patterns of the files that it reads unseen, to fingerprint before the build."""
-        return []
-
-    def inputs_after(self) -> list[str]:
-        """The same, for files that the build itself may write."""
-        return []
-
-    def advise(self, failure: Failure) -> list[str]:
-        """What to do about a failure that is peculiar to this source."""
-        return []
-
-    def failed_file(self, failure: Failure) -> str | None:
-        """The migration that failed, where migrations go by their file's name."""
-        return None
+        if self.history:
+            self.history.load(context)

@@ -1,20 +1,14 @@
 """Any program as a source."""
 
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any
 
 from testdb import files
-from testdb.fingerprint.manifest import EVERYTHING
 from testdb.progress import log
-from testdb.runner import protocol
 from testdb.settings import Settings
-from testdb.sources.base import Source
+from testdb.sources.base import About, BuildContext, Source
 from testdb.sources.failures import BuildError
-from testdb.sources.sql import layouts
-
-if TYPE_CHECKING:
-    from testdb.builder.build import Build
-    from testdb.onboarding.survey import Survey
 
 # A file that gives each tool away, its command, and what that reads. Each is given the URL.
 _TOOLS = (
@@ -35,27 +29,26 @@ _TOOLS = (
 _HAS_OBJECTS = "SELECT EXISTS (SELECT FROM pg_depend WHERE objid >= 16384)"
 
 
-class CommandSource(Source):
-    name = "command"
+def find(root: Path, settings: Settings) -> Source | None:
+    if not settings.command:
+        return None
+    words = settings.command if isinstance(settings.command, str) else list(settings.command)
+    return _Command(About("command", "command", root), words=words, is_watched=bool(settings.watch))
 
-    @classmethod
-    def find(cls, root: Path, settings: Settings) -> Self | None:
-        return cls(root, settings) if settings.command else None
 
-    @classmethod
-    def propose(cls, root: Path, settings: Settings, survey: "Survey") -> dict[str, Any] | None:
-        return None if layouts.migrations(root) else of_known_tool(root)
+@dataclass(frozen=True, kw_only=True)
+class _Command(Source):
+    words: str | list[str]
+    is_watched: bool
 
-    def describe(self) -> str:
-        return "command"
-
-    def build(self, build: "Build", revision: str | None) -> None:
-        command = self.settings.command or ""
-        words = command if isinstance(command, str) else list(command)
-        if status := build.ask(protocol.RunCommand(words, str(self.root))):
-            raise build.fail(f"`command` failed with status {status}", status)
-        build.version_tables.update(build.noted("version table"))
-        with build.connect() as connection:
+    def build(self, context: BuildContext) -> None:
+        if not self.is_watched:
+            log.warning("`command` has no `watch`, so a change to any file rebuilds the template")
+        context.run_command(self.words)
+        if not self.is_watched:
+            context.depend_on([files.EVERYTHING])  # only now, since it may write files too
+        context.version_tables.update(context.noted("version table"))
+        with context.connect() as connection:
             arrived = connection.execute(_HAS_OBJECTS).fetchall()[0][0]
         if not arrived:
             raise BuildError(
@@ -63,14 +56,6 @@ class CommandSource(Source):
                 "It should use DATABASE_URL or the PG* variables. If it reads another,",
                 'fill that in through the `env` table: NAME = "{url}".',
             )
-
-    def inputs_before(self) -> list[str]:
-        if not self.settings.watch:
-            log.warning("`command` has no `watch`, so a change to any file rebuilds the template")
-        return []
-
-    def inputs_after(self) -> list[str]:
-        return [] if self.settings.watch else [EVERYTHING]
 
 
 def of_known_tool(root: Path) -> dict[str, Any] | None:

@@ -1,7 +1,6 @@
 """The project's source, ready to run: its plan, its driver and its child processes."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -29,7 +28,7 @@ class Builds:
 
     def follow(self, arguments: Sequence[str]) -> None:
         """Build for a test runner with these arguments."""
-        self._plan = replace(self.plan(), source=self.plan().source.following(arguments))
+        self._plan = Plan.make(self._settings, self._checkout, arguments)
 
     @cached_property
     def driver(self) -> str:
@@ -55,7 +54,7 @@ class Builds:
         """Start the next build's process now, as when a server with no template is starting."""
         from testdb.builder.process import Runner
 
-        if self._plan and self._plan.source.libraries and not self._warm_runner:
+        if self._plan and self._plan.source.about.libraries and not self._warm_runner:
             self._warm_runner = Runner(self._plan, self.driver)
 
     def close(self) -> None:

@@ -60,7 +60,7 @@ class ConnectedServer:
     def lock_name(self, name: str) -> AbstractContextManager[None]:
         return self.admin.lock(lock_key("name", name), f'replacing "{name}"', self.settings.timeout)
 
-    def own_databases(self, snapshots: bool = False) -> list[DatabaseInfo]:
+    def of_this_checkout(self, snapshots: bool = False) -> list[DatabaseInfo]:
         """This checkout's, apart from templates and what a run in progress is using."""
         live = {entry.oid for entry in cleanup.split_by_owner(self.databases)[0]}
         spared = (Kind.TEMPLATE,) if snapshots else SEALED

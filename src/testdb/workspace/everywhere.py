@@ -31,7 +31,7 @@ def overview() -> list[dict[str, Any]]:
         with workspace, suppress(TestdbError):
             if server := workspace.server.if_running():
                 root = workspace.project.root
-                count = len(server.own_databases())
+                count = len(server.of_this_checkout())
                 facts = {"deleted": not root.is_dir(), "databases": count}
                 found.append({"project": str(root), "server": describe_server(server), **facts})
     return found

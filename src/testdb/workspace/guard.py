@@ -21,12 +21,12 @@ from testdb.workspace.connected import ConnectedServer
 _MAINTENANCE = ("postgres", "template1")
 
 
-class OwnDatabases:
+class DevelopmentDatabases:
     """Those that the template remembers, and those that the settings name now."""
 
     def __init__(self, plan: Plan, template: Template | None) -> None:
         self._plan, self._manifest = plan, template.manifest if template else {}
-        remembered = template.own_databases if template else {}
+        remembered = template.development_databases if template else {}
         listed = [development.of_url(url, plan.root) for url in plan.settings.redirect]
         chosen = {str(place): True for each in listed for place in each}
         self._found = development.merged(plan, remembered, development.named(plan), chosen)
@@ -82,19 +82,24 @@ class OwnDatabases:
 
 
 class Guard:
-    """Guards one test run, whose connections to the project's own databases go to `target`."""
+    """Guards one test run, whose connections to the development databases go to `target`."""
 
     def __init__(
-        self, plan: Plan, server: ConnectedServer, own: OwnDatabases, target: Address, shell: bool
+        self,
+        plan: Plan,
+        server: ConnectedServer,
+        databases: DevelopmentDatabases,
+        target: Address,
+        shell: bool,
     ) -> None:
         """With `shell`, the run begins with a command that may be a script."""
-        self._plan, self._server, self._own = plan, server, own
-        urls = [] if plan.settings.guard == OFF else own.urls
+        self._plan, self._server, self._databases = plan, server, databases
+        urls = [] if plan.settings.guard == OFF else databases.urls
         self._folder = GuardFolder(plan)
         if urls:
             python = shims.python_programs(str(plan.interpreter.program)) if shell else []
             self._folder.shims = shims.lasting(plan.checkout.folder, BOOT, python)
-        advice = own.advice() if urls else ""
+        advice = databases.advice() if urls else ""
         self.policy = self._folder.policy(plan.settings.guard, target, urls, advice)
 
     def join(self, parent: Policy) -> None:
@@ -110,11 +115,11 @@ class Guard:
         return programs.carrying(self.policy, inherited)
 
     def describe(self) -> str:
-        if not self._own.urls or self.policy.mode == OFF:
+        if not self._databases.urls or self.policy.mode == OFF:
             return ""
         if self.policy.mode == REFUSE:
-            return f"refusing connections to {self._own.describe()}"
-        return f"redirecting {self._own.describe()} to the test database"
+            return f"refusing connections to {self._databases.describe()}"
+        return f"redirecting {self._databases.describe()} to the test database"
 
     def report(self) -> list[str]:
         """Each database outside testdb's care that the tests connected to, and what to do."""

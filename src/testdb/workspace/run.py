@@ -13,8 +13,8 @@ class Run:
         self._clones = workspace.clones()
         entries = [self._clones.clone(str(number or "")) for number in range(workers + 1)]
         self._handles = [self._clones.handles.open(entry) for entry in entries]
-        self.own = workspace.own_databases(self._clones.template)
-        self.guard = workspace.guard(self.own, self._handles[0], shell=True)
+        self.development = workspace.development_databases(self._clones.template)
+        self.guard = workspace.guard(self.development, self._handles[0], shell=True)
         always_copy = workspace.settings.restore == "copy"
         self._databases = [Resettable(self._clones, entry, always_copy) for entry in entries]
         self._server = ResetServer(self._databases)

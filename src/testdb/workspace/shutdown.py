@@ -61,7 +61,7 @@ def _reach(access: ServerAccess, server: Server, force: bool) -> ConnectedServer
 
 
 def _drop_own(connected: ConnectedServer, snapshots: bool) -> None:
-    own = connected.own_databases(snapshots)
+    own = connected.of_this_checkout(snapshots)
     with step("dropping this checkout's databases", f"dropped {plural(len(own), 'database')}"):
         for entry in own:
             connected.databases.drop(entry)

@@ -31,7 +31,7 @@ from testdb.workspace import main_database, shutdown
 from testdb.workspace.access import ServerAccess
 from testdb.workspace.builds import Builds
 from testdb.workspace.connected import ConnectedServer
-from testdb.workspace.guard import Guard, OwnDatabases
+from testdb.workspace.guard import DevelopmentDatabases, Guard
 
 if TYPE_CHECKING:
     from testdb.drift_check.check import Options
@@ -88,11 +88,14 @@ class Workspace:
         """The database that a shell is to be pointed at. Never resets one that is current."""
         if name is None:
             up = self.up(keep=True)
-            database, warning = up.database, self.own_databases(up.template).warning_for_shell()
+            database, warning = (
+                up.database,
+                self.development_databases(up.template).warning_for_shell(),
+            )
         else:
             database, warning = self.existing(name), ""
             with suppress(SettingsError):  # a project with no source has no settings to go astray
-                warning = self.own_databases(self.last_template()).warning_for_shell()
+                warning = self.development_databases(self.last_template()).warning_for_shell()
         if warning:
             log.warning("%s", warning)
         return database
@@ -111,7 +114,7 @@ class Workspace:
     def create(self, name: str | None, empty: bool, revision: str | None) -> Database:
         """A database built from nothing, with no template."""
         plan = None if empty else self.builds.plan()
-        if revision and not (plan and plan.source.has_revisions):
+        if revision and not (plan and "revision" in plan.source.about.options):
             raise SettingsError("--revision needs Alembic as the source, and no --empty")
         name = None if name is None else check_name(name)
         server = self.server.start()
@@ -191,7 +194,7 @@ class Workspace:
             if references and not if_exists:
                 raise SettingsError("there is nothing to drop", "The server is not running.")
             return []
-        chosen = server.own_databases() if own else []
+        chosen = server.of_this_checkout() if own else []
         for reference in references:
             if entry := server.names.database(reference):
                 server.check_changeable(entry)
@@ -241,26 +244,32 @@ class Workspace:
         templates = Templates(builder, self.builds.plan(), self.builds.new)
         return templates.current() or templates.latest()
 
-    def own_databases(self, template: Template | None) -> OwnDatabases:
-        own = OwnDatabases(self.builds.plan(), template)
+    def development_databases(self, template: Template | None) -> DevelopmentDatabases:
+        development = DevelopmentDatabases(self.builds.plan(), template)
         if template:
-            self.outline(own).remember(self.project.root)
-        return own
+            self.outline(development).remember(self.project.root)
+        return development
 
-    def outline(self, own: OwnDatabases) -> Outline:
+    def outline(self, development: DevelopmentDatabases) -> Outline:
         plan = self.builds.plan()
         spared = list(map(str, left_alone(plan)))
         return Outline(
-            self.builds.driver, own.urls, spared, plan.source.is_django, str(plan.folder)
+            self.builds.driver,
+            development.urls,
+            spared,
+            plan.source.about.rewrites_settings,
+            str(plan.folder),
         )
 
-    def guard(self, own: OwnDatabases, database: Database, shell: bool) -> Guard | None:
+    def guard(
+        self, development: DevelopmentDatabases, database: Database, shell: bool
+    ) -> Guard | None:
         """What keeps a test run in `database`, unless that is off and Django does not need it."""
         # With the stand-in address of a run that only lists tests, it is needed too.
-        is_needed = self.builds.plan().source.is_django or policy.is_standing_in()
+        is_needed = self.builds.plan().source.about.rewrites_settings or policy.is_standing_in()
         if self.settings.guard == OFF and not is_needed:
             return None
-        guard = Guard(self.builds.plan(), self.server.start(), own, database.address, shell)
+        guard = Guard(self.builds.plan(), self.server.start(), development, database.address, shell)
         return self._resources.enter_context(closing(guard))
 
     def _templates(self, server: ConnectedServer) -> Templates:

@@ -13,7 +13,7 @@ from testdb.drift_check.fix.conversions import Conversion, Types
 from testdb.drift_check.fix.phases import Phase, finish
 from testdb.drift_check.fix.steps import Change
 from testdb.drift_check.history import from_empty
-from testdb.drift_check.history.from_empty import Examination, Scope
+from testdb.drift_check.history.from_empty import Outcome, Scope
 from testdb.drift_check.history.round_trip import RoundTrip
 from testdb.drift_check.report.findings import DRIFT, Check, Finding
 from testdb.drift_check.report.formats import Report
@@ -21,7 +21,6 @@ from testdb.drift_check.schema.items import Item
 from testdb.drift_check.scratch import ScratchDatabases
 from testdb.progress import log, printable, step
 from testdb.runner import protocol
-from testdb.runner.protocol import Look
 from testdb.servers.connecting import connect_to
 
 _MOST_TRIES = 6
@@ -37,7 +36,7 @@ class Repair:
 
     def run(self) -> list[str]:
         """Returns what to tell the user."""
-        found = from_empty.examine(self._scratch, Scope(), afresh=True)
+        found = from_empty.run(self._scratch, Scope(), afresh=True)
         drift, compared = self._drift(found), found.compared
         if not drift:
             return []
@@ -56,7 +55,7 @@ class Repair:
     def _migrated(self, build: Build) -> AbstractContextManager[tuple[DatabaseInfo, None]]:
         def work() -> None:
             build.prepare()
-            self._scratch.plan.source.build(build, None)
+            self._scratch.plan.source.build(build)
 
         return self._scratch.database(build, work)
 
@@ -94,7 +93,7 @@ class Repair:
             wanted = {finding: s for finding, s in wanted.items() if finding not in culprits}
         return ["No revision was written, since none of this could be repaired.", *remarks]
 
-    def _drift(self, found: Examination) -> list[Finding]:
+    def _drift(self, found: Outcome) -> list[Finding]:
         return [f for f in self._judge(Report(found.findings)).findings if f.severity == DRIFT]
 
     def _losses(
@@ -122,13 +121,10 @@ class Repair:
         request = protocol.WriteRevision(
             re.sub(r"[^\w ,]", "", message), upgrade, downgrade, imports
         )
-        alembic = self._scratch.plan.source.alembic
-        assert alembic
 
-        def work() -> list[str]:
+        def work() -> tuple[str, Path]:
             build.prepare()
-            alembic.ask(build, Look())
-            return build.ask(request)
+            return self._scratch.plan.source.models.write_step(build, request)
 
         doing = step("writing a revision", "drafted a revision")
         with (
@@ -136,11 +132,11 @@ class Repair:
             self._scratch.build() as build,
             self._scratch.database(build, work) as (_, made),
         ):
-            return made[0], Path(made[1])
+            return made
 
     def _try(self, revision: str, before: set[Finding]) -> list[Finding]:
         """What goes wrong with it: failures, new differences, and a downgrade that is not exact."""
-        found = from_empty.examine(self._scratch, Scope())
+        found = from_empty.run(self._scratch, Scope())
         known = {(finding.id, finding.attribute) for finding in before}
         if worse := [f for f in self._drift(found) if (f.id, f.attribute) not in known]:
             return worse

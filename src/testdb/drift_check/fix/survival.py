@@ -11,7 +11,6 @@ from testdb.drift_check.hazards import filling
 from testdb.drift_check.schema.items import Item
 from testdb.drift_check.scratch import ScratchDatabases
 from testdb.progress import step
-from testdb.runner.protocol import Apply
 from testdb.servers.connecting import Connection, connect_to
 from testdb.sources.failures import BuildError
 
@@ -34,7 +33,7 @@ def losses(
             )
             before = [_read(connection, column, "") for column, _ in columns]
             try:
-                scratch.migrate(build, Apply([revision], up=True))
+                scratch.history.apply(build, [revision])
             except BuildError as error:
                 cause = error.failure.message.partition("\n")[0]
                 loss = f"may lose data: the revision fails on filled tables ({cause})"

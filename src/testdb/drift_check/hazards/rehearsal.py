@@ -2,33 +2,24 @@
 
 import os
 import re
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
-
-from psycopg.pq import TransactionStatus
 
 from testdb import files
 from testdb.builder.build import Build
 from testdb.databases.project import DatabaseInfo
 from testdb.drift_check.hazards import filling, safe_ways
 from testdb.drift_check.hazards.filling import Table
-from testdb.drift_check.history.deployment import Deployment
 from testdb.drift_check.report.findings import ACCEPTED, DRIFT, NOTE, Check, Finding
 from testdb.drift_check.report.formats import Report
 from testdb.drift_check.scratch import ScratchDatabases
 from testdb.progress import step
-from testdb.runner import protocol
-from testdb.runner.hazards import Observer, runs_alone
 from testdb.runner.protocol import Failure, Hazard
-from testdb.servers.connecting import Connection, connect_to
+from testdb.servers.connecting import connect_to
 from testdb.sources.failures import BuildError
-from testdb.sources.sql import running
 from testdb.sql.code import Code
 from testdb.sql.commands import commands
-from testdb.sql.scripts import Statement
 
 _MOST_RUNS = 6
 _NULL, _NO_PARENT, _DUPLICATE, _CHECK = "23502", "23503", "23505", "23514"
@@ -38,10 +29,8 @@ _ACCEPTS = re.compile(r"(?:#|--)\s*testdb:\s*accept\s+(\w+)\W+(?:because\W+)?(?!
 
 
 class Rehearsal:
-    def __init__(
-        self, scratch: ScratchDatabases, deployment: Deployment, base: DatabaseInfo
-    ) -> None:
-        self._scratch, self._deployment, self._base = scratch, deployment, base
+    def __init__(self, scratch: ScratchDatabases, new: list[str], base: DatabaseInfo) -> None:
+        self._scratch, self._new, self._base = scratch, new, base
         self._seen: dict[tuple[object, ...], Hazard] = {}
         self._tables: list[Table] = []
 
@@ -86,14 +75,12 @@ class Rehearsal:
             tables = filling.fill(connection, spared | build.version_tables)
         self._tables = [table for table in tables if table.name not in build.version_tables]
         rows = {str(table.oid): table.rows for table in self._tables}
-        observer, failure, is_alembic = Observer(rows), None, bool(build.plan.source.alembic)
-        if is_alembic:
-            build.ask(protocol.WatchForHazards(rows))
+        seen, failure = list[Hazard](), None
         try:
-            self._deployment.apply(build, partial(_observing, observer))
+            self._scratch.history.rehearse(build, self._new, rows, seen)
         except BuildError as error:
             failure = error.failure
-        for hazard in build.ask(protocol.CollectHazards()) if is_alembic else observer.results():
+        for hazard in seen:
             if not failure or hazard.kind != "breaks_running_code":  # the name may yet come back
                 self._seen.setdefault((hazard.file, hazard.line, hazard.table, hazard.what), hazard)
         return failure
@@ -125,7 +112,7 @@ class Rehearsal:
             message=f"{hazard.kind}: {hazard.table}: it {hazard.what}",
             schema=hazard.schema,
             table=hazard.table,
-            advice=safe_ways.advise(hazard, is_sql=not self._scratch.plan.source.alembic),
+            advice=safe_ways.advise(hazard, self._scratch.history),
             revision=hazard.revision,
             file=Path(os.path.relpath(hazard.file or root, root)).as_posix(),
             line=hazard.line,
@@ -152,24 +139,6 @@ def _fails_whatever_the_rows(failure: Failure, table: Table) -> bool:
     adds = {_NO_PARENT: "REFERENCES", _DUPLICATE: "UNIQUE | PRIMARY KEY", _CHECK: "ADD COLUMN"}
     rule = adds.get(failure.sqlstate)  # on a new column, whose default breaks it
     return bool(rule and any(command.search(rule) for command in ran))
-
-
-def _observing(observer: Observer, connection: Connection) -> running.Observer:
-    def query(text: str) -> list[Any]:
-        return connection.execute(text.encode()).fetchall()
-
-    def observe(path: Path, statement: Statement, execute: Callable[[], None]) -> None:
-        is_idle = connection.info.transaction_status == TransactionStatus.IDLE
-        wraps = is_idle and not runs_alone(statement.text)
-        if wraps:  # or its locks would be gone before they could be seen
-            connection.execute("BEGIN")
-        observer.before(query, statement.text)
-        execute()
-        observer.after(query, statement.text, {"file": str(path), "line": statement.line})
-        if wraps:
-            connection.execute("COMMIT")
-
-    return observe
 
 
 def _is_accepted(hazard: Hazard) -> bool:

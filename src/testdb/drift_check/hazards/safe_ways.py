@@ -1,13 +1,11 @@
-"""The safe way to do what a hazardous statement does, as Alembic code or as SQL."""
+"""The safe way to do what a hazardous statement does."""
 
 import re
 from collections.abc import Callable
-from typing import NamedTuple
 
 from testdb.runner.protocol import Hazard
-from testdb.sources.alembic.code import execute
+from testdb.sources.base import MigrationHistory, Statement
 from testdb.sql.code import Code, Match, statements
-from testdb.sql.commands import needs_autocommit
 
 _ALTER = "ALTER TABLE [IF EXISTS] [ONLY] [schema .] table"
 _ADD_RULE = f"{_ALTER} ADD [CONSTRAINT name]"
@@ -21,23 +19,18 @@ _WITHOUT_A_WAY = {
 _LATER = "Deploy code that no longer uses it first. Then accept it, on the line above:"
 
 
-class Step(NamedTuple):
-    sql: str
-    commits_alone: bool = False
-
-
 Parts = dict[str, str]  # of a statement, by their names in its synopsis
-Way = tuple[str, list[Step]]
+Way = tuple[str, list[Statement]]
 
 
-def advise(hazard: Hazard, is_sql: bool) -> str:
+def advise(hazard: Hazard, history: MigrationHistory) -> str:
     statement = next(statements(hazard.statement), Code([]))
     for kinds, synopsis, way in _WAYS:
         if hazard.kind in kinds and (found := statement.match(synopsis)):
             words, steps = way(_parts(found))
-            code = _as_sql(steps) if is_sql else _as_alembic(steps)
+            code = history.as_code(steps)
             return "\n".join([words, *(f"  {line}" for line in code)])
-    comment = f"{'--' if is_sql else '#'} testdb: accept {hazard.kind} because ..."
+    comment = f"{history.comment} testdb: accept {hazard.kind} because ..."
     return f"{_WITHOUT_A_WAY.get(hazard.kind, _LATER)}\n  {comment}"
 
 
@@ -51,7 +44,7 @@ def _parts(found: Match) -> Parts:
 
 def _index(found: Parts) -> Way:
     statement = f"{found['command']} CONCURRENTLY {found['rest']}"
-    return "Build it without the lock:", [Step(statement, True)]
+    return "Build it without the lock:", [Statement(statement, True)]
 
 
 def _unique(found: Parts) -> Way:
@@ -59,8 +52,8 @@ def _unique(found: Parts) -> Way:
     name = found["name"] or _named(table, columns, "key")
     attach = f"ALTER TABLE {table} ADD CONSTRAINT {name} {kind} USING INDEX {name} {found['rest']}"
     return "Build its index without the lock, and then attach it:", [
-        Step(f"CREATE UNIQUE INDEX CONCURRENTLY {name} ON {table} ({columns})", True),
-        Step(attach.rstrip()),
+        Statement(f"CREATE UNIQUE INDEX CONCURRENTLY {name} ON {table} ({columns})", True),
+        Statement(attach.rstrip()),
     ]
 
 
@@ -69,8 +62,8 @@ def _validated(found: Parts) -> Way:
     suffix = "check" if kind.upper() == "CHECK" else "fkey"
     name = found["name"] or _named(table, rule.split()[0], suffix)
     return "Add it unchecked, and check the rows in a transaction of their own:", [
-        Step(f"ALTER TABLE {table} ADD CONSTRAINT {name} {kind} {rule} NOT VALID"),
-        Step(f"ALTER TABLE {table} VALIDATE CONSTRAINT {name}", True),
+        Statement(f"ALTER TABLE {table} ADD CONSTRAINT {name} {kind} {rule} NOT VALID"),
+        Statement(f"ALTER TABLE {table} VALIDATE CONSTRAINT {name}", True),
     ]
 
 
@@ -78,10 +71,12 @@ def _not_null(found: Parts) -> Way:
     table, column = found["table"], found["column"]
     name = _named(table, column, "is_set")
     return "Prove it with a check first, which SET NOT NULL then relies on:", [
-        Step(f"ALTER TABLE {table} ADD CONSTRAINT {name} CHECK ({column} IS NOT NULL) NOT VALID"),
-        Step(f"ALTER TABLE {table} VALIDATE CONSTRAINT {name}", True),
-        Step(found["all"]),
-        Step(f"ALTER TABLE {table} DROP CONSTRAINT {name}"),
+        Statement(
+            f"ALTER TABLE {table} ADD CONSTRAINT {name} CHECK ({column} IS NOT NULL) NOT VALID"
+        ),
+        Statement(f"ALTER TABLE {table} VALIDATE CONSTRAINT {name}", True),
+        Statement(found["all"]),
+        Statement(f"ALTER TABLE {table} DROP CONSTRAINT {name}"),
     ]
 
 
@@ -89,27 +84,27 @@ def _retyped(found: Parts) -> Way:
     table, column = found["table"], found["column"]
     new = _named("", column, "new")
     return "Fill a new column beside it, and move the code over in a later deploy:", [
-        Step(f"ALTER TABLE {table} ADD COLUMN {new} {found['type']}"),
-        Step(f"UPDATE {table} SET {new} = {found['using'] or column}", True),
+        Statement(f"ALTER TABLE {table} ADD COLUMN {new} {found['type']}"),
+        Statement(f"UPDATE {table} SET {new} = {found['using'] or column}", True),
     ]
 
 
 def _added(found: Parts) -> Way:
     kind = {"serial": "integer", "bigserial": "bigint"}.get(found["type"].lower(), found["type"])
     words = "Add it with no rule or computed value. Fill it, and add those in a later deploy:"
-    return words, [Step(f"ALTER TABLE {found['table']} ADD COLUMN {found['column']} {kind}")]
+    return words, [Statement(f"ALTER TABLE {found['table']} ADD COLUMN {found['column']} {kind}")]
 
 
 def _renamed(found: Parts) -> Way:
     return "Keep the old name as a view until the deployed code has moved:", [
-        Step(found["all"]),
-        Step(f"CREATE VIEW {found['table']} AS SELECT * FROM {found['schema']}{found['new']}"),
+        Statement(found["all"]),
+        Statement(f"CREATE VIEW {found['table']} AS SELECT * FROM {found['schema']}{found['new']}"),
     ]
 
 
 def _outside_the_lock(found: Parts) -> Way:
     words = "Commit what holds the lock first. On a large table, work in batches:"
-    return words, [Step(found["all"], True)]
+    return words, [Statement(found["all"], True)]
 
 
 # The first that fits is taken.
@@ -137,38 +132,3 @@ _WAYS: list[tuple[tuple[str, ...], str, Callable[[Parts], Way]]] = [
 def _named(table: str, columns: str, suffix: str) -> str:
     words = re.findall(r"\w+", f"{table.rpartition('.')[2]} {columns}")
     return "_".join([*words, suffix]).lower()
-
-
-def _as_sql(steps: list[Step]) -> list[str]:
-    lines = []
-    for step in steps:
-        if step.commits_alone and not needs_autocommit(Code.of(step.sql)):
-            lines += ["COMMIT;", f"{step.sql};", "COMMIT;"]
-        else:
-            lines.append(f"{step.sql};")
-    return lines
-
-
-def _as_alembic(steps: list[Step]) -> list[str]:
-    lines = []
-    for step in steps:
-        call = _index_call(step.sql) or execute(step.sql)
-        if step.commits_alone:
-            lines += ["with op.get_context().autocommit_block():", f"    {call}"]
-        else:
-            lines.append(call)
-    return lines
-
-
-def _index_call(sql: str) -> str | None:
-    plain = "CREATE unique={[UNIQUE]} INDEX CONCURRENTLY name ON table ( columns,... ) $"
-    if not (found := Code.of(sql).match(plain)):
-        return None
-    arguments = [
-        repr(found["name"].value),
-        repr(found["table"].value),
-        repr(found["columns"].names),
-    ]
-    if found["unique"]:
-        arguments.append("unique=True")
-    return f"op.create_index({', '.join(arguments)}, postgresql_concurrently=True)"

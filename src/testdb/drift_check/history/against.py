@@ -10,7 +10,7 @@ from psycopg import sql
 from testdb import files
 from testdb.builder.build import Build
 from testdb.databases.admin import explain_statement
-from testdb.drift_check.history.from_empty import Examination
+from testdb.drift_check.history.from_empty import Outcome
 from testdb.drift_check.models.comparison import filtered
 from testdb.drift_check.report.findings import NOTE, Check, Finding
 from testdb.drift_check.report.formats import Report
@@ -18,7 +18,6 @@ from testdb.drift_check.schema.compare import Comparison
 from testdb.drift_check.schema.items import Schema
 from testdb.drift_check.scratch import ScratchDatabases
 from testdb.progress import plural, step
-from testdb.runner.protocol import Look, Upgrade
 from testdb.servers.base import Endpoint
 from testdb.servers.connecting import Connection, connect, explain
 from testdb.servers.given import GivenServer
@@ -47,7 +46,7 @@ def read(scratch: ScratchDatabases, against: str) -> Other:
         return Other("saved schema", Schema.load(Path(against)))
 
     def load() -> Other:
-        build.run_sql([path], build.target.admin, is_dump=True)
+        build.run_sql([path], is_dump=True, endpoint=build.target.admin)
         with connect(build.target.admin.address.at(build.target.database)) as connection:
             return _of(scratch, connection, "dump")
 
@@ -56,7 +55,7 @@ def read(scratch: ScratchDatabases, against: str) -> Other:
         return other
 
 
-def compare(scratch: ScratchDatabases, other: Other, found: Examination, report: Report) -> None:
+def compare(scratch: ScratchDatabases, other: Other, found: Outcome, report: Report) -> None:
     assert found.schema
     history = found.history
     at = sorted({v for table in found.version_tables for v in other.versions.get(table, [])})
@@ -64,7 +63,7 @@ def compare(scratch: ScratchDatabases, other: Other, found: Examination, report:
         message = f"the {other.title} is at revision {unknown[0]}, which the migrations lack"
         advice = "Merge the branch that has it."
         report.findings.append(scratch.about(Check.AGAINST, unknown[0], "", message, advice))
-    elif history.revisions and not at and other.title != "saved schema":
+    elif history.revisions and found.version_tables and not at and other.title != "saved schema":
         report.remarks.append(
             f"The {other.title}'s revision is not known, so the head stands for it."
         )
@@ -75,21 +74,18 @@ def compare(scratch: ScratchDatabases, other: Other, found: Examination, report:
     def differences(built: Schema) -> list[Finding]:
         return Comparison(Check.AGAINST).run(expected, built.without_tables(tables).as_of(expected))
 
-    def with_alembic(build: Build) -> list[Finding]:
-        assert scratch.plan.source.alembic
-        for revision in at if is_behind else ["heads"]:
-            scratch.migrate(build, Upgrade(revision))
+    def as_of_its_revision(build: Build) -> list[Finding]:
+        pending = history.after(at) if is_behind else []
+        scratch.history.apply(build, [name for name in history.revisions if name not in pending])
         built = scratch.read(build)
-        scratch.plan.source.alembic.ask(build, Look())
         with suppress(BuildError):
-            metadata.load_models(build)
+            metadata.load_models(build, scratch.plan.settings)
         return filtered(build, differences(built), [expected, built])
 
     findings = differences(actual)
-    alembic = scratch.plan.source.alembic
-    if alembic and (is_behind or (findings and "include_" in alembic.config.env_py())):
+    if is_behind or (findings and scratch.plan.source.models.has_filters()):
         with scratch.build() as build, scratch.starting_point(build, None) as entry:
-            findings = scratch.builder.continue_in(entry, build, lambda: with_alembic(build))
+            findings = scratch.builder.continue_in(entry, build, lambda: as_of_its_revision(build))
     if is_behind:
         pending = history.after(at)
         message = f"the {other.title} is at {', '.join(at)}, and was compared as of then. "

@@ -1,6 +1,6 @@
 """`--base`: revisions that are already merged must stay as they are."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,7 +8,7 @@ from testdb.drift_check.history.git import Git
 from testdb.drift_check.report.findings import NOTE, Check, Finding
 from testdb.drift_check.scratch import ScratchDatabases
 from testdb.runner.protocol import History
-from testdb.sources.alembic.revision_code import Revision, parse
+from testdb.sources.base import Revision
 
 _MERGED = "Databases have already run it. Put it back, and make the change in a new revision."
 
@@ -19,6 +19,8 @@ class BaseBranch:
         self._merged = self._revisions_at(git.commit)
         self._fork = git.fork()
         self._at_fork = self._revisions_at(self._fork) if self._fork else None
+        today = {Path(path).resolve() for path in history.revisions.values()}
+        self._now = scratch.history.steps_among(history, today, _read)
         self.new = [name for name in history.revisions if name not in self._merged]
 
     @property
@@ -32,8 +34,7 @@ class BaseBranch:
     def changes(self) -> Iterator[Finding]:
         for name, merged in self._merged.items():
             path = self._history.revisions.get(name)
-            now = parse(path, Path(path).read_bytes()).get(name) if path else None
-            then = (self._at_fork or {}).get(name)
+            now, then = self._now.get(name), (self._at_fork or {}).get(name)
             if not path and not then:
                 yield self._behind(name, merged)
             elif not path:
@@ -56,22 +57,16 @@ class BaseBranch:
         message += " yet" if self._fork else " (the clone is too shallow to tell if it ever did)"
         advice = "Merge or rebase, and put the new revisions after it, or there will be two heads."
         finding = self._scratch.about(Check.BASE, name, "", message, advice)
-        paths = (self._history.revisions[new] for new in self.new)
-        ours = [r for path in paths for r in parse(path, Path(path).read_bytes()).values()]
+        ours = [self._now[new] for new in self.new if new in self._now]
         forks = any(revision.parents & merged.parents for revision in ours)
         return finding if forks else replace(finding, severity=NOTE, advice="")
 
     def _revisions_at(self, commit: str) -> dict[str, Revision]:
-        """Those in today's folders, and today's own wherever they lay before a move."""
-        folders = [Path(folder).resolve() for folder in self._history.folders]
         listing = self._git.listing(commit)
-        inside = {p for p in listing if p.suffix == ".py" and any(map(p.is_relative_to, folders))}
-        endings = {Path(path).parts[-2:] for path in self._history.revisions.values()}
-        endings -= {path.parts[-2:] for path in inside}
-        wanted = {p: name for p, name in listing.items() if p in inside or p.parts[-2:] in endings}
-        revisions: dict[str, Revision] = {}
-        for path, source in self._git.read(wanted).items():
-            for name, revision in parse(str(path), source).items():
-                if path in inside or name in self._history.revisions:
-                    revisions[name] = revision
-        return revisions
+        return self._scratch.history.steps_among(
+            self._history, listing, lambda paths: self._git.read({p: listing[p] for p in paths})
+        )
+
+
+def _read(paths: Iterable[Path]) -> dict[Path, bytes]:
+    return {path: path.read_bytes() for path in paths}

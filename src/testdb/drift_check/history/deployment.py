@@ -5,14 +5,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 from testdb.builder import driver
-from testdb.builder.build import Build, Observing
+from testdb.builder.build import Build
 from testdb.builder.plan import Plan
 from testdb.databases.project import DatabaseInfo
 from testdb.databases.templates import Templates
-from testdb.drift_check.history.from_empty import Examination
+from testdb.drift_check.history.from_empty import Outcome
 from testdb.drift_check.history.git import Git
 from testdb.drift_check.models.comparison import ModelsSide
 from testdb.drift_check.report.findings import DRIFT, Check, Finding
@@ -22,16 +21,13 @@ from testdb.drift_check.schema.items import Schema
 from testdb.drift_check.scratch import ScratchDatabases
 from testdb.errors import SettingsError
 from testdb.progress import step
-from testdb.runner.protocol import Apply, Upgrade
 from testdb.sources.failures import BuildError
-from testdb.sources.sql.source import SqlSource
 
 
 class Deployment:
-    def __init__(self, scratch: ScratchDatabases, git: Git, report: Report) -> None:
-        self._scratch, self._git, self._report = scratch, git, report
+    def __init__(self, scratch: ScratchDatabases, git: Git, new: list[str], report: Report) -> None:
+        self._scratch, self._git, self._new, self._report = scratch, git, new, report
         self._plan = scratch.plan
-        self.new_scripts: list[Path] = []
         self._is_from_its_commit = False
 
     @contextmanager
@@ -39,13 +35,7 @@ class Deployment:
         self, commit: str | None, old: list[str], from_empty: bool
     ) -> Iterator[DatabaseInfo | None]:
         """`old` are the merged revisions. None if there is no way to build it."""
-        scratch, source = self._scratch, self._plan.source
-        reason = "this branch lacks some of its revisions"
-        if isinstance(source, SqlSource):
-            scripts = source.files()
-            merged = self._git.listing(self._git.commit)
-            self.new_scripts = [path for path in scripts if path.resolve() not in merged]
-            old = [str(path) for path in scripts if path not in self.new_scripts]
+        scratch, reason = self._scratch, "this branch lacks some of its revisions"
         if not old:
             reference = self._git.reference
             self._report.remarks.append(f"{reference} has none of the migrations, so all are new.")
@@ -67,30 +57,18 @@ class Deployment:
             yield None
             return
         with scratch.build() as build, scratch.starting_point(build, None) as entry:
-            if old and isinstance(source, SqlSource):
-                paths = list(map(Path, old))
-                scratch.builder.continue_in(
-                    entry, build, lambda: build.run_sql(paths, build.target.user)
-                )
-            elif old:
-                scratch.builder.continue_in(
-                    entry, build, partial(scratch.migrate, build, Apply(old, True))
-                )
+            scratch.builder.continue_in(entry, build, partial(scratch.history.apply, build, old))
             yield entry
 
-    def apply(self, build: Build, observing: Observing | None = None) -> None:
-        if self._plan.source.alembic:
-            self._scratch.migrate(build, Upgrade("heads"))
-        else:
-            build.run_sql(self.new_scripts, build.target.user, observe=observing)
-
-    def check(self, base: DatabaseInfo, found: Examination) -> bool:
+    def check(self, base: DatabaseInfo, found: Outcome) -> bool:
         """Whether the new revisions could be applied."""
         scratch, reference = self._scratch, self._git.reference
         doing = step(f"deploying onto {reference}", f"deployed onto {reference}")
         with doing, scratch.build() as build, scratch.starting_point(build, base) as entry:
             try:
-                scratch.builder.continue_in(entry, build, partial(self.apply, build))
+                scratch.builder.continue_in(
+                    entry, build, partial(scratch.history.apply, build, self._new)
+                )
             except BuildError as error:
                 what = f"fails when it is deployed on top of {reference}"
                 self._report.findings.append(
@@ -103,7 +81,7 @@ class Deployment:
         return True
 
     def _differences(
-        self, build: Build, entry: DatabaseInfo, deployed: Schema, found: Examination
+        self, build: Build, entry: DatabaseInfo, deployed: Schema, found: Outcome
     ) -> list[Finding]:
         """Only those that a database built from empty does not show as well."""
         findings = Comparison(Check.BASE).run(found.schema, deployed) if found.schema else None
@@ -133,7 +111,7 @@ class Deployment:
         settings = replace(
             today.settings, python=str(today.interpreter.program), after=(), watch=()
         )
-        settings = replace(settings, source=today.source.name if from_empty else "metadata")
+        settings = replace(settings, source=today.source.about.name if from_empty else "metadata")
         with self._git.checked_out(commit) as root:
             checkout = copy.copy(today.checkout)  # the same state, for files that lie elsewhere
             checkout.root = root

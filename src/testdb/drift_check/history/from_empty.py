@@ -4,22 +4,19 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from testdb.builder.build import Build
-from testdb.drift_check.history.shape import check_shape
 from testdb.drift_check.models import unmigrated
-from testdb.drift_check.models.comparison import Compared, ModelsSide
+from testdb.drift_check.models.comparison import Compared, ModelsSide, declaring_files
 from testdb.drift_check.report.findings import Check, Finding, Severity
 from testdb.drift_check.schema.items import Schema
 from testdb.drift_check.scratch import ScratchDatabases
 from testdb.progress import log, step
-from testdb.runner import protocol
 from testdb.runner.protocol import History
 from testdb.runner.tracing import digests
-from testdb.sources import metadata
 from testdb.sources.failures import BuildError
 
 
 @dataclass
-class Examination:
+class Outcome:
     findings: list[Finding] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
     skipped: list[str] = field(default_factory=list)
@@ -38,21 +35,20 @@ class Scope:
     schema: bool = False  # whether the caller will read it
 
 
-def examine(scratch: ScratchDatabases, scope: Scope, afresh: bool = False) -> Examination:
+def run(scratch: ScratchDatabases, scope: Scope, afresh: bool = False) -> Outcome:
     """From the cache, if nothing that went into either side has changed."""
     plan = scratch.plan
     inputs = plan.inputs(scratch.builder.server_facts)
-    has_tables = scope.models and not plan.source.is_django
-    declaring = metadata.declaring_files(plan.folder) if has_tables else []
+    declaring = declaring_files(plan.folder) if scope.models else []
     key = [asdict(scope), [(str(path), digests.of_file(path)) for path in declaring]]
     known = None if afresh else plan.checkout.cached("drift", key)
     if known and inputs.match(known["manifest"]):
         log.info("nothing has changed since the last check, so both sides are reused")
         return _from_json(known)
     with scratch.build() as build:
-        manifest = build.declared_inputs(inputs)
-        found = _Examiner(scratch, build).run(scope)
-        manifest = build.traced_inputs(inputs) | manifest
+        build.track(inputs)
+        found = _Run(scratch, build).run(scope)
+        manifest = build.manifest()
     # Whether an unimported model is dead code hangs on files that are no input.
     if found.schema and not (found.compared and found.compared.has_unimported):
         kept = found.schema if scope.schema else Schema(found.schema.postgres, [])
@@ -61,28 +57,31 @@ def examine(scratch: ScratchDatabases, scope: Scope, afresh: bool = False) -> Ex
     return found
 
 
-def _from_json(known: dict[str, Any]) -> Examination:
+def _from_json(known: dict[str, Any]) -> Outcome:
     content = known["content"]
     content["findings"] = [
         Finding(**f | {"check": Check(f["check"]), "severity": Severity(f["severity"])})
         for f in content["findings"]
     ]
-    content["history"] = History(**content["history"])
-    return Examination(**content | {"schema": Schema.from_json(content["schema"])})
+    content["history"] = History(**content["history"] | {"problems": []})  # findings by now
+    return Outcome(**content | {"schema": Schema.from_json(content["schema"])})
 
 
-class _Examiner:
+class _Run:
     def __init__(self, scratch: ScratchDatabases, build: Build) -> None:
         self._scratch, self._build, self._plan = scratch, build, scratch.plan
-        self._changes: protocol.ModelChanges | None = None
 
-    def run(self, scope: Scope) -> Examination:
-        build = self._build
+    def run(self, scope: Scope) -> Outcome:
+        build, models = self._build, self._plan.source.models
         with self._scratch.database(build, self._migrate) as (migrated, found):
-            found.has_models = scope.models and self._has_models(scope, found)
-            if found.has_models and self._changes:
-                found.findings += unmigrated.unmigrated(self._scratch, self._changes)
-            elif found.has_models and found.schema:
+            are_named = self._plan.settings.metadata or build.noted("models")
+            are_optional = scope.models_may_lack and bool(found.schema)
+            found.has_models = scope.models and bool(are_named or models.exist(build, are_optional))
+            is_comparable = found.has_models and not found.history.broken
+            changes = models.unmigrated(build) if is_comparable else None
+            if changes is not None:
+                found.findings += unmigrated.findings(self._scratch, changes)
+            elif is_comparable and found.schema:
                 with step("comparing them with the models", "compared them with the models"):
                     side = ModelsSide(self._scratch, build)
                     found.compared = side.compare(migrated, found.schema, scope.alembic)
@@ -90,31 +89,22 @@ class _Examiner:
                 found.remarks, found.skipped = found.compared.remarks, found.compared.skipped
         return found
 
-    def _has_models(self, scope: Scope, found: Examination) -> bool:
-        source = self._plan.source
-        if scope.models_may_lack and found.schema and source.alembic:
-            named = self._plan.settings.metadata
-            return bool(named) or self._build.ask(protocol.HasTargetMetadata())
-        return source.has_models or bool(self._build.noted("models"))
-
-    def _migrate(self) -> Examination:
-        found, build, source = Examination(), self._build, self._plan.source
+    def _migrate(self) -> Outcome:
+        found, build, source = Outcome(), self._build, self._plan.source
         failed = None
         with step("running the migrations from empty") as running:
             running.outcome = ""
             build.prepare()
-            self._changes = source.detect_changes(build)
-            if self._changes and self._changes.conflicts:
-                found.findings += unmigrated.conflicts(self._scratch, self._changes)
-                return found
             try:
-                source.build(build, None)
+                source.build(build)
             except BuildError as error:
                 failed = error
-            if source.alembic:
+            if source.history:
                 # Not sooner: env.py may say where revisions are, and some use `op` as they load.
-                found.history = source.alembic.ask(build, protocol.ReadHistory())
-                found.findings += check_shape(self._scratch, found.history)
+                found.history = source.history.read(build)
+            for problem in found.history.problems:
+                place = problem.step, problem.file, problem.message, problem.advice
+                found.findings.append(self._scratch.about(Check.HISTORY, *place))
             if failed and not found.history.broken:
                 found.findings.append(self._from_empty(failed))
             if failed or found.history.broken:
@@ -125,7 +115,7 @@ class _Examiner:
 
     def _from_empty(self, error: BuildError) -> Finding:
         advice = "Correct it."
-        if self._plan.source.alembic:
+        if "stamp" in self._plan.source.about.options:
             advice += " If the history cannot start from empty, use --base."
         finding = self._scratch.blame(error, Check.HISTORY, "fails on an empty database", advice)
         return replace(finding, attribute="from empty")

@@ -12,7 +12,7 @@ from testdb.drift_check.report.findings import DRIFT, Check, Finding
 from testdb.drift_check.schema.compare import Comparison
 from testdb.drift_check.schema.items import Schema
 from testdb.drift_check.scratch import ScratchDatabases
-from testdb.runner.protocol import Apply, History, Look, Step
+from testdb.runner.protocol import History
 from testdb.sources.failures import BuildError
 
 
@@ -55,9 +55,7 @@ class RoundTrip:
             behind = [] if base else list(self._earlier)
             while self._pending:
                 if behind:
-                    builder.continue_in(
-                        sound, build, partial(scratch.migrate, build, Apply(behind, up=True))
-                    )
+                    builder.continue_in(sound, build, partial(scratch.history.apply, build, behind))
                 before = list(self._pending)
                 with scratch.copy(sound) as working:
                     if not builder.continue_in(working, build, self._until_spoilt):
@@ -66,11 +64,11 @@ class RoundTrip:
 
     def _start_up(self) -> None:
         """So that no revision is blamed for what env.py, or the loading of modules, makes."""
-        self._scratch.migrate(self._build, Look(with_revisions=True))
+        self._scratch.history.load(self._build, with_steps=True)
 
     def _until_spoilt(self) -> bool:
         """False if no later revision can be reached."""
-        with self._scratch.following(self._build) as self._read:
+        with self._scratch.reading_changes(self._build) as self._read:
             return self._step_through()
 
     def _step_through(self) -> bool:
@@ -101,10 +99,13 @@ class RoundTrip:
         return self._scratch.blame(error, Check.ROUNDTRIP, stage, "Correct the revision.")
 
     def _step(self, revision: str, up: bool) -> Schema:
-        counting = f"{self._total - len(self._pending)} of {self._total}"
-        alembic = self._scratch.plan.source.alembic
-        assert alembic
-        alembic.ask(self._build, Step(revision, up, counting))
+        progress.update(
+            f"revision {revision} ({self._total - len(self._pending)} of {self._total})"
+        )
+        if up:
+            self._scratch.history.apply(self._build, [revision])
+        else:
+            self._scratch.history.undo(self._build, revision)
         return self._read()
 
     def _compare(self, revision: str, should: Schema, got: Schema, step: str) -> Iterator[Finding]:

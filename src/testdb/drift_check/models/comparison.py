@@ -15,12 +15,16 @@ from testdb.drift_check.schema import allowances
 from testdb.drift_check.schema.compare import Comparison
 from testdb.drift_check.schema.items import Item, Schema
 from testdb.drift_check.scratch import ScratchDatabases
-from testdb.onboarding.survey import python_files
+from testdb.files import python_files
 from testdb.runner import protocol
 from testdb.runner.protocol import Declaration, Operation, SchemaObject, Spelled
 from testdb.sources import metadata
 from testdb.sources.failures import BuildError
 
+_DECLARES_A_MODEL = re.compile(
+    rb"(?m)^    __table(name)?__|^class .*(table=True|db\.Model\b)"
+    rb"|^(\w+ = )?(\w+\.)?Table\(\s*\S+,\s*[\w.]*(?i:meta)"
+)
 _ALEMBIC_TYPES = {"FOREIGN": "foreign_key_constraint", "UNIQUE": "unique_constraint"}
 
 
@@ -41,7 +45,7 @@ class ModelsSide:
     def compare(self, migrated: DatabaseInfo, actual: Schema, alembic: bool) -> Compared:
         """With `alembic`, its own findings are added."""
         build, result = self._build, Compared()
-        declarations = metadata.load_models(build)
+        declarations = metadata.load_models(build, self._plan.settings)
         with self._scratch.database(build, lambda: self._create_all(actual)) as (_, built):
             if isinstance(built, BuildError):
                 alembic = True
@@ -59,8 +63,9 @@ class ModelsSide:
 
         def in_the_migrated_database() -> list[Finding]:
             findings = filtered(build, result.findings, result.sides)
+            writes_steps = "fix" in self._plan.source.about.options
             operations = self._operations(alembic, any(f.severity == DRIFT for f in findings))
-            findings = advice.advise(findings, operations if self._plan.source.alembic else None)
+            findings = advice.advise(findings, operations if writes_steps else None)
             if alembic:
                 findings += map(_from_alembic, operations or [])
             unimported = self._unimported()
@@ -87,15 +92,17 @@ class ModelsSide:
         return prerequisites.remove_from(self._scratch.read(build), spelled), spelled
 
     def _operations(self, asked_for: bool, for_advice: bool) -> list[Operation] | None:
-        request = protocol.Autogenerate([*self._build.version_tables])
-        if asked_for:
-            return self._build.ask(request)
+        models = self._plan.source.models
+        if asked_for:  # Alembic can compare the models of any source, if it is installed
+            found = models.operations(self._build)
+            request = protocol.Autogenerate([*self._build.version_tables])
+            return self._build.ask(request) if found is None else found
         with suppress(BuildError):
-            return self._build.ask(request) if for_advice and self._plan.source.alembic else None
+            return models.operations(self._build) if for_advice else None
         return None
 
     def _unimported(self) -> list[Declaration]:
-        files = metadata.declaring_files(self._plan.folder)
+        files = declaring_files(self._plan.folder)
         paths = [os.path.relpath(path, self._plan.root) for path in files]
         return self._build.ask(protocol.FindUnimported(paths)) if paths else []
 
@@ -124,11 +131,16 @@ class ModelsSide:
 
 def filtered(build: Build, findings: list[Finding], sides: list[Schema]) -> list[Finding]:
     """Without what env.py's `include_object` and `include_name` leave out."""
-    if not findings or not build.plan.source.alembic:
+    if not findings:
         return findings
-    positions = build.ask(protocol.FindExcluded(list(map(_as_alembic, findings))))
+    positions = build.plan.source.models.excluded(build, list(map(_as_alembic, findings)))
     kept = [finding for index, finding in enumerate(findings) if index not in positions]
     return allowances.without_leftovers(kept, [findings[index] for index in positions], sides)
+
+
+def declaring_files(folder: Path) -> list[Path]:
+    """Those that seem to declare a model, whether or not anything imports them."""
+    return [p for p in python_files(folder) if _DECLARES_A_MODEL.search(p.read_bytes())]
 
 
 def _is_imported(path: Path, folder: Path) -> bool:

@@ -5,20 +5,12 @@ from collections.abc import Iterator
 
 from testdb.drift_check.report.findings import DRIFT, NOTE, Check, Finding
 from testdb.drift_check.scratch import ScratchDatabases
-from testdb.runner.protocol import ModelChanges
+from testdb.runner.protocol import ModelChange
 
 
-def conflicts(scratch: ScratchDatabases, found: ModelChanges) -> Iterator[Finding]:
-    for app, paths in found.conflicts.items():
-        names = sorted(os.path.basename(path).removesuffix(".py") for path in paths)
-        message = f"{app} has conflicting migrations: {', '.join(names)}"
-        advice = "Put one after the other, or run `manage.py makemigrations --merge`."
-        yield scratch.about(Check.HISTORY, f"{app}.{names[-1]}", max(paths), message, advice)
-
-
-def unmigrated(scratch: ScratchDatabases, found: ModelChanges) -> Iterator[Finding]:
+def findings(scratch: ScratchDatabases, changes: list[ModelChange]) -> Iterator[Finding]:
     """An installed app's migrations are not the project's to write, so those are only notes."""
-    for change in found.changes:
+    for change in changes:
         file = os.path.relpath(change.file, scratch.plan.root) if change.file else ""
         yield Finding(
             check=Check.MODELS,

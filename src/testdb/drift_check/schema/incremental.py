@@ -31,7 +31,7 @@ _PREPARE = f"""
 Relation = tuple[str, ...]  # its schema and its name; empty for all other objects
 
 
-class Follower:
+class IncrementalReader:
     """A definition may name any other object, so a rename has everything read again. So has any
     change to an object that is no relation.
     """

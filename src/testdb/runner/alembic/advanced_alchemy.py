@@ -8,8 +8,8 @@ import os
 from typing import Any
 
 from .. import context, loading
+from ..channel import tell
 from ..protocol import Caution
-from ..serve import tell
 
 _COPIED = (
     *("version_table_name", "version_table_schema", "render_as_batch", "compare_type"),

@@ -19,9 +19,9 @@ from alembic.script import ScriptDirectory
 from ...guard import policy
 from ...guard.patching import patch
 from .. import context, protocol
+from ..channel import tell
 from ..protocol import History, Migrated, Progress, handles
-from ..serve import tell
-from . import advanced_alchemy, app_context, flask_app, sessions
+from . import advanced_alchemy, app_context, flask_app
 
 
 class Environment:
@@ -35,13 +35,8 @@ class Environment:
         self.search_path = self.running = ""
         self.schema_map: dict[str | None, str | None] = {}
 
-    def run(
-        self, plan: Callable[[Any], Iterable[Any]], counting: str = "", **options: Any
-    ) -> list[Migrated]:
-        """Apply the steps that `plan` gives for the current heads. Returns what to expect.
-
-        Where the run is only a part of a job that is `counting`, nobody asks for the new heads.
-        """
+    def run(self, plan: Callable[[Any], Iterable[Any]], **options: Any) -> list[Migrated]:
+        """Apply the steps that `plan` gives for the current heads. Returns what to expect."""
         outcomes: list[Migrated] = []
         self.options = []
         last: list[str] = []
@@ -54,11 +49,11 @@ class Environment:
                 if script := getattr(step, "revision", None):
                     policy.running, last[:] = script.revision, [script.path]
                     self.running = script.path
-                    count = counting or f"{number} of {len(planned)}"
-                    tell(Progress(f"revision {script.revision} ({count})"))
+                    if len(planned) > 1:
+                        tell(Progress(f"revision {script.revision} ({number} of {len(planned)})"))
                 yield step
             policy.running = None
-            heads = [] if counting else list(migration.get_current_heads())
+            heads = list(migration.get_current_heads())
             outcomes.append(Migrated(migration.version_table, heads))
 
         environment: Any = EnvironmentContext(self.config, self.script, fn=steps, **options)
@@ -194,12 +189,6 @@ def has_target_metadata() -> bool:
 @handles(protocol.Apply)
 def apply(revisions: list[str], up: bool) -> list[Migrated]:
     return environment.run(_exactly(revisions, up), destination_rev=revisions[-1])
-
-
-@handles(protocol.Step)
-def step(revision: str, up: bool, counting: str) -> None:
-    with sessions.shared().offered():
-        environment.run(_exactly([revision], up), counting, destination_rev=revision)
 
 
 def _exactly(revisions: list[str], up: bool) -> Callable[[Any], list[Any]]:

@@ -1,19 +1,19 @@
-"""Loads a Django project through its own manage.py, migrates it, and asks for its changes."""
+"""Loads a Django project through its own manage.py, and migrates it."""
 
 from __future__ import annotations
 
-import inspect
 import os
 import runpy
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from ...guard import django_settings, policy
 from ...guard.patching import patch
-from .. import context, protocol
-from ..protocol import ModelChange, ModelChanges, Progress, handles
-from ..serve import tell
+from .. import protocol
+from ..channel import tell
+from ..protocol import History, Problem, Progress, handles
 
 
 class _Ready(BaseException):
@@ -51,7 +51,7 @@ def _naming(original: Any) -> Any:
         try:
             result = original(self, state, migration, *rest, **options)
         except Exception as error:
-            error.testdb_file = _file_of(migration)  # type: ignore[attr-defined]
+            error.testdb_file = file_of(migration)  # type: ignore[attr-defined]
             raise
         policy.running = None
         return result
@@ -59,7 +59,7 @@ def _naming(original: Any) -> Any:
     return apply_migration
 
 
-def _file_of(thing: Any) -> str:
+def file_of(thing: Any) -> str:
     return str(getattr(sys.modules.get(thing.__module__), "__file__", None) or "")
 
 
@@ -84,71 +84,54 @@ def connect() -> None:
 def migrate() -> None:
     """As Django builds a test database."""
     from django.core.management import call_command
+
+    with _closing_connections():
+        call_command("migrate", database=_alias(), run_syncdb=True, interactive=False)
+        call_command("createcachetable", database=_alias())
+
+
+@handles(protocol.ApplyDjango)
+def apply(migrations: list[str], up: bool) -> None:
+    from django.db import connections
+    from django.db.migrations.executor import MigrationExecutor
+
+    with _closing_connections():
+        executor = MigrationExecutor(connections[_alias()])
+        by_name = {str(each): each for each in executor.loader.graph.nodes.values()}
+        executor.migrate([], plan=[(by_name[name], not up) for name in migrations])
+
+
+@handles(protocol.ReadDjangoHistory)
+def history() -> History:
+    from django.db.migrations.loader import MigrationLoader
+
+    loader = MigrationLoader(None, ignore_no_migrations=True)
+    graph, leaves = loader.graph, loader.graph.leaf_nodes()
+    keys = list(dict.fromkeys(key for leaf in leaves for key in graph.forwards_plan(leaf)))
+    files = {".".join(key): file_of(graph.nodes[key]) for key in keys}
+    problems = []
+    for app, names in loader.detect_conflicts().items():
+        message = f"{app} has conflicting migrations: {', '.join(sorted(names))}"
+        advice = "Put one after the other, or run `manage.py makemigrations --merge`."
+        last = f"{app}.{max(names)}"
+        problems.append(Problem(last, files[last], message, advice))
+    return History(
+        revisions=files,
+        heads={".".join(leaf): [leaf[0]] for leaf in leaves},
+        broken="it has conflicts" if problems else "",
+        problems=problems,
+        parents={".".join(k): [".".join(p.key) for p in graph.node_map[k].parents] for k in keys},
+    )
+
+
+@contextmanager
+def _closing_connections() -> Iterator[None]:
     from django.db import connections
 
     try:
-        call_command("migrate", database=_alias(), run_syncdb=True, interactive=False)
-        call_command("createcachetable", database=_alias())
+        yield
     finally:
         for connection in connections.all(initialized_only=True):
             connection.close()
             if hasattr(connection, "close_pool"):
                 connection.close_pool()
-
-
-@handles(protocol.DetectDjangoChanges)
-def detect_changes() -> ModelChanges:
-    from django.apps import apps
-    from django.conf import settings
-    from django.core.management import get_commands, load_command_class
-    from django.db.migrations.autodetector import MigrationAutodetector
-    from django.db.migrations.loader import MigrationLoader
-    from django.db.migrations.questioner import MigrationQuestioner
-    from django.db.migrations.state import ProjectState
-    from django.utils import translation
-
-    # A project's own command may bring its own autodetector, or teach Django's what to ignore.
-    command = load_command_class(get_commands()["makemigrations"], "makemigrations")
-    with translation.override(None):
-        loader = MigrationLoader(None, ignore_no_migrations=True)
-        conflicts = {
-            app: [_file_of(loader.get_migration(app, name)) for name in names]
-            for app, names in loader.detect_conflicts().items()
-        }
-        if conflicts:
-            return ModelChanges([], conflicts)
-        own = {app.label for app in apps.get_app_configs() if context.is_projects(app.path)}
-        # `migrate` builds no table for an app that has no migrations at all.
-        unmigrated = {
-            a for a in own & loader.unmigrated_apps if a not in settings.MIGRATION_MODULES
-        }
-        detector = getattr(command, "autodetector", MigrationAutodetector)(
-            loader.project_state(),
-            ProjectState.from_apps(apps),
-            MigrationQuestioner(specified_apps=unmigrated),
-        )
-        found = detector.changes(loader.graph, convert_apps=unmigrated)
-    changes = [
-        _describe(app, operation, app not in own)
-        for app, migrations in sorted(found.items())
-        for migration in migrations
-        for operation in migration.operations
-    ]
-    return ModelChanges(changes, {})
-
-
-def _describe(app: str, operation: Any, in_library: bool) -> ModelChange:
-    from django.apps import apps
-    from django.db.migrations.operations.fields import FieldOperation
-
-    name = getattr(operation, "model_name", None) or getattr(operation, "name", "")
-    table, file, line = f"{app}_{name.lower()}", "", 0
-    with suppress(LookupError, OSError, TypeError):
-        model = apps.get_model(app, name)
-        table = model._meta.db_table
-        if not in_library:
-            file, line = _file_of(model), inspect.getsourcelines(model)[1]
-    kind, name = (
-        ("column", operation.name) if isinstance(operation, FieldOperation) else ("table", table)
-    )
-    return ModelChange(app, kind, table, name, operation.describe(), file, line, in_library)

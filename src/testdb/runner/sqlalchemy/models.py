@@ -14,8 +14,8 @@ from ...guard import policy
 from ...sql.code import Code
 from ...sql.commands import Edit, rewrite
 from .. import context, loading
+from ..channel import tell
 from ..protocol import Caution, CreateAll, Declaration, FindUnimported, LoadModels, Spelled, handles
-from ..serve import tell
 from . import connections, plugins
 
 metadatas: list[sa.MetaData] = []

@@ -2,6 +2,8 @@
 
 import re
 
+from testdb.sql.code import Code
+
 
 def literal(text: str) -> str:
     """SQLAlchemy would take `:name` for a parameter."""
@@ -13,3 +15,17 @@ def literal(text: str) -> str:
 
 def execute(statement: str) -> str:
     return f"op.execute({literal(statement)})"
+
+
+def create_index(sql: str) -> str | None:
+    plain = "CREATE unique={[UNIQUE]} INDEX CONCURRENTLY name ON table ( columns,... ) $"
+    if not (found := Code.of(sql).match(plain)):
+        return None
+    arguments = [
+        repr(found["name"].value),
+        repr(found["table"].value),
+        repr(found["columns"].names),
+    ]
+    if found["unique"]:
+        arguments.append("unique=True")
+    return f"op.create_index({', '.join(arguments)}, postgresql_concurrently=True)"

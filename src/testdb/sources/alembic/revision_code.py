@@ -2,16 +2,9 @@
 
 import ast
 from contextlib import suppress
-from dataclasses import dataclass
 
 from testdb.runner.tracing import digests
-
-
-@dataclass(frozen=True)
-class Revision:
-    path: str
-    parents: frozenset[str]
-    code: str  # a digest
+from testdb.sources.base import Revision
 
 
 def parse(path: str, source: bytes) -> dict[str, Revision]:

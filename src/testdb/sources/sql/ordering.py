@@ -8,7 +8,7 @@ from pathlib import Path
 
 from testdb import files
 from testdb.errors import SettingsError
-from testdb.fingerprint.manifest import matches
+from testdb.files import matches
 from testdb.sources.sql import flyway, sqitch
 
 STAND_INS = {"@supabase": Path(__file__).with_name("supabase.sql")}

@@ -5,12 +5,14 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import psycopg
 from psycopg.pq import TransactionStatus
 
 from testdb import files
 from testdb.guard.statements import OutOfBoundsError
+from testdb.runner.hazards import Observer, runs_alone
 from testdb.runner.protocol import Failure
 from testdb.servers.connecting import Connection
 from testdb.sources.sql import directions, dumps, flyway
@@ -29,9 +31,6 @@ _HARMLESS = re.compile(
 _INCLUDES = ("\\i", "\\include")
 _INCLUDES_RELATIVE = ("\\ir", "\\include_relative")
 
-# Runs one statement, by calling what it is given. Returns nothing, and may watch what happens.
-Observer = Callable[[Path, Statement, Callable[[], None]], None]
-
 
 class SqlError(Exception):
     def __init__(self, failure: Failure) -> None:
@@ -46,7 +45,7 @@ class Scripts:
     confine: Callable[[str], str]
     variables: Mapping[str, str]
     is_dump: bool  # as opposed to migrations
-    observe: Observer = lambda path, statement, execute: execute()
+    observer: Observer | None = None
     included: list[Path] = field(default_factory=list)  # looked for by \i and \ir
     variables_read: set[str] = field(default_factory=set)
     absent_roles: set[str] = field(default_factory=set)  # whose ownership and grants were left out
@@ -136,9 +135,25 @@ class _File:
             self._commit()
         elif self._transactional and self._idle and not code.match("COMMIT|END"):
             self._connection.execute("BEGIN")
-        self._scripts.observe(self._path, statement, lambda: self._execute(statement, text))
+        if self._scripts.observer:
+            self._observe(self._scripts.observer, statement, text)
+        else:
+            self._execute(statement, text)
         if code.match("ALTER TYPE ... ADD VALUE") and self._transactional:
             self._commit()  # the new value cannot be used until then
+
+    def _observe(self, observer: Observer, statement: Statement, text: str) -> None:
+        def query(text: str) -> list[Any]:
+            return self._connection.execute(text.encode()).fetchall()
+
+        wraps = self._idle and not runs_alone(statement.text)
+        if wraps:  # or its locks would be gone before they could be seen
+            self._connection.execute("BEGIN")
+        observer.before(query, statement.text)
+        self._execute(statement, text)
+        observer.after(query, statement.text, {"file": str(self._path), "line": statement.line})
+        if wraps:
+            self._commit()
 
     def _execute(self, statement: Statement, text: str) -> None:
         is_dump = self._scripts.is_dump or self._by_pg_dump

@@ -6,7 +6,7 @@ import psycopg
 import pytest
 
 from testdb.drift_check.schema.catalog import Reader
-from testdb.drift_check.schema.incremental import Follower
+from testdb.drift_check.schema.incremental import IncrementalReader
 from tests.drift_check.test_cases import MORE, PAIRS
 
 CHANGES = """
@@ -68,7 +68,7 @@ def follow(url, scripts):
     options = {"autocommit": True, "prepare_threshold": None}
     with psycopg.connect(url, **options) as writer, psycopg.connect(url, **options) as connection:
         reader = Reader()
-        follower, last, changes = Follower(connection, reader, set()), [], 0
+        follower, last, changes = IncrementalReader(connection, reader, set()), [], 0
         follower.read()
         for statement in scripts:
             with suppress(psycopg.DatabaseError):  # too new for this server

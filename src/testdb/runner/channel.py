@@ -1,0 +1,24 @@
+"""The runner's line to testdb."""
+
+from __future__ import annotations
+
+import os
+from typing import BinaryIO, TextIO
+
+from . import protocol
+
+_answers: TextIO
+
+
+def take_over_streams() -> BinaryIO:
+    """Returns the requests. The project gets an empty stdin, and its stdout joins stderr."""
+    global _answers
+    incoming, _answers = os.fdopen(os.dup(0), "rb", buffering=0), os.fdopen(os.dup(1), "w")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
+    return incoming
+
+
+def tell(message: protocol.Message) -> None:
+    _answers.write(f"\n{protocol.encode(message)}\n")
+    _answers.flush()
