@@ -1,9 +1,9 @@
 """No comment or string misleads the smaller readers of SQL."""
 
 import pytest
-from testdb.sources.watchdog import _brief
 
-from testdb.drift_check import equivalence, spelling
+from testdb.builder.watchdog import _brief
+from testdb.drift_check.schema import equivalence, normal_form
 from testdb.isolation.rollback import _effect
 from testdb.sources import extensions
 from testdb.sql.code import Code
@@ -56,8 +56,8 @@ def test_a_blocked_statement_is_shown_without_its_password(password):
 
 
 def test_drift_folds_code_and_never_what_is_quoted():
-    assert spelling.of_body("SELECT /* /* */ ' */ A+1", "sql") == spelling.of_body(
+    assert normal_form.of_body("SELECT /* /* */ ' */ A+1", "sql") == normal_form.of_body(
         "select a + 1", "sql"
     )
-    assert spelling.of_body("SELECT Ä", "sql") != spelling.of_body("SELECT ä", "sql")
+    assert normal_form.of_body("SELECT Ä", "sql") != normal_form.of_body("SELECT ä", "sql")
     assert equivalence.loosely("default", "( 1 = a ) || '( 1 = a )'") == "( a = 1 ) || '( 1 = a )'"
