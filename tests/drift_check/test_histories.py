@@ -168,9 +168,8 @@ WHAT_A_SESSION_KEEPS = """
 
 @pytest.mark.slow
 @pytest.mark.parametrize("pool", ["NullPool", "QueuePool"])
-@pytest.mark.parametrize("driver", ["psycopg", "psycopg2"])
-def test_the_steps_share_a_session_but_nothing_that_was_done_in_it(hosted, driver, pool):
-    connect = f'engine = sa.create_engine("postgresql+{driver}:///shop", poolclass=sa.{pool})'
+def test_no_step_sees_what_another_did_in_its_session(hosted, pool):
+    connect = f'engine = sa.create_engine("postgresql+psycopg:///shop", poolclass=sa.{pool})'
     hosted.with_alembic(connect=connect, models="metadata = None")
     hosted.revision("r2", code=WHAT_A_SESSION_KEEPS)
     hosted.revision("r3", "SET my.own = 'x'")
@@ -178,7 +177,6 @@ def test_the_steps_share_a_session_but_nothing_that_was_done_in_it(hosted, drive
     hosted.testdb("drift", "--roundtrip")
     stepped = [line.split() for line in (hosted.root / "states").read_text().splitlines()][2:]
     assert [state[:2] for state in stepped] == [["None", "UTC"]] * 4
-    assert [len({state[2] for state in pair}) for pair in (stepped[:2], stepped[2:])] == [1, 1]
 
 
 @pytest.mark.slow

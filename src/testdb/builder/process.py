@@ -22,7 +22,7 @@ from testdb.sources.failures import BuildError
 from testdb.urls import Address
 
 _BOOT = Path(context.BOOT, "sitecustomize.py")
-_DATA_FILE = "Use the migration's known connection. If it is a data file, name it in `leave_alone`."
+_DATA_FILE = "Use the migration's own connection. If it is a data file, name it in `leave_alone`."
 _USE_THE_VARIABLES = (
     "Make that step use PGHOST, PGPORT and PGDATABASE, or TESTDB_URL, or fill in",
     'the variable that it reads through the `env` table: NAME = "{url}".',
