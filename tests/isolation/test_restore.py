@@ -1,6 +1,9 @@
 """After anything at all, a restored database dumps exactly like a fresh clone."""
 
+import itertools
 import threading
+import time
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, closing, suppress
 
 import psycopg
@@ -11,6 +14,7 @@ from hypothesis.stateful import RuleBasedStateMachine, precondition, rule, run_s
 
 from testdb import TestdbError
 from testdb.isolation import IsolatedDatabase, Spare
+from testdb.isolation.restore.connection import RestoreConnection
 from testdb.workspace import Workspace
 from tests.support.servers import query, value
 
@@ -189,6 +193,146 @@ def test_what_cannot_be_proven_is_copied(subject):
         assert subject.restore().copied, statement
 
 
+# Ways to leave one row in each of three tables, and one more on a counter in a seed row.
+_JOB = "INSERT INTO audit (what) VALUES ('job')"
+_COUNT = "UPDATE words SET n = n + 1000 WHERE n % 1000 = 1"
+_CACHE = "INSERT INTO cache (n) VALUES (-1)"
+_TICKET = "INSERT INTO events_high SELECT {}"
+JOBS = {
+    "in order": [_JOB, _COUNT, _CACHE, _TICKET.format("nextval('tickets')")],
+    "value first": [
+        "SELECT nextval('tickets')",
+        _JOB,
+        _COUNT,
+        _CACHE,
+        _TICKET.format("currval('tickets')"),
+    ],
+    "cached values": [
+        _JOB,
+        _COUNT,
+        _CACHE,
+        _TICKET.format("nextval('tickets') + 0 * nextval('batched')"),
+    ],
+}
+TRACES = """
+    SELECT array(SELECT id - 1 FROM audit WHERE what = 'job' ORDER BY 1),
+           array(SELECT id - 1 FROM cache WHERE n = -1 ORDER BY 1),
+           array(SELECT n - 99 FROM events_high ORDER BY 1),
+           (SELECT n / 1000 FROM words WHERE n % 1000 = 1),
+           (SELECT last_value - 1 FROM audit_id_seq),
+           (SELECT last_value - 100 + is_called::int FROM tickets)
+"""
+
+
+def do_job(connection, job, pause=0):
+    for statement in JOBS[job]:
+        connection.execute(statement)
+        time.sleep(pause)
+        pause = 0
+    connection.commit()
+
+
+def assert_only_whole_jobs(subject):
+    """As if some number of them had run in a fresh clone."""
+    (traces,) = query(subject.url, TRACES)
+    done = len(traces[0])
+    assert traces == (*[list(range(1, done + 1))] * 3, done, done, done)
+
+
+def restore_beside_writers(subject, jobs, pause):
+    def write(job):
+        while not stop.is_set():
+            with (
+                suppress(psycopg.OperationalError),  # a swap cuts it off
+                closing(psycopg.connect(subject.url)) as connection,
+            ):
+                while not stop.is_set():
+                    do_job(connection, job, pause)
+                    committed.set()
+                    time.sleep(pause)
+
+    stop, committed = threading.Event(), threading.Event()
+    with ThreadPoolExecutor(len(jobs)) as pool:
+        writers = [pool.submit(write, job) for job in jobs]
+        try:
+            assert committed.wait(30)
+            outcome = subject.restorer.restore(Spare.ALIVE)
+        finally:
+            stop.set()
+    for writer in writers:
+        writer.result()
+    assert_only_whole_jobs(subject)
+    return outcome
+
+
+@pytest.mark.sampled
+@pytest.mark.core
+@pytest.mark.parametrize(
+    "jobs", [["in order", "in order"], ["value first"], ["cached values"]], ids=str
+)
+def test_busy_writers_are_wholly_before_a_restore_or_wholly_after_it(subject, jobs):
+    for pause in (0, 0.001, 0.01) * 2:
+        outcome = restore_beside_writers(subject, jobs, pause)
+        assert bool(outcome.copied) == ("cached values" in jobs), outcome
+    subject.restore()
+
+
+@pytest.mark.sampled
+@pytest.mark.core
+@pytest.mark.parametrize(
+    ("job", "before"), [("in order", "a job"), ("value first", "an insert"), ("in order", "ddl")]
+)
+def test_a_writer_may_begin_between_any_two_statements_of_a_restore(
+    subject, monkeypatch, job, before
+):
+    """One from a session that was not there before, and that is gone at once."""
+
+    def write():
+        with closing(psycopg.connect(subject.url)) as connection:
+            do_job(connection, job, pause=0.1 if job == "value first" else 0)
+
+    def interrupted(method):
+        def call(connection, *arguments, **keywords):
+            if connection is subject.restorer._connection and next(countdown) == 0:
+                writers.append(pool.submit(write))
+                wait(writers, timeout=0.06)  # or it waits for a lock of the restore's
+            return method(connection, *arguments, **keywords)
+
+        return call
+
+    for name in ("run", "rows"):
+        monkeypatch.setattr(RestoreConnection, name, interrupted(getattr(RestoreConnection, name)))
+    work = {
+        "a job": JOBS[job],
+        "an insert": [_JOB, "SELECT nextval('tickets')"],
+        "ddl": ["CREATE TABLE extra ()"],
+    }
+    for step in itertools.count():
+        countdown, writers = itertools.count(step, -1), []
+        query(subject.url, "; ".join(work[before]))
+        with ThreadPoolExecutor(1) as pool:
+            outcome = subject.restorer.restore(Spare.ALIVE)
+        if not writers:
+            break
+        assert bool(outcome.copied) == (before == "ddl"), (step, outcome)
+        with suppress(*[psycopg.OperationalError] * (before == "ddl")):
+            writers[0].result()
+        assert_only_whole_jobs(subject)
+        subject.restorer.restore()
+    assert step > 3
+    monkeypatch.undo()
+    subject.restore()
+
+
+def test_rows_go_back_to_their_places_once_the_writers_are_gone(subject):
+    places = "SELECT ctid::text FROM words"
+    fresh = query(subject.url, places)
+    restore_beside_writers(subject, ["in order"], 0)
+    query(subject.url, "SELECT nextval('tickets')")
+    subject.restore()
+    assert query(subject.url, places) == fresh
+
+
 def check_any_sequence(subject, examples):
     # Mostly data changes, so that long runs of restores in place build on each other.
     statements = st.sampled_from((IN_PLACE + FOR_A_SUPERUSER) * 4 + BY_COPY)
@@ -226,6 +370,15 @@ def check_any_sequence(subject, examples):
             while writer.is_alive():
                 subject.restorer.restore()
             subject.restore()
+
+        @precondition(lambda self: not subject.layers)
+        @rule(
+            jobs=st.lists(st.sampled_from(list(JOBS)), min_size=1, max_size=2),
+            pause=st.sampled_from([0, 0.001, 0.01]),
+        )
+        def restore_beside_busy_writers(self, jobs, pause):
+            subject.restore()
+            restore_beside_writers(subject, jobs, pause)
 
         @rule()
         def restore(self):
@@ -500,3 +653,23 @@ def test_a_neighbours_writes_hide_nothing_and_cause_no_swap(subject, server):
         query(subject.url, "INSERT INTO events VALUES (2)")
         outcome = subject.restore()
         assert (outcome.changed, outcome.copied) == (True, "")
+
+
+def test_a_sequence_whose_next_value_is_not_logged_is_still_put_back(hosted, server, monkeypatch):
+    """As in a template that an earlier release built."""
+    monkeypatch.setattr("testdb.databases.tidying._SET_SEQUENCES", "SELECT")
+    hosted.with_sql("CREATE SEQUENCE s; SELECT nextval('s')")
+    with Workspace.open(hosted.root, {"server": server.url()}) as workspace:
+        clones = workspace.clones()
+        with closing(IsolatedDatabase(clones, clones.clone())) as restorer:
+            restorer.watch()
+            for _ in range(3):
+                assert value(clones.handles.open(restorer.entry).url, "SELECT nextval('s')") == 2
+                assert not restorer.restore().copied
+
+
+def test_a_log_record_that_cannot_be_read_leads_to_the_scan(subject, monkeypatch):
+    monkeypatch.setattr("testdb.isolation.restore.wal._LAST_HEADERS", {})  # as if the format moved
+    query(subject.url, "DELETE FROM big WHERE n = 1; SELECT nextval('tickets')")
+    outcome = subject.restore()
+    assert (outcome.changed, outcome.copied) == (True, "")

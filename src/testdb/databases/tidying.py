@@ -21,6 +21,11 @@ _TABLES = """
 _CATALOGS = (
     "pg_class, pg_attribute, pg_attrdef, pg_constraint, pg_depend, pg_index, pg_trigger, pg_type"
 )
+# PostgreSQL logs one nextval in 32, and a restore must see the next. After a setval it is logged.
+_SET_SEQUENCES = """
+    SELECT setval(seqrelid, pg_sequence_last_value(seqrelid)) FROM pg_sequence
+    WHERE has_sequence_privilege(seqrelid, 'UPDATE')
+"""
 _HAS_GAPS = """
     SELECT FROM ONLY {} GROUP BY (ctid::text::point)[0]
     HAVING max((ctid::text::point)[1]) > count(*) LIMIT 1
@@ -35,6 +40,8 @@ def tidy(connection: Connection) -> None:
     connection.execute(
         "SET role = NONE; SET statement_timeout = 0; SET default_transaction_read_only = off"
     )
+    with suppress(psycopg.Error):  # then restores read those sequences every time
+        connection.execute(_SET_SEQUENCES)
     tables = connection.execute(_TABLES).fetchall()
     small = [name for name, pages, _ in tables if 0 < pages <= ORDERED_PAGES]
     for name in small:

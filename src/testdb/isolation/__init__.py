@@ -8,11 +8,11 @@ roll back.
 
 from testdb.isolation.clones import Clones
 from testdb.isolation.database import IsolatedDatabase, Outcome
-from testdb.isolation.engines import Tiers
 from testdb.isolation.manual import ManualBaseline
 from testdb.isolation.resets import Resettable
 from testdb.isolation.restore.leaks import Spare
 from testdb.isolation.scopes import Scope
+from testdb.isolation.tiers import Tiers
 from testdb.isolation.worker import Worker
 
 __all__ = [

@@ -13,8 +13,8 @@ from sqlalchemy.ext.asyncio import AsyncSession
 
 from testdb import threads
 from testdb.databases.handles import Database
+from testdb.isolation.commit_tier import CommitTier
 from testdb.isolation.rollback import POOL, RollbackTier
-from testdb.isolation.tiers import CommitTier
 
 T = TypeVar("T")
 

@@ -14,9 +14,12 @@ from testdb.databases.project import DatabaseInfo, ProjectDatabases
 from testdb.databases.templates import Template
 from testdb.errors import ServerError
 from testdb.isolation.ready_clones import ReadyClones
-from testdb.isolation.restore.origin import Memory, Origin
+from testdb.isolation.restore.inventory import FORMAT
+from testdb.isolation.restore.origin import InventoryCache, Origin
 from testdb.servers.connecting import connect_to
 from testdb.state import Checkout
+
+_WAL_POSITION = "SELECT (pg_current_wal_insert_lsn() - '0/0')::bigint"
 
 
 class Clones:
@@ -39,6 +42,7 @@ class Clones:
         self._turn = threads.Lock()  # a run's databases are reset side by side
         self._names_used: set[str] = set()
         self._origins: dict[int, Origin] = {}  # by the oid of what was copied
+        self._wal_starts: dict[int, int] = {}
 
     def clone(self, label: str = "") -> DatabaseInfo:
         return self._hold(self.copy(), self._names.generated(label))
@@ -71,15 +75,17 @@ class Clones:
         self._names_used.add(name)
         if scratch.origin and scratch.origin not in self._origins:
             self._origins[scratch.origin] = self._origin(scratch.origin)
+        if self.databases.admin.superuser:
+            self._wal_starts[scratch.oid] = self.databases.admin.value(_WAL_POSITION)
         self._held[scratch.oid] = entry = self.databases.hand_over(scratch, name, self._mark)
         return entry
 
     def _origin(self, oid: int) -> Origin:
-        admin, memory = self.databases.admin, None
+        admin, cache = self.databases.admin, None
         if self.template and self.template.entry.oid == oid:
             viewer = [admin.endpoint.address.user, admin.superuser]
-            memory = Memory(self._checkout, [oid, self.template.lineage, *viewer])
-        return Origin(self.databases, oid, self.copy, memory)
+            cache = InventoryCache(self._checkout, [oid, self.template.lineage, *viewer, FORMAT])
+        return Origin(self.databases, oid, self.copy, cache)
 
     def renew(
         self, entry: DatabaseInfo, keep: bool, source: DatabaseInfo | None
@@ -116,6 +122,10 @@ class Clones:
     def origin_of(self, entry: DatabaseInfo) -> Origin:
         return self._origins[entry.origin]
 
+    def wal_start(self, entry: DatabaseInfo) -> int | None:
+        """Where the log stood before anybody could connect to it."""
+        return self._wal_starts.get(entry.oid)
+
     def release(
         self, entry: DatabaseInfo, keep: bool = False, room: int = 0
     ) -> DatabaseInfo | None:
@@ -124,6 +134,7 @@ class Clones:
         # By oid, as it is known to be ours whatever a test did to its name or its comment.
         aside = self.databases.retire(entry)
         self._held.pop(entry.oid, None)
+        self._wal_starts.pop(entry.oid, None)
         if aside and keep:
             return self._keep(aside, entry, room)
         if aside and self._ready:

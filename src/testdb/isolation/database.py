@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import partial
 
 import psycopg
 
@@ -12,10 +11,10 @@ from testdb.errors import TestdbError
 from testdb.isolation import app_pools, layers
 from testdb.isolation.clones import Clones
 from testdb.isolation.layers import Layer
-from testdb.isolation.restore import leaks, references
+from testdb.isolation.restore import foreign_keys, leaks
 from testdb.isolation.restore.connection import RestoreConnection
 from testdb.isolation.restore.errors import NeedsCopyError
-from testdb.isolation.restore.inplace import LARGEST_LAYER, Delta, InPlace
+from testdb.isolation.restore.inplace import Delta, InPlace
 from testdb.isolation.restore.leaks import BusySession, Spare
 from testdb.progress import log
 
@@ -40,16 +39,18 @@ class IsolatedDatabase:
         self._connection: RestoreConnection | None = None
         self._in_place: InPlace | None = None
         self._watched = False
-        self._spoilt = ""  # why only a swap will do
+        self._swap_reason = ""  # why only a swap will do
         self._layers: list[Layer] = []
 
-    def watch(self, fresh: bool = True) -> None:
-        """Follow changes from now on. A clone that is known to be untouched needs no first scan."""
-        self._watched, self._in_place, self._spoilt = True, None, ""
+    def watch(self, fresh: bool = True, in_use: bool = False) -> None:
+        """Follow changes. A `fresh` clone needs no first scan. One `in_use` may have writers."""
+        self._watched, self._in_place, self._swap_reason = True, None, ""
         admin, origin = self._clones.databases.admin, self._clones.origin_of(self.entry)
-        with self._spoiling_on_failure():
+        with self._swapping_on_failure():
             self._connection = RestoreConnection(admin.endpoint, self.entry.name, admin.superuser)
-            self._in_place = InPlace(self._connection, self.entry, origin, fresh)
+            origin.inventory(self._connection if fresh and not in_use else None)
+            wal_start = self._clones.wal_start(self.entry) if fresh else None
+            self._in_place = InPlace(self._connection, self.entry, origin, wal_start)
 
     def restore(self, spare: Spare = Spare.NONE, keep: bool = False) -> Outcome:
         """Back to the baseline. With `keep`, the database as it stands is set aside."""
@@ -57,15 +58,16 @@ class IsolatedDatabase:
         layers.check_separable(leaving)
         changed, ended = self._try_in_place(spare, undo=not keep)
         copy = next((layer for layer in leaving if layer.copy), None)
-        reason = KEEPING if keep else self._spoilt
+        reason = KEEPING if keep else self._swap_reason
         if copy or self._always_copy:
             reason = reason or (f"the layer of {copy.name} ended" if copy else ALWAYS_COPY)
         if not reason:
-            with self._spoiling_on_failure():
+            with self._swapping_on_failure():
                 self._take_off(leaving)
-            reason = self._spoilt
+            changed |= self._undo_overlapping_writes()
+            reason = self._swap_reason
         kept = self._swap(reason, keep, leaving) if reason else None
-        self._check_references(leaving)
+        self._check_foreign_keys(leaving)
         self._layers = [layer for layer in self._layers if not layer.released]
         if ended:
             app_pools.renew_connections()
@@ -74,15 +76,17 @@ class IsolatedDatabase:
     def hold(self, name: str) -> Layer:
         """Make what has been committed a layer. `name` is for messages."""
         layer, in_place = Layer(name), self._ready()
-        with self._spoiling_on_failure():
+        with self._swapping_on_failure():
             if in_place and self._connection:
-                busy = in_place.detector.catch_up(LARGEST_LAYER)
-                self.spared = leaks.busy(self._connection, self.entry.oid) if busy else []
+                self.spared = []
+                if in_place.look(advisory_locks=True, for_layer=True):
+                    self.spared = leaks.lasting(self._connection, self.entry.oid)
+                    in_place.look(advisory_locks=True, spared=self.spared, for_layer=True)
                 layer.delta = in_place.hold(busy=bool(self.spared))
                 layer.temporary = set(in_place.catalogs.temporary)
         layer.sessions = self.spared
-        if self._spoilt:
-            layer.copied = self._spoilt
+        if self._swap_reason:
+            layer.copied = self._swap_reason
             self._disconnect()
             layer.copy, self.entry = self._clones.set_aside(self.entry)
             self._start_afresh()
@@ -106,10 +110,11 @@ class IsolatedDatabase:
         leaving = layers.from_first_released(self._layers)
         if leaving and all(layer.released and not layer.copy for layer in leaving):
             self._try_in_place(spare, undo=True)
-            if not self._spoilt:
-                with self._spoiling_on_failure():
+            if not self._swap_reason:
+                with self._swapping_on_failure():
                     self._take_off(leaving)
                     self._layers = [layer for layer in self._layers if not layer.released]
+                self._undo_overlapping_writes()
 
     def close(self) -> None:
         self._disconnect()
@@ -117,7 +122,7 @@ class IsolatedDatabase:
     def _ready(self) -> InPlace | None:
         if not self._watched:
             self.watch(fresh=False)
-        return None if self._spoilt else self._in_place
+        return None if self._swap_reason else self._in_place
 
     def _try_in_place(self, spare: Spare, undo: bool) -> tuple[bool, list[BusySession]]:
         """End leaked sessions, and go back to the baseline with all its layers still on."""
@@ -128,16 +133,21 @@ class IsolatedDatabase:
         ended: list[BusySession] = []
         self.spared = []
         try:
-            catch_up = partial(in_place.detector.catch_up, in_place.budget)
-            if busy := catch_up(advisory_locks=spare is not Spare.ALIVE):
-                owned = [session for layer in live for session in layer.sessions]
-                ended, self.spared = leaks.end(self._connection, self.entry.oid, spare, owned)
-                busy = catch_up(advisory_locks=False)
+            if busy := in_place.look(advisory_locks=spare is not Spare.ALIVE):
+                of_layers = [session for layer in live for session in layer.sessions]
+                ended, self.spared = leaks.end(self._connection, self.entry.oid, spare, of_layers)
+                busy = in_place.look(advisory_locks=False, spared=self.spared)
             temporary = {oid for layer in live for oid in layer.temporary}
             return undo and in_place.restore(temporary, busy), ended
         except (NeedsCopyError, psycopg.Error) as error:
-            self._spoilt = _reason(error)
+            self._swap_reason = _reason(error)
             return isinstance(error, NeedsCopyError) and error.changed, ended
+
+    def _undo_overlapping_writes(self) -> bool:
+        with self._swapping_on_failure():
+            if self._in_place and not self._swap_reason:
+                return self._in_place.undo_overlapping_writes()
+        return False
 
     def _take_off(self, leaving: list[Layer]) -> None:
         """Undo these from the top down, and then put the live ones back on."""
@@ -153,7 +163,7 @@ class IsolatedDatabase:
     def _put_on(self, chosen: list[Layer], below: list[Delta]) -> None:
         for layer in chosen:
             if not self._in_place:
-                raise NeedsCopyError(self._spoilt)
+                raise NeedsCopyError(self._swap_reason)
             below.append(layer.delta)
             self._in_place.shift(layer.delta.lost, layer.delta.gained, below)
 
@@ -175,28 +185,31 @@ class IsolatedDatabase:
                 raise NeedsCopyError("the template was built anew during the run")
             self._put_on(in_memory, [])
         except (NeedsCopyError, psycopg.Error, KeyError) as error:
-            self._spoilt = _reason(error)
+            self._swap_reason = _reason(error)
             if any(not layer.released for layer in leaving):
-                raise layers.entangled(leaving, f"its rows do not fit: {self._spoilt}") from None
+                raise layers.entangled(
+                    leaving, f"its rows do not fit: {self._swap_reason}"
+                ) from None
             names = ", ".join(layer.name for layer in in_memory)
             raise TestdbError(
                 f"cannot put the data of {names} into a fresh clone",
-                f"The cause: {self._spoilt}.",
+                f"The cause: {self._swap_reason}.",
                 "Run the tests again. If it recurs, load that data with the `after` setting.",
             ) from None
+        self._undo_overlapping_writes()
         return kept
 
-    def _check_references(self, leaving: list[Layer]) -> None:
+    def _check_foreign_keys(self, leaving: list[Layer]) -> None:
         if self._connection and any(not layer.released for layer in leaving):
             tables = {t for layer in leaving for t in (*layer.delta.gained, *layer.delta.lost)}
-            if key := references.broken(self._connection, tables):
-                self._spoilt = f"the foreign key {key} ties their rows together"
-                raise layers.entangled(leaving, self._spoilt)
+            if key := foreign_keys.broken(self._connection, tables):
+                self._swap_reason = f"the foreign key {key} ties their rows together"
+                raise layers.entangled(leaving, self._swap_reason)
 
     def _start_afresh(self) -> None:
         self.spared = []
         app_pools.renew_connections()
-        self.watch()
+        self.watch(in_use=True)
 
     def _disconnect(self) -> None:
         if self._connection:
@@ -209,11 +222,11 @@ class IsolatedDatabase:
         return stack[copies[-1] + 1 :] if copies else stack
 
     @contextmanager
-    def _spoiling_on_failure(self) -> Iterator[None]:
+    def _swapping_on_failure(self) -> Iterator[None]:
         try:
             yield
         except (NeedsCopyError, psycopg.Error) as error:
-            self._spoilt = _reason(error)
+            self._swap_reason = _reason(error)
 
 
 def _reason(error: Exception) -> str:

@@ -8,7 +8,7 @@ from testdb.isolation.database import IsolatedDatabase
 from testdb.isolation.restore.leaks import Spare
 
 if TYPE_CHECKING:
-    from testdb.isolation.tiers import CommitTier
+    from testdb.isolation.commit_tier import CommitTier
 
 
 class ManualBaseline:

@@ -8,8 +8,8 @@ from typing import Any, Literal
 
 from sqlalchemy import Connection, Engine, StaticPool, event
 
+from testdb.isolation.commit_tier import CommitTier, WithDriver
 from testdb.isolation.savepoints import Savepoints
-from testdb.isolation.tiers import CommitTier, WithDriver
 from testdb.sql.code import statements
 
 POOL: dict[str, Any] = {"poolclass": StaticPool, "pool_reset_on_return": None}

@@ -1,47 +1,78 @@
-"""The engines behind the session and connection fixtures. Each test gets new server sessions.
+"""A worker's tiers. Each is made when first used, so that other suites never import SQLAlchemy."""
 
-A used one would keep custom settings and prepared statements, even after DISCARD ALL.
-"""
-
-import operator
 from collections.abc import Callable
-from contextlib import suppress
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
-from sqlalchemy import Engine
+from testdb.databases.handles import Database
+from testdb.isolation.ready_sessions import ReadySessions
 
-WithDriver = Callable[[Callable[[], object]], object]
+if TYPE_CHECKING:
+    from sqlalchemy import Engine
+
+    from testdb.isolation.async_tier import AsyncTier
+    from testdb.isolation.commit_tier import CommitTier
+    from testdb.isolation.rollback import RollbackTier
 
 
-class CommitTier:
-    """Commits are real, and a restore undoes them."""
+class Tiers:
+    def __init__(self, database: Database, defaults: Callable[[], object]) -> None:
+        self._database, self._defaults = database, defaults
+        self._sync: dict[bool, CommitTier] = {}
+        self._async: dict[bool, AsyncTier] = {}
+        self._ready_sessions: list[ReadySessions] = []
+        self.rolling_back: list[RollbackTier] = []
 
-    def __init__(self, engine: Engine, with_driver: WithDriver = operator.call) -> None:
-        """`with_driver` calls what uses the driver, which an async one needs done in its loop."""
-        self.engine, self._with_driver = engine, with_driver
-        self._discarders: list[Callable[[], object]] = []  # one for each fixture that uses it
+    def sync(self, commit: bool) -> "CommitTier":
+        from testdb.isolation.commit_tier import CommitTier
+        from testdb.isolation.rollback import POOL, RollbackTier
 
-    def join(self, discard: Callable[[], object]) -> None:
-        self._discarders.append(discard)
+        if commit not in self._sync:
+            if commit:
+                self._sync[commit] = CommitTier(self._engine(max_overflow=-1))
+            else:
+                self._sync[commit] = tier = RollbackTier(self._engine(**POOL))
+                self.rolling_back.append(tier)
+        return self._sync[commit]
 
-    def leave(self, close: Callable[[], object]) -> None:
-        """The last fixture to leave takes the connections with it."""
-        self._discarders.pop()
-        with suppress(Exception):  # a test may have broken it
-            close()
-        if not self._discarders:
-            self.close()
+    def _engine(self, **options: Any) -> "Engine":
+        from sqlalchemy import event
 
-    def restore(self) -> None:
-        """Discard the work that the fixtures have open, back to the latest `hold`."""
-        for discard in self._discarders:
-            discard()
+        engine = self._database.engine(**options)
+        sessions: list[ReadySessions] = []
 
-    def hold(self) -> None:
-        pass
+        def connect(dialect: Any, record: Any, arguments: Any, keywords: Any) -> Any:
+            if not sessions:
+                fresh = partial(dialect.loaded_dbapi.connect, *arguments, **keywords)
+                sessions.append(ReadySessions(fresh, self._defaults))
+                self._ready_sessions += sessions
+            return sessions[0].take()
 
-    def release(self) -> None:
-        pass
+        if engine.driver != "pg8000":
+            event.listen(engine, "do_connect", connect)
+        return engine
+
+    def asynchronous(self, commit: bool) -> "AsyncTier":
+        from testdb.isolation.async_tier import AsyncTier
+        from testdb.isolation.rollback import RollbackTier
+
+        if commit not in self._async:
+            self._async[commit] = tier = AsyncTier(self._database, commit)
+            if isinstance(tier.sync, RollbackTier):
+                self.rolling_back.append(tier.sync)
+        return self._async[commit]
+
+    def all(self) -> list["CommitTier"]:
+        return [*self._sync.values(), *(tier.sync for tier in self._async.values())]
+
+    def sessions(self) -> list[int]:
+        """Those of the server whose transaction will not end before the test does."""
+        return [tier.pid for tier in self.rolling_back if tier.pid]
 
     def close(self) -> None:
-        with suppress(Exception):
-            self._with_driver(self.engine.dispose)
+        for sessions in self._ready_sessions:
+            sessions.close()
+        for tier in self.all():
+            tier.close()
+        for asynchronous in self._async.values():
+            asynchronous.close()

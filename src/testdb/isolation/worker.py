@@ -14,11 +14,11 @@ from testdb.isolation import app_pools, ready_sessions
 from testdb.isolation.clones import Clones
 from testdb.isolation.database import ALWAYS_COPY, KEEPING, IsolatedDatabase, Outcome
 from testdb.isolation.deadlocks import DeadlockWatch
-from testdb.isolation.engines import Tiers
 from testdb.isolation.manual import ManualBaseline
 from testdb.isolation.ready_sessions import ReadySessions
 from testdb.isolation.restore.leaks import Spare
 from testdb.isolation.scopes import Scope
+from testdb.isolation.tiers import Tiers
 
 _ESCAPED = (
     "escaped its transaction with a raw COMMIT or a connection of its own, and the database was "

@@ -1,6 +1,6 @@
 """The connection through which a database is inspected and restored."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -25,7 +25,7 @@ _SET_UP = """
 
 
 def array(numbers: Iterable[int]) -> str:
-    """As PostgreSQL spells it."""
+    """In PostgreSQL's syntax."""
     return "{" + ",".join(map(str, numbers)) + "}"
 
 
@@ -42,6 +42,9 @@ class RestoreConnection:
 
     def run(self, script: str) -> list[scripts.Answer]:
         return scripts.run(self._connection.pgconn, script)
+
+    def answers(self, script: str) -> Iterator[scripts.Answer]:
+        return scripts.answers(self._connection.pgconn, script)
 
     def notices(self, statement: str) -> bytes:
         """Run it, and return what the server said meanwhile."""
@@ -61,8 +64,12 @@ class RestoreConnection:
 
     def transaction(self) -> AbstractContextManager[object]:
         """Never a subtransaction, whose rows would bear another id."""
-        is_idle = self._connection.info.transaction_status == TransactionStatus.IDLE
-        return self._connection.transaction() if is_idle else nullcontext()
+        return nullcontext() if self.in_transaction else self._connection.transaction()
+
+    @property
+    def in_transaction(self) -> bool:
+        status = self._connection.pgconn.transaction_status
+        return status in (TransactionStatus.INTRANS, TransactionStatus.INERROR)
 
     @property
     def alive(self) -> bool:

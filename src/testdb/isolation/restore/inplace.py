@@ -1,23 +1,26 @@
 """One clone's baseline: going back to it, and moving it up and down by a layer."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import count
 
 from testdb.databases import marks
 from testdb.databases.project import DatabaseInfo
 from testdb.isolation.restore import inventory
+from testdb.isolation.restore.barrier import Barrier
 from testdb.isolation.restore.baseline import AS_CLONED, TableBaseline
 from testdb.isolation.restore.catalogs import Catalogs
+from testdb.isolation.restore.changes import PAGE, ChangeFinder, Changes
 from testdb.isolation.restore.connection import RestoreConnection
 from testdb.isolation.restore.errors import NeedsCopyError
 from testdb.isolation.restore.inventory import Position, SequenceInfo, Table
+from testdb.isolation.restore.leaks import BusySession
 from testdb.isolation.restore.origin import Origin, Place, Row, place_of, select_pages
-from testdb.isolation.restore.suspects import PAGE, Detector, Suspects
 from testdb.isolation.restore.writing import Repair, Writer
 
 _MOST_PUT_BACK = 5000  # rows, past which a copy is cheaper
-LARGEST_LAYER = 32 * 2**20  # bytes that are kept in memory; a larger layer is a copy
+_LARGEST_LAYER = 32 * 2**20  # bytes that are kept in memory; a larger layer is a copy
 _PREPARED = "SELECT FROM pg_prepared_xacts WHERE database = current_database()"
 _layer_numbers = count(1)
 
@@ -43,64 +46,120 @@ class Damage:
 
 class InPlace:
     def __init__(
-        self, connection: RestoreConnection, entry: DatabaseInfo, origin: Origin, fresh: bool
+        self,
+        connection: RestoreConnection,
+        entry: DatabaseInfo,
+        origin: Origin,
+        wal_start: int | None,
     ) -> None:
-        """`fresh` says that nobody has written to the clone yet."""
+        """`wal_start` is from before the first write to the clone. Without it, a scan is first."""
         assert entry.mark
         self._connection, self._origin = connection, origin
-        self._known = known = origin.inventory(connection if fresh else None)
-        self.budget = 2**20 + known.size // 50  # in bytes, past which a copy is cheaper
+        self._known = known = origin.inventory()
+        self._budget = 2**20 + known.size // 50  # in bytes, past which a copy is cheaper
         self._baselines = {table: TableBaseline(table, origin) for table in known.tables}
         self._positions = dict(known.positions)
         self._two_phase = connection.rows("SHOW max_prepared_transactions", once=True) != [("0",)]
         self.catalogs = Catalogs(
             connection, origin, marks.encode(entry.mark, entry.name, entry.oid)
         )
-        self.detector = Detector(
-            *(connection, entry.oid, origin, self.catalogs, self._baselines, self._positions),
-            fresh=fresh,
+        self._finder = ChangeFinder(
+            connection,
+            entry.oid,
+            origin,
+            self.catalogs,
+            self._baselines,
+            self._positions,
+            wal_start,
         )
+        self._barrier = Barrier(connection, entry.oid, [*known.positions, *known.tables])
         self._writer = Writer(
-            connection, self.detector.ignore, known.triggers, self.catalogs.suspensions
+            connection, self._barrier, self._note_write, known.triggers, self.catalogs.suspensions
         )
-        # After setval, the next nextval is sure to be logged. Until then one may not be.
-        self._unprimed = {s for s, (_, called) in known.positions.items() if called}
-        if fresh:
-            self._write([], (), busy=False)
+        self._temporary: Collection[int] = ()  # the temporary tables that belong to a layer
+
+    def look(
+        self, advisory_locks: bool, spared: Iterable[BusySession] = (), for_layer: bool = False
+    ) -> bool:
+        """Comes before `restore` and `hold`. Returns whether any session is busy."""
+        look = self._finder.catch_up(_LARGEST_LAYER if for_layer else self._budget, advisory_locks)
+        self._barrier.start_from(look, list(spared))
+        return look.busy
 
     def restore(self, temporary: Collection[int], busy: bool) -> bool:
         """Returns whether any committed change was undone. Other temporary tables are dropped."""
+        self._temporary = temporary
         if self.catalogs.temporary - set(temporary):
             self.catalogs.drop_temporary(temporary)
-        suspects = self._find(temporary, self.budget)
-        emptied = [t for t in suspects.tables if self._baselines[t].is_empty]
-        filled = {t: pages for t, pages in suspects.tables.items() if t not in emptied}
+        changes = self._find(temporary, self._budget)
+        for baseline in () if busy else self._writer.misplaced:  # to be written anew
+            changes.tables.setdefault(baseline.table, set())
+        if not (changes.tables or changes.sequences or self._writer.unvacuumed):
+            return False
+        with self._locking(changes, temporary, self._budget):
+            return self._undo(changes, busy)
+
+    def undo_overlapping_writes(self) -> bool:
+        """Comes last. A transaction that ran beside testdb's may have been half undone."""
+        if not self._barrier.in_doubt:
+            return False
+        if not self._barrier.finds_writer() and not self._finder.any_since_restore(self._budget):
+            return False
+        with self._locking(changes := Changes(), self._temporary, self._budget, everything=True):
+            return self._undo(changes, busy=True)
+
+    @contextmanager
+    def _locking(
+        self,
+        changes: Changes,
+        temporary: Collection[int] | None,
+        most: int,
+        everything: bool = False,
+    ) -> Iterator[None]:
+        """Keeps writers out until `_write`. What they did until now is added to `changes`."""
+        with self._barrier.released_on_failure():
+            if everything or not self._barrier.try_lock(changes.tables):
+                self._barrier.lock_everything()
+                changes.include(self._find(temporary, most, scan=True))
+            yield
+
+    def _note_write(self, transaction: str) -> None:
+        self._finder.ignore(transaction)
+        self._barrier.note_write(transaction)
+
+    def _undo(self, changes: Changes, busy: bool) -> bool:
+        emptied = [t for t in changes.tables if self._baselines[t].is_empty]
+        filled = {t: pages for t, pages in changes.tables.items() if t not in emptied}
         large = (pages for t, pages in filled.items() if not self._baselines[t].keeps_order)
-        if sum(map(len, large)) * PAGE > self.budget // 4:
+        if sum(map(len, large)) * PAGE > self._budget // 4:
             raise NeedsCopyError("much of the baseline's data changed", changed=False)
-        damages = [self._inspect(t, pages, t in suspects.replaced) for t, pages in filled.items()]
+        damages = [self._inspect(t, pages, t in changes.replaced) for t, pages in filled.items()]
         if sum(len(d.lost) for d in damages if not d.baseline.keeps_order) > _MOST_PUT_BACK:
             raise NeedsCopyError("much of the baseline's data changed")
         for table in emptied:
             if table.reactive and self._connection.rows(f"SELECT FROM ONLY {table.name} LIMIT 1"):
                 raise NeedsCopyError("undoing it would fire a trigger or rule")
-        self._check_undoable(damages, suspects.sequences)
+        self._check_undoable(damages, changes.sequences)
         repairs = [Repair(self._baselines[table], None) for table in emptied]
         repairs += [self._repair(damage) for damage in damages]
-        deleted = self._write(repairs, suspects.sequences, busy)
-        self._writer.vacuum.wear(suspects.writes)
+        deleted = self._write(repairs, changes.sequences, busy)
+        self._writer.vacuum.count_writes(changes.writes)
         return bool(deleted) or any(damage.lost for damage in damages)
 
     def hold(self, busy: bool) -> Delta:
         """Make what has been committed part of the baseline."""
-        suspects = self._find(None, LARGEST_LAYER)
-        if sum(map(len, suspects.tables.values())) * PAGE > LARGEST_LAYER:
+        changes = self._find(None, _LARGEST_LAYER)
+        with self._locking(changes, None, _LARGEST_LAYER):
+            return self._adopt(changes, busy or self._barrier.holds_everything)
+
+    def _adopt(self, changes: Changes, busy: bool) -> Delta:
+        if sum(map(len, changes.tables.values())) * PAGE > _LARGEST_LAYER:
             raise NeedsCopyError("more data was written than is worth undoing")
         damages = [
-            self._inspect(table, pages, table in suspects.replaced, with_text=True)
-            for table, pages in suspects.tables.items()
+            self._inspect(table, pages, table in changes.replaced, with_text=True)
+            for table, pages in changes.tables.items()
         ]
-        self._check_undoable(damages, suspects.sequences)
+        self._check_undoable(damages, changes.sequences)
         if any(damage.lost and not self._may_rewrite(damage.baseline.table) for damage in damages):
             raise NeedsCopyError("undoing it would fire a foreign key")
         delta, number = Delta(), next(_layer_numbers)
@@ -112,7 +171,7 @@ class InPlace:
             for place, (transaction, text) in sorted(damage.added.items()):
                 baseline.add(row := Row(text, number, place), place, transaction)
                 delta.gained.setdefault(baseline.table, []).append(row)
-        now = inventory.positions(self._connection, list(suspects.sequences))
+        now = inventory.positions(self._connection, list(changes.sequences))
         delta.positions = {
             s: position for s, position in now.items() if position != self._positions[s]
         }
@@ -121,7 +180,7 @@ class InPlace:
         repairs = [
             self._closing_gaps(d.baseline) if not busy else Repair(d.baseline, []) for d in damages
         ]
-        self._write(repairs, suspects.sequences, busy)
+        self._write(repairs, changes.sequences, busy)
         return delta
 
     def shift(
@@ -148,16 +207,16 @@ class InPlace:
         self._positions.update(positions)
         self._write(repairs, moved, busy=True)
 
-    def _find(self, temporary: Collection[int] | None, most: int) -> Suspects:
+    def _find(self, temporary: Collection[int] | None, most: int, scan: bool = False) -> Changes:
         if self._two_phase and self._connection.rows(_PREPARED):
             raise NeedsCopyError("a prepared transaction was left")
-        suspects = self.detector.find(temporary, most)
+        changes = self._finder.find(temporary, most, scan)
         # Even if nothing shows, since this role cannot see a change to a large object.
         if not self._known.restorable:
             raise NeedsCopyError(
                 "only a superuser can suspend rules and see large objects", changed=False
             )
-        return suspects
+        return changes
 
     def _inspect(
         self, table: Table, pages: set[int], replaced: bool, with_text: bool = False
@@ -192,7 +251,8 @@ class InPlace:
 
     def _repair(self, damage: Damage) -> Repair:
         baseline = damage.baseline
-        if damage.lost and baseline.keeps_order:
+        misplaced = baseline in self._writer.misplaced and self._may_rewrite(baseline.table)
+        if (damage.lost or misplaced) and baseline.keeps_order:
             return Repair(
                 baseline, None, self._take_all(baseline), self._may_rewrite(baseline.table)
             )
@@ -215,6 +275,5 @@ class InPlace:
         return rows
 
     def _write(self, repairs: list[Repair], sequences: Iterable[SequenceInfo], busy: bool) -> int:
-        positions = {s: self._positions[s] for s in {*sequences, *self._unprimed}}
-        self._unprimed = set()
+        positions = {s: self._positions[s] for s in sequences}
         return self._writer.apply(repairs, positions, busy)

@@ -37,7 +37,10 @@ _TABLES = f"""
            OR EXISTS (SELECT FROM pg_rewrite WHERE ev_class = c.oid AND ev_enabled::text = ANY ($1))
            OR c.oid IN (SELECT tgrelid FROM firing) AND NOT (
                   pg_has_role(relowner, 'USAGE') AND NOT EXISTS (TABLE pg_event_trigger)),
-           EXISTS (SELECT FROM pg_constraint WHERE confrelid = c.oid)
+           EXISTS (SELECT FROM pg_constraint WHERE confrelid = c.oid),
+           CASE WHEN relkind = 'r' AND has_schema_privilege(n.oid, 'USAGE')
+                     AND has_table_privilege(c.oid, 'UPDATE, DELETE, TRUNCATE')
+                THEN format('LOCK ONLY %I.%I', nspname, relname) END
     FROM pg_class c
     JOIN pg_namespace n ON n.oid = relnamespace
     JOIN pg_am a ON a.oid = relam
@@ -46,7 +49,10 @@ _TABLES = f"""
 """
 _SEQUENCES = """
     SELECT c.oid, format('%I.%I', nspname, relname),
-           relpersistence = 'p', seqcache > 1
+           relpersistence = 'p', seqcache > 1,
+           -- LOCK refuses a sequence. This statement changes nothing, and takes the lock.
+           CASE WHEN pg_has_role(relowner, 'USAGE') THEN format(
+               'ALTER SEQUENCE %I.%I OWNER TO %s', nspname, relname, relowner::regrole) END
     FROM pg_sequence JOIN pg_class c ON c.oid = seqrelid JOIN pg_namespace n ON n.oid = relnamespace
     WHERE relpersistence <> 't'
 """
@@ -57,7 +63,7 @@ _CATALOGS = """
       AND has_table_privilege(oid, 'SELECT')
 """
 # The file of each table, sequence and catalog, and the name of a catalog. Writes to the rest say
-# nothing new: a table's own pages change along with its TOAST table.
+# nothing new: a table's pages change along with its TOAST table.
 FILES = """
     SELECT oid, pg_relation_filenode(oid),
            CASE WHEN relnamespace = 'pg_catalog'::regnamespace THEN relname::text END
@@ -98,6 +104,7 @@ PROPERTIES = """
 """
 USER_MAPPINGS = "SELECT array_agg(m ORDER BY umid)::text FROM pg_user_mappings m"
 
+FORMAT = 2  # of a cached inventory
 _COUNTED_AT_ONCE = 2048  # pages; larger tables are counted when it first matters
 _AT_ONCE = 100  # the planner slows down on longer unions
 # Rows that are newer than the clone, and that testdb does not know of.
@@ -115,8 +122,9 @@ class Table(NamedTuple):
     pages: int
     logged: bool
     columns: str | None
-    reactive: bool
-    referenced: bool
+    reactive: bool  # a write of testdb's would fire a trigger or rule
+    referenced: bool  # by a foreign key
+    lock: str | None  # the statement, if this role may
 
 
 class SequenceInfo(NamedTuple):
@@ -124,6 +132,7 @@ class SequenceInfo(NamedTuple):
     name: str
     logged: bool
     cached: bool
+    lock: str | None
 
 
 @dataclass(frozen=True)
@@ -155,6 +164,9 @@ class Inventory:
 
         firing = ["A", "R"] if connection.superuser else ["A", "O"]
         sequences = [SequenceInfo(*row) for row in ask(_SEQUENCES)]
+        prelogged = [f"SELECT {n} FROM {s.name} WHERE log_cnt > 0" for n, s in enumerate(sequences)]
+        for (n,) in _union(connection, prelogged):  # its next values would leave nothing in the log
+            sequences[n] = sequences[n]._replace(logged=False)
         tables = [Table(*row) for row in ask(_TABLES, firing)]
         seeded = sorted((t for t in tables if t.pages), key=lambda t: t.pages)
         totals = zip(seeded, accumulate(table.pages for table in seeded), strict=True)

@@ -22,12 +22,12 @@ class Row:
     """A row of the baseline. Two with the same values are still two rows."""
 
     text: str
-    layer: int  # 0 for the origin's own, and then in the order in which layers were held
+    layer: int  # 0 for the origin's rows, and then in the order in which layers were held
     first_place: Place
 
 
 @dataclass(frozen=True)
-class Memory:
+class InventoryCache:
     """Where a template's inventory is kept from one run to the next."""
 
     checkout: Checkout
@@ -42,15 +42,15 @@ class Origin:
         databases: ProjectDatabases,
         oid: int,
         copy: Callable[[], DatabaseInfo],
-        memory: Memory | None = None,
+        cache: InventoryCache | None = None,
     ) -> None:
-        self._memory = memory
+        self._cache = cache
         self._databases, self._oid, self._copy = databases, oid, copy
         # Every row of the origin is older than this transaction, and every later write is newer.
         self.horizon = str(databases.admin.value("SELECT pg_current_xact_id()::xid::text"))
         self._turn = threads.Lock()  # its copies may be restored side by side
         self._inventory: Inventory | None = None
-        self._spare: DatabaseInfo | None = None
+        self._untouched: DatabaseInfo | None = None
         self._connection: RestoreConnection | None = None
         self._rows: dict[tuple[int, int], dict[int, Row]] = {}  # by table and page, then slot
         self._counts: dict[int, dict[int, int]] = {}  # by table, then page
@@ -63,11 +63,11 @@ class Origin:
         return self._inventory
 
     def _recall_or_take(self, fresh: RestoreConnection | None) -> Inventory:
-        if self._memory and (known := self._memory.checkout.cached("inventory", self._memory.key)):
+        if self._cache and (known := self._cache.checkout.cached("inventory", self._cache.key)):
             return Inventory.from_json(known)
         taken = Inventory.take(fresh or self._reference(), self.horizon)
-        if self._memory:
-            self._memory.checkout.cache("inventory", self._memory.key, taken.as_json())
+        if self._cache:
+            self._cache.checkout.cache("inventory", self._cache.key, taken.as_json())
         return taken
 
     def rows(self, table: Table, pages: Iterable[int]) -> dict[int, dict[int, Row]]:
@@ -104,20 +104,20 @@ class Origin:
         if self._connection and self._connection.alive:
             return self._connection
         self.close()
-        self._spare = self._copy()
-        if self._spare.origin != self._oid:
+        self._untouched = self._copy()
+        if self._untouched.origin != self._oid:
             raise NeedsCopyError("the template was built anew", changed=False)
         admin = self._databases.admin
-        self._connection = RestoreConnection(admin.endpoint, self._spare.name, admin.superuser)
+        self._connection = RestoreConnection(admin.endpoint, self._untouched.name, admin.superuser)
         return self._connection
 
     def close(self) -> None:
         if self._connection:
             self._connection.close()
-        if self._spare:
+        if self._untouched:
             with suppress(ServerError):
-                self._databases.drop(self._spare, quiet=True)
-        self._connection = self._spare = None
+                self._databases.drop(self._untouched, quiet=True)
+        self._connection = self._untouched = None
 
 
 def place_of(ctid: str) -> Place:

@@ -9,7 +9,7 @@ from testdb.isolation.restore.baseline import TableBaseline
 from testdb.isolation.restore.connection import RestoreConnection, array
 from testdb.isolation.restore.inventory import Table
 
-_WORN_AFTER = 400  # writes to a table
+_VACUUM_AFTER = 400  # writes to a table
 _LARGE_INDEXES = 256  # pages of a table, past which cleaning its indexes takes too long
 _LEFT_DEAD_ROWS = re.compile(rb"dead(?<!\D0 dead)(?<!\D0 are dead) (but|row versions cannot|from)")
 _PATIENCE = 0.25  # seconds, for the snapshot of a session that is starting
@@ -28,7 +28,7 @@ class Vacuum:
         self._options = "PARALLEL 0, INDEX_CLEANUP ON, PROCESS_TOAST false, SKIP_LOCKED"
         if connection.version >= 16:
             self._options += ", SKIP_DATABASE_STATS"
-        self._wear: Counter[Table] = Counter()
+        self._writes: Counter[Table] = Counter()
         self._patience = _PATIENCE
         connection.run(_PREPARE)
 
@@ -42,11 +42,16 @@ class Vacuum:
         elif not (all(baseline.is_empty for baseline in baselines) and self._to_nothing(tables)):
             self._until_clean(tables)
 
-    def wear(self, writes: Counter[Table]) -> None:
+    def run_beside_writers(self, baselines: Collection[TableBaseline]) -> None:
+        """Shortening a table would wait for a pause in their work."""
+        if baselines:
+            self._connection.run(self._statement([b.table for b in baselines], "TRUNCATE false"))
+
+    def count_writes(self, writes: Counter[Table]) -> None:
         """Keeps dead rows in large tables and TOAST from making each test a little slower."""
-        self._wear.update(writes)
-        for table in [table for table in writes if self._wear[table] >= _WORN_AFTER]:
-            del self._wear[table]
+        self._writes.update(writes)
+        for table in [table for table in writes if self._writes[table] >= _VACUUM_AFTER]:
+            del self._writes[table]
             cleanup = "ON" if table.pages < _LARGE_INDEXES else "AUTO"
             options = f"INDEX_CLEANUP {cleanup}, SKIP_LOCKED, TRUNCATE false"
             self._connection.run(f"VACUUM ({options}) {table.name}")

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
+from testdb.isolation.restore.barrier import Barrier
 from testdb.isolation.restore.baseline import TableBaseline
 from testdb.isolation.restore.connection import RestoreConnection, array
 from testdb.isolation.restore.inventory import Position, SequenceInfo, Table, Trigger
@@ -32,14 +33,16 @@ class Writer:
     def __init__(
         self,
         connection: RestoreConnection,
+        barrier: Barrier,
         on_write: Callable[[str], None],
         triggers: list[Trigger],
         suspensions: dict[str, str],
     ) -> None:
-        self._connection, self._on_write = connection, on_write
+        self._connection, self._barrier, self._on_write = connection, barrier, on_write
         self._triggers, self._suspensions = triggers, suspensions
         self.vacuum = Vacuum(connection)
-        self._untidy: set[TableBaseline] = set()  # another session was in the way last time
+        self.unvacuumed: set[TableBaseline] = set()  # another session was in the way last time
+        self.misplaced: set[TableBaseline] = set()  # their rows went in behind dead ones
         connection.run(_PREPARE)
 
     def apply(
@@ -48,17 +51,30 @@ class Writer:
         """Returns how many rows were deleted. `busy` says that other sessions may hold locks.
 
         Dead rows decide where new ones land, and so the order in which a query returns them. A
-        small table is vacuumed every time, which leaves it as it is in a fresh clone.
+        small table is vacuumed every time, which leaves it as it is in a fresh clone. But VACUUM
+        needs a commit before the rows go back in, so beside a writer it comes last.
         """
         with self._without_triggers([r for r in repairs if r.delete != []]):
             deleted = self._delete(repairs, positions)
         small = {repair.baseline for repair in repairs if repair.baseline.keeps_order}
-        self.vacuum.run(small | self._untidy, busy)
-        self._untidy = small if busy else set()
-        if inserts := [repair for repair in repairs if repair.insert]:
-            with self._without_triggers(inserts):
-                self._insert(inserts)
-            self.vacuum.run({r.baseline for r in inserts} & small, busy)  # for its statistics
+        inserts = [repair for repair in repairs if repair.insert]
+        refilled = small.intersection(repair.baseline for repair in inserts)
+        locked = self._connection.in_transaction
+        if self._barrier.holds_everything or (locked and inserts and self._barrier.finds_writer()):
+            self._insert(inserts)
+            self._barrier.release()
+            self.vacuum.run_beside_writers(small)
+            self.unvacuumed |= small
+            self.misplaced |= refilled
+            return deleted
+        self._barrier.release()
+        self.vacuum.run(small | self.unvacuumed, busy)
+        self.unvacuumed = small if busy else set()
+        self.misplaced -= small
+        if inserts:
+            self._insert(inserts)
+            self._barrier.release()
+            self.vacuum.run(refilled, busy)  # for its statistics
         return deleted
 
     @contextmanager
@@ -73,9 +89,8 @@ class Writer:
             return
         with self._connection.transaction():
             off = "; ".join(trigger.off for trigger in firing)
-            (transaction,) = self._connection.run(f"{off}; SELECT pg_current_xact_id()::xid")[
-                -1
-            ].row
+            *_, last = self._connection.run(f"{off}; SELECT pg_current_xact_id()::xid")
+            (transaction,) = last.row
             self._on_write(transaction)
             yield
             on = "; ".join(trigger.on for trigger in firing)
@@ -105,7 +120,9 @@ class Writer:
         Then it is deleted, with all that follow it, and they are inserted again. The deleted copy
         fills the gap until the transaction ends.
         """
-        with self._connection.transaction():
+        if not repairs:
+            return
+        with self._without_triggers(repairs), self._connection.transaction():
             transaction = self._connection.rows("SELECT pg_current_xact_id()::xid::text")[0][0]
             landed = self._insert_rows([(r.baseline.table, r.insert) for r in repairs])
             for repair, places in zip(repairs, landed, strict=True):

@@ -11,8 +11,9 @@ from testdb.isolation.restore.catalogs import Catalogs
 from testdb.isolation.restore.connection import RestoreConnection, array
 from testdb.isolation.restore.errors import NeedsCopyError
 from testdb.isolation.restore.inventory import Position, SequenceInfo, Table
-from testdb.isolation.restore.journal import Journal, Reading
+from testdb.isolation.restore.leaks import Look
 from testdb.isolation.restore.origin import PAGE_OF_ROW, Origin
+from testdb.isolation.restore.wal_tail import WalTail
 
 PAGE = 8192
 _SIZES = """
@@ -32,14 +33,23 @@ _ROLLED_BACK = """
 
 
 @dataclass
-class Suspects:
+class Changes:
+    """Where to look. The rows there decide whether anything differs."""
+
     tables: dict[Table, set[int]] = field(default_factory=dict)  # with the pages to look at
     replaced: set[Table] = field(default_factory=set)  # have a new file, as after TRUNCATE
     sequences: set[SequenceInfo] = field(default_factory=set)
     writes: Counter[Table] = field(default_factory=Counter)  # roughly how many each has had
 
+    def include(self, other: "Changes") -> None:
+        for table, pages in other.tables.items():
+            self.tables.setdefault(table, set()).update(pages)
+        self.replaced |= other.replaced
+        self.sequences |= other.sequences
+        self.writes |= other.writes
 
-class Detector:
+
+class ChangeFinder:
     def __init__(
         self,
         connection: RestoreConnection,
@@ -48,7 +58,7 @@ class Detector:
         catalogs: Catalogs,
         baselines: Mapping[Table, TableBaseline],
         positions: Mapping[SequenceInfo, Position],
-        fresh: bool,
+        wal_start: int | None,
     ) -> None:
         self._connection, self._horizon, self._catalogs = connection, origin.horizon, catalogs
         self._baselines, self._positions = baselines, positions
@@ -58,32 +68,47 @@ class Detector:
         self._unlogged_sequences = [s for s in positions if not s.logged]
         self._database = database
         self._writes = wal.Writes()
-        self._missed = not fresh  # some writes are in no part of the log that was read
+        self._missed = False  # some writes are in no part of the log that was read
         self._writing = False
         self._seen_up_to = 0  # the transactions that `_any_rolled_back` has looked at
-        self._journal = None
+        self._wal = None
         if connection.superuser and connection.version in wal.KNOWN_VERSIONS:
-            self._journal = Journal(connection, database)
+            self._wal = WalTail(connection, database, wal_start)
 
     def ignore(self, transaction: str) -> None:
-        """One of testdb's own."""
-        if self._journal:
-            self._journal.ignore(transaction)
+        """One of testdb's."""
+        if self._wal:
+            self._wal.ignore(transaction)
 
-    def catch_up(self, most: int, advisory_locks: bool = True) -> bool:
-        """Read the log so far. Returns whether any session may be busy, or hold such a lock."""
-        if self._journal:
-            reading = self._journal.catch_up(self._writes, most // PAGE, advisory_locks)
+    def catch_up(self, most: int, advisory_locks: bool) -> Look:
+        """Read the log so far. With `advisory_locks`, a session that holds one counts as busy."""
+        if self._wal:
+            whole, look = self._wal.catch_up(self._writes, most // PAGE, advisory_locks)
         else:
-            busy = self._connection.rows(leaks.SUMMARY, [self._database, advisory_locks])[0][0]
-            reading = Reading(whole=False, busy=busy, writing=True)
-        self._missed |= not reading.whole
-        self._writing = reading.writing
-        return reading.busy
+            whole, look = False, leaks.look(self._connection, self._database, advisory_locks)
+        self._missed |= not whole
+        self._writing = look.writing
+        return look
 
-    def find(self, temporary: Collection[int] | None, most: int) -> Suspects:
-        """Call `catch_up` first. Past `most` new bytes it gives up."""
-        writes, missed = self._writes, self._missed
+    def any_since_restore(self, most: int) -> bool:
+        """Whether another session may have written since `find`, all of which has been undone."""
+        before = self._writes.total
+        self.catch_up(most, advisory_locks=False)
+        if self._writes.total != before:
+            return True
+        tables = list(self._baselines) if self._missed else self._unlogged
+        sequences = list(self._positions) if self._missed else self._unlogged_sequences
+        sizes = self._sizes(tables) if tables else {}
+        filled = [self._baselines[t] for t in tables if t.oid in sizes or self._baselines[t].count]
+        census = self._census(filled)
+        if any(census[each.table.name] != (each.count, 0) for each in filled):
+            return True
+        positions = map(self._positions.__getitem__, sequences)
+        return self._last_values(sequences) != [n if used else None for n, used in positions]
+
+    def find(self, temporary: Collection[int] | None, most: int, scan: bool = False) -> Changes:
+        """Call `catch_up` first, or ask for a `scan`. Past `most` new bytes it gives up."""
+        writes, missed = self._writes, self._missed or scan
         if writes.cut_short:
             raise NeedsCopyError("more data was written than is worth undoing")
         # A transaction that is still open may commit later, with no further write to the log.
@@ -93,36 +118,36 @@ class Detector:
             self._catalogs.check_properties()
         if missed:
             replaced = self._catalogs.check_all(temporary)
-            suspects = self._scan(list(self._baselines), list(self._positions), most)
+            changes = self._scan(list(self._baselines), list(self._positions), most)
         else:
             replaced = self._catalogs.check_files(writes.pages.keys(), temporary)
-            suspects = self._scan(self._unlogged, self._unlogged_sequences, most)
-            self._add_logged(suspects, writes)
+            changes = self._scan(self._unlogged, self._unlogged_sequences, most)
+            self._add_logged(changes, writes)
             if writes.page_count * PAGE > most:
                 raise NeedsCopyError("more data was written than is worth undoing")
         for item in filter(None, map(self._by_oid.get, replaced)):
             if isinstance(item, SequenceInfo):
-                suspects.sequences.add(item)
+                changes.sequences.add(item)
             else:
                 pages = max(self._sizes([item]).get(item.oid, 0), self._baselines[item].end)
-                suspects.tables[item] = set(range(pages))
-                suspects.replaced.add(item)
-        return suspects
+                changes.tables[item] = set(range(pages))
+                changes.replaced.add(item)
+        return changes
 
-    def _add_logged(self, suspects: Suspects, writes: wal.Writes) -> None:
+    def _add_logged(self, changes: Changes, writes: wal.Writes) -> None:
         for file, pages in writes.pages.items():
             item = self._by_oid.get(self._catalogs.by_file.get(file, 0))
             if isinstance(item, SequenceInfo):
-                suspects.sequences.add(item)
+                changes.sequences.add(item)
             elif item:
-                suspects.tables[item] = set(pages)
-                suspects.writes[item] = writes.counts.pop(file, 0)
+                changes.tables[item] = set(pages)
+                changes.writes[item] = writes.counts.pop(file, 0)
 
-    def _scan(self, tables: list[Table], sequences: list[SequenceInfo], most: int) -> Suspects:
+    def _scan(self, tables: list[Table], sequences: list[SequenceInfo], most: int) -> Changes:
         """Look at each of these, where the log cannot say which to look at."""
-        suspects = Suspects(sequences=self._moved(sequences) if sequences else set())
+        changes = Changes(sequences=self._moved(sequences) if sequences else set())
         if not tables:
-            return suspects
+            return changes
         sizes = self._sizes(tables)
         baselines = [
             baseline
@@ -133,11 +158,9 @@ class Detector:
         if sum(growth.values()) * PAGE > most:
             raise NeedsCopyError("more data was written than is worth undoing", changed=False)
         filled = [baseline for baseline in baselines if not baseline.is_empty]
-        known = list({xid for baseline in filled for xid in baseline.transactions})
-        names = [baseline.table.name for baseline in filled]
-        census = inventory.census(self._connection, names, self._horizon, known)
+        census = self._census(filled)
         if filled and self._any_rolled_back():  # its dead rows are unseen, and may be anywhere
-            suspects.tables = {b.table: set() for b in filled if b.keeps_order}
+            changes.tables = {b.table: set() for b in filled if b.keeps_order}
         for baseline in baselines:
             table, end = baseline.table, baseline.end
             size = max(sizes.get(table.oid, 0), end)
@@ -152,9 +175,18 @@ class Detector:
             else:
                 pages = self._changed_pages(baseline)
             if pages:
-                suspects.tables[table] = pages
-                suspects.writes[table] = 10 * max(growth[table], 1)
-        return suspects
+                changes.tables[table] = pages
+                changes.writes[table] = 10 * max(growth[table], 1)
+        return changes
+
+    def _census(self, baselines: list[TableBaseline]) -> dict[str, tuple[int, int]]:
+        known = list({xid for baseline in baselines for xid in baseline.transactions})
+        names = [baseline.table.name for baseline in baselines]
+        return inventory.census(self._connection, names, self._horizon, known)
+
+    def _last_values(self, sequences: list[SequenceInfo]) -> list[int | None]:
+        oids = array(sequence.oid for sequence in sequences)
+        return self._connection.rows(_LAST_VALUES, [oids])[0][0] if sequences else []
 
     def _moved(self, sequences: list[SequenceInfo]) -> set[SequenceInfo]:
         """Among many, an unused one always counts: setting it back is quicker than reading it."""
@@ -162,14 +194,8 @@ class Detector:
         rest = [s for s in sequences if s.cached] if quick else sequences
         now = inventory.positions(self._connection, rest)
         moved = {sequence for sequence in rest if now[sequence] != self._positions[sequence]}
-        if quick:
-            values = self._connection.rows(_LAST_VALUES, [array(s.oid for s in quick)])[0][0]
-            moved |= {
-                s
-                for s, value in zip(quick, values, strict=True)
-                if (value, True) != self._positions[s]
-            }
-        return moved
+        values = zip(quick, self._last_values(quick), strict=True)
+        return moved | {s for s, value in values if (value, True) != self._positions[s]}
 
     def _any_rolled_back(self) -> bool:
         self._seen_up_to, found = self._connection.rows(_ROLLED_BACK, [self._seen_up_to])[0]

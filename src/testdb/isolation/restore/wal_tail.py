@@ -1,10 +1,10 @@
 """Follows the write-ahead log from one test to the next. Only a superuser can."""
 
 from contextlib import suppress
-from dataclasses import dataclass
 
 from testdb.isolation.restore import leaks, wal
 from testdb.isolation.restore.connection import RestoreConnection
+from testdb.isolation.restore.leaks import Look
 
 _LAYOUT = """
     SELECT wal_block_size, bytes_per_wal_segment, left(pg_walfile_name(pg_current_wal_lsn()), 8),
@@ -12,15 +12,15 @@ _LAYOUT = """
     FROM pg_control_init()
 """
 _AT_ONCE = 1 << 15  # bytes that come as text in the same round trip; more come in binary
-# Committing a record of one's own is the way to have all before it written to the file.
+# Committing a record is the way to have all before it written to the file.
 _PREPARE = f"""
     PREPARE probe AS
-    SELECT set_config('testdb.end', (emitted - '0/0')::text, false),
+    SELECT {leaks.OLDEST_XID}, set_config('testdb.end', (emitted - '0/0')::text, false),
            set_config('synchronous_commit', 'local', true)
     FROM pg_logical_emit_message(true, '{wal.PROBE.decode()}', '') emitted;
 
     PREPARE peek (oid, boolean, text, bigint, bigint, bigint) AS
-    SELECT finish, busy, writing,
+    SELECT finish, busy, writing, time,
            CASE WHEN finish - $5 <= {_AT_ONCE} THEN pg_read_binary_file($3, $4, finish - $5, true)
                 WHEN finish <= $6 THEN '' END
     FROM CAST(current_setting('testdb.end') AS bigint) finish, ({leaks.SUMMARY}) sessions
@@ -29,29 +29,23 @@ _MOST_READ = 12 * 2**20  # bytes, past which a scan of the database is cheaper
 _NEXT_FILE = "SELECT pg_read_binary_file($1, $2::bigint, $3::bigint, true)"
 
 
-@dataclass(frozen=True)
-class Reading:
-    whole: bool  # all since the last reading could be read
-    busy: bool  # some session is in a transaction, or holds an advisory lock
-    writing: bool  # some transaction has written, and may yet commit
-
-
-class Journal:
-    def __init__(self, connection: RestoreConnection, database: int) -> None:
+class WalTail:
+    def __init__(self, connection: RestoreConnection, database: int, start: int | None) -> None:
         self._connection = connection
         page, segment, self._timeline, data = connection.rows(_LAYOUT, once=True)[0]
         self._data = data if connection.is_local else None
         self._reader = wal.Reader(connection.version, database, page, segment)
-        # Out of reach, so the first call only finds where the log ends.
-        self._position = -_MOST_READ
+        # With no start it is out of reach, so the first call only finds where the log ends.
+        self._position = start or -_MOST_READ
         connection.run(_PREPARE)
-        self.catch_up(wal.Writes(), most_pages=0, advisory_locks=False)
 
     def ignore(self, xid: str) -> None:
-        self._reader.own.add(int(xid))
+        self._reader.ignored.add(int(xid))
 
-    def catch_up(self, into: wal.Writes, most_pages: int, advisory_locks: bool) -> Reading:
-        """Reads the log, and then looks at the sessions.
+    def catch_up(
+        self, into: wal.Writes, most_pages: int, advisory_locks: bool
+    ) -> tuple[bool, Look]:
+        """Reads the log, and then looks at the sessions. True if all of it could be read.
 
         In this order, a transaction that has written is either over or shows as writing.
         """
@@ -59,15 +53,16 @@ class Journal:
         span = (self._file(start), start % size, start, start + _MOST_READ)
         arguments = (self._reader.database, advisory_locks, *span)
         script = f"BEGIN; EXECUTE probe; COMMIT; EXECUTE peek {arguments}"
-        finish, busy, writing, hexadecimal = self._connection.run(script)[-1].row
+        _, probed, _, peeked = self._connection.run(script)
+        finish, busy, writing, time, hexadecimal = peeked.row
         self._position = int(finish)
         raw = bytes.fromhex(hexadecimal[2:]) if hexadecimal else None
         while raw is not None and (missing := self._position - start - len(raw)):
             more = self._read(start + len(raw), missing)
             raw = raw + more if more else None
         whole = raw is not None and self._reader.read(start, raw, into, most_pages)
-        self._reader.own.clear()  # all of those had committed before the probe
-        return Reading(whole, busy == "t", writing == "t")
+        self._reader.ignored.clear()  # all of those had committed before the probe
+        return whole, Look(busy == "t", writing == "t", time, probed.row[0], ids_taken=1)
 
     def _read(self, position: int, most: int) -> bytes:
         """Up to the end of that segment. A local server's files are quicker to read from here."""
