@@ -1,9 +1,9 @@
 """Keeps a database at its baseline. Front ends need nothing but these names.
 
 `Clones` makes the databases of a run. `IsolatedDatabase` restores one and holds its layers, and
-`ManualBaseline` offers that to a `Database`, as `Resettable` does to a reset URL. `Worker` adds the
-rhythm of tests, with a `Scope` for each fixture that outlives them and `Tiers` for sessions that
-roll back.
+`ManualBaseline` offers that to a `Database`, as `Resettable` does to a reset URL. `Worker` restores
+between tests, with a `Scope` for each fixture that outlives them and `Tiers` for sessions that roll
+back.
 """
 
 from testdb.isolation.clones import Clones

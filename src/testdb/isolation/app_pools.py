@@ -7,24 +7,24 @@ from typing import Any
 
 _DRIVERS = ("psycopg", "asyncpg", "pg8000", "testdb.")
 _generation = 0
-_guarding = False
+_watching = False
 
 
-def guard() -> None:
+def watch() -> None:
     """Watch every pool's checkouts, once the project has imported SQLAlchemy."""
-    global _guarding
-    if not _guarding and "sqlalchemy" in sys.modules:
+    global _watching
+    if not _watching and "sqlalchemy" in sys.modules:
         from sqlalchemy import Pool, event
 
         event.listen(Pool, "connect", _stamp)
         event.listen(Pool, "checkout", _check)
-        _guarding = True
+        _watching = True
 
 
 def renew_connections() -> None:
     """Each pooled PostgreSQL connection is replaced at its next checkout."""
     global _generation
-    guard()
+    watch()
     _generation += 1
 
 
@@ -33,11 +33,11 @@ def _stamp(connection: Any, record: Any) -> None:
 
 
 def _check(connection: Any, record: Any, proxy: Any) -> None:
-    own = record.driver_connection
+    raw = record.driver_connection
     # Never another kind: an in-memory SQLite database would be lost with its connection.
-    if not any(kind.__module__.startswith(_DRIVERS) for kind in type(own).__mro__):
+    if not any(kind.__module__.startswith(_DRIVERS) for kind in type(raw).__mro__):
         return
-    if _abandon_if_stranded(own) or record.info.get("testdb_generation", 0) != _generation:
+    if _abandon_if_stranded(raw) or record.info.get("testdb_generation", 0) != _generation:
         from sqlalchemy.exc import DisconnectionError
 
         raise DisconnectionError("the connection did not outlive an earlier test")

@@ -1,7 +1,7 @@
 """Fresh server sessions, opened while a test runs for the tests after it.
 
-Starting one is most of what a short test costs, so with a free core this saves such a test up
-to a third of its time. A used one is never handed out.
+Starting one is most of what a short test costs, and this saves such a test about a tenth of its
+time. A used one is never handed out.
 """
 
 import os

@@ -42,13 +42,13 @@ class Savepoints:
         self._segments[-1].wrote |= writes
 
     def commit(self, owner: object) -> None:
-        own = [segment for segment in self._segments if segment.owner is owner]
-        if not own:
+        its = [segment for segment in self._segments if segment.owner is owner]
+        if not its:
             return
         if not self._begin_segment():
             self.roll_back(owner)  # as COMMIT does in a transaction that has failed
             return
-        for segment in own:
+        for segment in its:
             segment.owner, segment.committed = self, True
         if not any(segment.wrote and not segment.committed for segment in self._segments):
             del self._segments[:-1]  # nobody will go back past here

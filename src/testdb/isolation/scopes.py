@@ -14,7 +14,7 @@ class Scope:
     layers: list[Layer] = field(default_factory=list)
     value: Any = None  # what the fixture gave to the tests
 
-    def let_go(self, database: str, cut: bool = False) -> None:
+    def end_transaction(self, database: str, cut: bool = False) -> None:
         """If the value is a Session or a connection, end the transaction that a test left on it.
 
         That frees its locks and expires its objects, whose rows are about to be restored. A

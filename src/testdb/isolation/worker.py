@@ -58,13 +58,15 @@ class Worker:
         self.deadlocks = DeadlockWatch(
             endpoint, entry.name, self.tiers.sessions, lambda: self._isolated.spared
         )
-        self.layering = False  # off in a suite that manages the database itself
+        self.layering = (
+            False  # whether fixtures make layers; off in a suite that manages the database itself
+        )
         self.may_commit = self.failed = False
         self.on_swap: Callable[[], None] = lambda: None
-        self._pristine = False  # importing the app may already write to it
+        self._at_baseline = False  # importing the app may already write to it
         self._test: Scope | None = None  # the one that is running
         self._begun = False  # whether that one is isolated
-        self._writers: list[Scope] = []  # fixtures that are being set up, the innermost last
+        self._setting_up: list[Scope] = []  # fixtures that are being set up, the innermost last
         self._scopes: list[Scope] = []
         self._borrowed: list[tuple[Database, IsolatedDatabase]] = []
         self._events = Events()
@@ -92,11 +94,11 @@ class Worker:
         assert self._test
         for layer in self._test.layers:  # what earlier tests left, and so not its own
             self._isolated.release(layer)
-        self._pristine &= not self._isolated.has_released_data
-        app_pools.guard()
+        self._at_baseline &= not self._isolated.has_released_data
+        app_pools.watch()
         self.deadlocks.start()
         self._begun = True
-        if not self._pristine and self._restore().changed and self._scopes and not self.layering:
+        if not self._at_baseline and self._restore().changed and self._scopes and not self.layering:
             names = ", ".join(scope.name for scope in self._scopes)
             self._events.complaints.append(
                 f"asked for its database only as it ran, so whatever {names} had committed is "
@@ -115,7 +117,7 @@ class Worker:
             self._isolated.release(layer)
         begun, may_commit = self._begun, self.may_commit
         self._test = None
-        self._pristine = self._begun = self.may_commit = False
+        self._at_baseline = self._begun = self.may_commit = False
         if not begun:  # tests that use none of our fixtures manage the database themselves
             return
         self.database.close(only_idle=True)
@@ -131,29 +133,29 @@ class Worker:
     def setting_up(self, scope: Scope) -> Iterator[None]:
         """What is committed within the block is a layer until `tear_down`."""
         if self.layering:
-            app_pools.guard()
+            app_pools.watch()
             # It may be asked for in the middle of a test, or of another such fixture.
-            if interrupted := self._writers[-1] if self._writers else self._test:
+            if interrupted := self._setting_up[-1] if self._setting_up else self._test:
                 self._hold(interrupted)
-            elif not self._pristine:
+            elif not self._at_baseline:
                 self._restore()
-        self._pristine = False
+        self._at_baseline = False
         self._scopes.append(scope)
-        self._writers.append(scope)
+        self._setting_up.append(scope)
         try:
             yield
         finally:
-            self._writers.pop()
+            self._setting_up.pop()
         if self.layering:
             self._hold(scope)
-            self._pristine = not self._isolated.has_released_data
+            self._at_baseline = not self._isolated.has_released_data
 
     def tear_down(self, scope: Scope) -> None:
         """The fixture has ended, and so has its own clean-up."""
         if scope not in self._scopes:
             return
         self._scopes.remove(scope)
-        self._pristine = False
+        self._at_baseline = False
         for layer in scope.layers:
             self._isolated.release(layer)
         if self._scopes and not self._test:  # whose clean-up may be next
@@ -193,18 +195,18 @@ class Worker:
 
     def _restore(self, keep: bool = False) -> Outcome:
         for scope in self._scopes:
-            scope.let_go(self.database.name)
+            scope.end_transaction(self.database.name)
         outcome = self._isolated.restore(Spare.READERS if self._scopes else Spare.NONE, keep)
         if outcome.copied:
             self._note_swap(outcome.copied)
         self._note_kept(outcome.kept)
-        self._pristine = True
+        self._at_baseline = True
         return outcome
 
     def _note_swap(self, reason: str) -> None:
         self.on_swap()
         for scope in self._scopes:
-            scope.let_go(self.database.name, cut=True)
+            scope.end_transaction(self.database.name, cut=True)
         if reason not in (ALWAYS_COPY, KEEPING):
             self._events.swaps.append(reason)
 

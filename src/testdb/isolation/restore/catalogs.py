@@ -38,7 +38,7 @@ class Catalogs:
         self._connection, self._horizon = connection, origin.horizon
         self._known, self._comment = origin.inventory(), comment
         self.temporary: set[int] = set()  # the temporary tables that the last check left
-        self.suspensions: dict[str, str] = {}  # each trigger's latest, by testdb's transaction
+        self.trigger_switches: dict[str, str] = {}  # testdb's last transaction to switch each
         self._take_files(self._known.files)
 
     def _take_files(self, files: list[tuple[int, int, str | None]]) -> None:
@@ -77,8 +77,8 @@ class Catalogs:
         return {oid for file, oid in self.by_file.items() if before.get(file) != oid}
 
     def _changed(self, names: list[str], temporary: Collection[int]) -> set[str]:
-        own = list(set(self.suspensions.values()))
-        now = inventory.census(self._connection, names, self._horizon, own, temporary)
+        known = list(set(self.trigger_switches.values()))
+        now = inventory.census(self._connection, names, self._horizon, known, temporary)
         return {name for name in names if now[name] != self._known.census[name]}
 
     def drop_temporary(self, spared: Collection[int] | None) -> set[int]:

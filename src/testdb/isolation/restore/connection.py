@@ -34,7 +34,7 @@ class RestoreConnection:
         self._connection = connect_to(endpoint, database)
         self._connection.prepare_threshold = 1
         self._cursor = psycopg.RawCursor(self._connection)
-        self.superuser, self.is_local = superuser, endpoint.kind == "local"
+        self.superuser = superuser
         self.version = self._connection.info.server_version // 10000
         self.run(_SET_UP)
         if superuser:  # as a replica, no trigger, rule or foreign key fires

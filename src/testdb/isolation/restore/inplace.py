@@ -74,7 +74,11 @@ class InPlace:
         )
         self._barrier = Barrier(connection, entry.oid, [*known.positions, *known.tables])
         self._writer = Writer(
-            connection, self._barrier, self._note_write, known.triggers, self.catalogs.suspensions
+            connection,
+            self._barrier,
+            self._note_write,
+            known.triggers,
+            self.catalogs.trigger_switches,
         )
         self._temporary: Collection[int] = ()  # the temporary tables that belong to a layer
 

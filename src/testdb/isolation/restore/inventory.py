@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from testdb.isolation.restore.connection import RestoreConnection
 
-# Triggers of the project's that testdb's own inserts and deletes, or their cascades, would fire.
+# Triggers of the project's that testdb's inserts and deletes, or their cascades, would fire.
 _FIRING = """
     WITH firing AS (
         SELECT * FROM pg_trigger

@@ -28,7 +28,10 @@ class Row:
 
 @dataclass(frozen=True)
 class InventoryCache:
-    """Where a template's inventory is kept from one run to the next."""
+    """Where a template's inventory is kept from one run to the next.
+
+    With 300 tables, taking it costs a run about seven times as much as the rest of `watch`.
+    """
 
     checkout: Checkout
     key: list[object]  # tells the template from every other, and says who looks at it

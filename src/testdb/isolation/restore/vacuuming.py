@@ -64,7 +64,7 @@ class Vacuum:
                 self._connection.run(self._statement(chosen, f"TRUNCATE {shorten}"))
 
     def _to_nothing(self, tables: list[Table]) -> bool:
-        """A table with no pages has no dead rows, which is quicker to learn than by a report."""
+        """A table with no pages has no dead rows, and most restores end so. A report is slower."""
         self._connection.run(self._statement(tables, "TRUNCATE"))
         oids = array(table.oid for table in tables)
         return self._connection.run(f"EXECUTE have_no_pages ('{oids}')")[0].row == ["t"]

@@ -1,14 +1,11 @@
 """Follows the write-ahead log from one test to the next. Only a superuser can."""
 
-from contextlib import suppress
-
 from testdb.isolation.restore import leaks, wal
 from testdb.isolation.restore.connection import RestoreConnection
 from testdb.isolation.restore.leaks import Look
 
 _LAYOUT = """
-    SELECT wal_block_size, bytes_per_wal_segment, left(pg_walfile_name(pg_current_wal_lsn()), 8),
-           current_setting('data_directory')
+    SELECT wal_block_size, bytes_per_wal_segment, left(pg_walfile_name(pg_current_wal_lsn()), 8)
     FROM pg_control_init()
 """
 _AT_ONCE = 1 << 15  # bytes that come as text in the same round trip; more come in binary
@@ -32,8 +29,7 @@ _NEXT_FILE = "SELECT pg_read_binary_file($1, $2::bigint, $3::bigint, true)"
 class WalTail:
     def __init__(self, connection: RestoreConnection, database: int, start: int | None) -> None:
         self._connection = connection
-        page, segment, self._timeline, data = connection.rows(_LAYOUT, once=True)[0]
-        self._data = data if connection.is_local else None
+        page, segment, self._timeline = connection.rows(_LAYOUT, once=True)[0]
         self._reader = wal.Reader(connection.version, database, page, segment)
         # With no start it is out of reach, so the first call only finds where the log ends.
         self._position = start or -_MOST_READ
@@ -65,12 +61,8 @@ class WalTail:
         return whole, Look(busy == "t", writing == "t", time, probed.row[0], ids_taken=1)
 
     def _read(self, position: int, most: int) -> bytes:
-        """Up to the end of that segment. A local server's files are quicker to read from here."""
+        """Up to the end of that segment."""
         name, offset = self._file(position), position % self._reader.segment_size
-        if self._data:
-            with suppress(OSError), open(f"{self._data}/{name}", "rb", buffering=0) as file:
-                file.seek(offset)
-                return file.read(most)
         return self._connection.rows(_NEXT_FILE, [name, offset, most])[0][0] or b""
 
     def _file(self, position: int) -> str:

@@ -36,10 +36,10 @@ class Writer:
         barrier: Barrier,
         on_write: Callable[[str], None],
         triggers: list[Trigger],
-        suspensions: dict[str, str],
+        trigger_switches: dict[str, str],
     ) -> None:
         self._connection, self._barrier, self._on_write = connection, barrier, on_write
-        self._triggers, self._suspensions = triggers, suspensions
+        self._triggers, self._trigger_switches = triggers, trigger_switches
         self.vacuum = Vacuum(connection)
         self.unvacuumed: set[TableBaseline] = set()  # another session was in the way last time
         self.misplaced: set[TableBaseline] = set()  # their rows went in behind dead ones
@@ -95,7 +95,9 @@ class Writer:
             yield
             on = "; ".join(trigger.on for trigger in firing)
             self._connection.run(f"SET CONSTRAINTS ALL IMMEDIATE; {on}")
-        self._suspensions.update(dict.fromkeys((trigger.on for trigger in firing), transaction))
+        self._trigger_switches.update(
+            dict.fromkeys((trigger.on for trigger in firing), transaction)
+        )
 
     def _delete(self, repairs: list[Repair], positions: Mapping[SequenceInfo, Position]) -> int:
         ordered = sorted(repairs, key=lambda repair: repair.baseline.table.oid)
