@@ -145,7 +145,8 @@ def test_two_candidates_ask_for_a_choice(hosted):
 def test_several_heads_locations_schemas_and_a_concurrent_index(hosted):
     hosted.write("schemas.sql", "CREATE SCHEMA meta")
     hosted.with_alembic(options=", version_table='versions', version_table_schema='meta'")
-    hosted.write("alembic.ini", INI + "version_locations = migrations/versions:plugin")
+    before_1_16 = "version_path_separator = os\n"
+    hosted.write("alembic.ini", f"{INI}{before_1_16}version_locations = migrations/versions:plugin")
     index = "with op.get_context().autocommit_block(): op.execute('CREATE INDEX CONCURRENTLY ON orders (note)')"
     hosted.revision("r2", code=index)
     hosted.revision("p1", "CREATE TABLE meta.plugin ()", after=None, folder="plugin")
