@@ -208,3 +208,21 @@ def test_the_rows_that_migrations_insert_must_survive_too(hosted):
         hosted.with_alembic(ORDERS, *seeded, models=orders("sa.Column('data', pg.JSONB)"))
     )
     assert """loses data: '{"a":1,"a":2}' comes back as '{"a": 2}'""" in report
+
+
+def test_quoted_text_is_not_taken_for_a_name_or_a_separator(hosted):
+    views = """
+        CREATE VIEW "z first" AS SELECT id, 'a second' AS label FROM orders;
+        CREATE VIEW "a second" AS SELECT id FROM "z first"
+    """
+    models = orders(
+        "sa.Column('state', sa.Enum('a, b', 'c', name='state'))",
+        """sa.Column('code', pg.DOMAIN('code', sa.Text, check="VALUE <> 'x CHECK (y)'"))""",
+    )
+    models += f"sa.event.listen(metadata, 'after_create', sa.DDL({views!r}))"
+    made = (
+        "CREATE TYPE state AS ENUM ('a, b', 'c', 'd, b'); CREATE DOMAIN code text;"
+        "ALTER TABLE orders ADD state state, ADD code code"
+    )
+    report, _ = fix(hosted.with_alembic(ORDERS, made, models=models))
+    assert "loses 'd, b'" in report

@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Iterator
+from itertools import pairwise
 
 from testdb.drift_check.fix import calls
 from testdb.drift_check.fix.calls import alter, call, quoted, string, table_of
 from testdb.drift_check.schema.items import Item
 from testdb.sources.alembic.code import execute, literal
+from testdb.sql.code import Code
 
 
 def of_column(old: Item, new: Item, attribute: str) -> Iterator[str]:
@@ -101,7 +103,9 @@ def of_domain(old: Item, new: Item, attribute: str) -> Iterator[str]:
             filter(None, i.attributes.get("check names", "").split(", ")) for i in (old, new)
         )
         yield from (f"DROP CONSTRAINT {quoted(name)}" for name in have)
-        checks = re.split(r" (?=CHECK \()", new.attributes.get("checks", ""))
+        text = new.attributes.get("checks", "")
+        starts = [token.start for token in Code.of(text).tokens if token.text == "CHECK"]
+        checks = (text[start:end] for start, end in pairwise([*starts, len(text)]))
         yield from (
             f"ADD CONSTRAINT {quoted(n)} {check}" for n, check in zip(want, checks, strict=False)
         )

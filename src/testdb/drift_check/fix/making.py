@@ -125,9 +125,10 @@ def _create_view(view: Item, schema: Schema) -> Steps:
 def _needs_a_table(function: Item, schema: Schema) -> bool:
     """Only a body in SQL is checked as the function is created."""
     facts = function.attributes
-    signature = facts["arguments"] + facts.get("result", "")
+    signature = f"{facts['arguments']} {facts.get('result', '')}"
     checked = function.definition if facts["language"] == "sql" else signature
-    return any(mentions(checked, item.name) for item in schema.items if item.kind == "table")
+    tables = (item.name for item in schema.items if item.kind == "table")
+    return any(mentions(checked, name, in_strings=True) for name in tables)
 
 
 def _policy(item: Item) -> str:

@@ -1,9 +1,9 @@
 """How SQL names a schema's objects, and which of them belong together."""
 
-import re
-
 from testdb.drift_check.fix.calls import quoted, table_of
 from testdb.drift_check.schema.items import Item, Schema
+from testdb.sql.code import Code
+from testdb.sql.tokens import STRING
 
 TYPES = ("enum", "type", "domain", "sequence", "collation")
 DEPENDENTS = ("trigger", "policy", "rule", "statistics")
@@ -21,8 +21,16 @@ def is_foreign_key(item: Item) -> bool:
     return item.definition.startswith("FOREIGN KEY")
 
 
-def mentions(text: str, name: str) -> bool:
-    return bool(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text))
+def mentions(sql: str, name: str, in_strings: bool = False) -> bool:
+    code = Code.of(sql)
+    strings = (token.value for token in code.tokens if in_strings and token.kind == STRING)
+    return name in code.names or any(mentions(text, name, in_strings) for text in strings)
+
+
+def labels_of(enum: Item) -> list[str]:
+    """As SQL writes them."""
+    tokens = Code.of(enum.attributes.get("values", "")).tokens
+    return [token.text for token in tokens if token.kind == STRING]
 
 
 def noun(item: Item) -> str:

@@ -1,10 +1,11 @@
 """The order in which a revision's steps must run."""
 
-import re
+import ast
 from collections.abc import Iterator
 from enum import IntEnum, auto
 
 from testdb.drift_check.fix.objects import mentions
+from testdb.sql.code import Code
 
 
 class Phase(IntEnum):
@@ -46,9 +47,10 @@ def finish(steps: list[tuple[Phase, str, str]]) -> list[tuple[str, str]]:
 
 
 def _by_dependency(views: list[str]) -> list[str]:
-    names = {code: re.findall(r"VIEW \S+?\.(\S+)", code)[0].strip('"') for code in views}
+    sql = {code: ast.literal_eval(code.removeprefix("op.execute")) for code in views}
+    names = {c: next(Code.of(sql[c]).find_all("VIEW schema . name"))["name"].value for c in views}
     done: list[str] = []
     while rest := [code for code in views if code not in done]:
-        ready = (c for c in rest if not any(mentions(c, names[o]) for o in rest if o != c))
+        ready = (c for c in rest if not any(mentions(sql[c], names[o]) for o in rest if o != c))
         done.append(next(ready, rest[0]))
     return done

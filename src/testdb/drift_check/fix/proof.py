@@ -10,6 +10,7 @@ from testdb.builder.build import Build
 from testdb.databases.project import DatabaseInfo
 from testdb.drift_check.fix import conversions, survival
 from testdb.drift_check.fix.conversions import Conversion, Types
+from testdb.drift_check.fix.objects import labels_of
 from testdb.drift_check.fix.phases import Phase, finish
 from testdb.drift_check.fix.steps import Change
 from testdb.drift_check.history import from_empty
@@ -203,9 +204,7 @@ def _warnings(wanted: dict[Finding, Subject], known: dict[Types, Conversion]) ->
         elif new and finding.attribute == "generated" and "generated" in new.attributes:
             found[label] = f"computing {label} anew loses its data."
         elif old and finding.kind == "enum" and new:
-            gone = set(old.attributes["values"].split(", ")) - set(
-                new.attributes["values"].split(", ")
-            )
+            gone = set(labels_of(old)) - set(labels_of(new))
             if gone:
                 found[label] = printable(
                     f"{label} loses {', '.join(sorted(gone))}, so rows with that must change first."

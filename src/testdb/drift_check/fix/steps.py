@@ -1,17 +1,21 @@
 """The steps that turn one schema's objects into another's. With the sides swapped, they undo it."""
 
-import re
 from collections.abc import Mapping
 
 from testdb.drift_check.fix import alterations, calls, making
 from testdb.drift_check.fix.calls import alter, quoted
 from testdb.drift_check.fix.conversions import Conversion, Types
-from testdb.drift_check.fix.objects import DEPENDENTS, RULES, members, mentions, reference
+from testdb.drift_check.fix.objects import (
+    DEPENDENTS,
+    RULES,
+    labels_of,
+    members,
+    mentions,
+    reference,
+)
 from testdb.drift_check.fix.phases import Phase, Steps
 from testdb.drift_check.schema.items import Item, Schema
 from testdb.sources.alembic.code import execute
-
-_LABEL = re.compile(r"E?'(?:[^']|'')*'")
 
 
 class Change:
@@ -84,7 +88,7 @@ class Change:
                 yield from self._replace(view, self._newer(view))
 
     def _alter_enum(self, old: Item, new: Item) -> Steps:
-        have, want = (_LABEL.findall(item.attributes.get("values", "")) for item in (old, new))
+        have, want = labels_of(old), labels_of(new)
         name = reference(new)
         if have and [label for label in want if label in have] == have:
             yield Phase.TYPES, _add_labels(name, have, want)
