@@ -6,9 +6,10 @@ thread. Every wait is built on one queue that gevent never replaces, and lets gr
 """
 
 import _thread
+import warnings
 from _queue import Empty, SimpleQueue
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 from typing import Generic, TypeVar
 
@@ -125,6 +126,13 @@ def start(work: Callable[[], T]) -> Task[T]:
     else:
         _thread.start_new_thread(run, ())
     return task
+
+
+def starting_child() -> AbstractContextManager[object]:
+    """gevent's `Popen` forks from Python, which warns of other threads even if an exec follows."""
+    if clock.gevent_patching("subprocess"):
+        return warnings.catch_warnings(action="ignore", category=DeprecationWarning)
+    return nullcontext()
 
 
 def start_for_child(work: Callable[[], object]) -> None:

@@ -61,7 +61,7 @@ class Runner:
         known = development.merged(plan, development.named(plan))
         self._policy = self.guard.policy(policy.BUILD, Address(), known, _DATA_FILE)
         environment[policy.VARIABLE] = self._policy.as_json()
-        with self._output.open("wb") as output:
+        with self._output.open("wb") as output, threads.starting_child():
             self._process = subprocess.Popen(
                 [str(plan.interpreter.program), "-u", str(_BOOT), "serve", *preload],
                 cwd=plan.folder,
