@@ -124,6 +124,11 @@ def write(path: Path, content: bytes, mode: int = 0o600) -> None:
         ) from None
 
 
+def relative(path: str | Path, root: Path) -> str:
+    """As settings and reports name a file, on any system. No path gives none."""
+    return Path(os.path.relpath(path, root)).as_posix() if path else ""
+
+
 def walk(root: Path, depth: int) -> Iterator[Path]:
     """A project's own files, level by level: nothing hidden, installed or built."""
     level = [root]
@@ -160,8 +165,6 @@ def matches(root: Path, pattern: str) -> list[Path]:
 def python_files(folder: Path) -> Iterator[Path]:
     """The app's own, without tests, revisions and scripts."""
     for path in walk(folder, 6):
-        is_aside = _NOT_THE_APP & set(path.relative_to(folder).parts) or path.name.startswith(
-            "test_"
-        )
-        if path.suffix == ".py" and not is_aside:
+        is_aside = _NOT_THE_APP & set(path.relative_to(folder).parts)
+        if path.suffix == ".py" and not is_aside and not path.name.startswith("test_"):
             yield path

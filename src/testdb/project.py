@@ -138,6 +138,12 @@ def upward(start: Path) -> Iterator[Path]:
             return
 
 
+def in_repository(start: Path) -> list[Path]:
+    """The same, or none outside a repository, where the folders above belong to no project."""
+    folders = list(upward(start))
+    return folders if _exists(folders[-1] / ".git") else []
+
+
 def has_tool(folder: Path, tool: str) -> bool:
     """Whether the folder's pyproject.toml has a table for `tool`."""
     path = folder / "pyproject.toml"

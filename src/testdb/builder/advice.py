@@ -3,9 +3,9 @@
 import os
 import re
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
+from testdb import files
 from testdb.builder import stand_ins
 from testdb.builder.plan import Plan
 from testdb.errors import redact
@@ -143,7 +143,7 @@ def _of_init_scripts(plan: Plan) -> Advice | None:
     """They are not run unasked: one may load a dump, or be a shell script that does anything."""
     settings = plan.settings
     scripts = Shape.of(settings, ComposeProject(settings, plan.checkout)).init_scripts
-    named = [Path(os.path.relpath(path, plan.root)).as_posix() for path in scripts]
+    named = [files.relative(path, plan.root) for path in scripts]
     remedy: dict[str, Any] = {}
     if not settings.before and (in_sql := [name for name in named if name.endswith(".sql")]):
         remedy["before"] = in_sql

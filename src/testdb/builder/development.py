@@ -19,7 +19,7 @@ from testdb.errors import SettingsError
 from testdb.guard import places
 from testdb.guard.places import POSTGRESQL, SQLITE, Place
 from testdb.guard.policy import Policy
-from testdb.project import upward
+from testdb.project import in_repository
 from testdb.settings import read_dotenv
 
 Databases = dict[str, bool]
@@ -121,8 +121,7 @@ def in_variables(
 
 def in_dotenvs(plan: Plan, more: Iterable[Path] = ()) -> Iterator[tuple[list[str], Place]]:
     """The same for the .env files, up to the top of the repository."""
-    above = list(upward(plan.root))
-    folders = [plan.folder, *(above if (above[-1] / ".git").exists() else [plan.root])]
+    folders = [plan.folder, *(in_repository(plan.root) or [plan.root])]
     for path in dict.fromkeys([*(folder / ".env" for folder in folders), *more]):
         with suppress(SettingsError):
             yield from in_variables(plan, read_dotenv(path), any_name=True)

@@ -76,7 +76,7 @@ def drift(
     """
     from testdb.drift_check.check import Options
     from testdb.drift_check.report import formats
-    from testdb.project import upward
+    from testdb.project import in_repository
 
     format = "json" if json else common.choice(format, FORMATS, "format")
     options = Options(
@@ -84,7 +84,7 @@ def drift(
     )
     with open_workspace(context) as workspace:
         report, root = workspace.drift(options), workspace.project.root
-    top = next((folder for folder in upward(root) if (folder / ".git").exists()), root)
+    top = (in_repository(root) or [root])[-1]
     rendered = formats.render(report, format, root.relative_to(top).as_posix())
     output.styled(rendered, _STYLES if format == "text" else {})
     raise typer.Exit(0 if report.ok else 1)

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import psycopg
 
+from testdb import files
 from testdb.builder.build import Build
 from testdb.builder.plan import Plan
 from testdb.databases.admin import explain_statement
@@ -19,7 +20,7 @@ from testdb.drift_check.schema.catalog import Reader
 from testdb.drift_check.schema.incremental import IncrementalReader
 from testdb.drift_check.schema.items import Schema
 from testdb.errors import ServerError, redact
-from testdb.servers.connecting import connect_to
+from testdb.servers.connecting import Connection, connect_to
 from testdb.sources import extensions
 from testdb.sources.base import MigrationHistory
 from testdb.sources.failures import BuildError, existing_role
@@ -48,6 +49,14 @@ class ScratchDatabases:
         entry, result = self.builder.build(build, work)
         with self._dropping(entry):
             yield entry, result
+
+    def in_empty(self, work: Callable[[Build], T]) -> T:
+        with self.build() as build, self.database(build, lambda: work(build)) as (_, result):
+            return result
+
+    def on_top_of(self, base: DatabaseInfo | None, work: Callable[[Build], T]) -> T:
+        with self.build() as build, self.starting_point(build, base) as entry:
+            return self.builder.continue_in(entry, build, lambda: work(build))
 
     def copy(self, entry: DatabaseInfo) -> AbstractContextManager[DatabaseInfo]:
         """The project's pools may still be connected to a scratch database."""
@@ -86,26 +95,26 @@ class ScratchDatabases:
 
     def read(self, build: Build) -> Schema:
         """The schema of the database that `build` is aimed at, without Alembic's own table."""
-        endpoint = build.target.admin
-        try:
-            with connect_to(endpoint, build.target.database) as connection:
-                return self.reader.read(connection).without_tables(build.version_tables)
-        except psycopg.Error as error:
-            raise explain_statement(error, endpoint) from error
+        with self._connected(build) as connection:
+            return self.reader.read(connection).without_tables(build.version_tables)
 
     @contextmanager
     def reading_changes(self, build: Build) -> Iterator[Callable[[], Schema]]:
         """Gives a `read` for many small steps in one database."""
-        endpoint = build.target.admin
+        with self._connected(build) as connection:
+            yield IncrementalReader(connection, self.reader, build.version_tables).read
+
+    @contextmanager
+    def _connected(self, build: Build) -> Iterator[Connection]:
         try:
-            with connect_to(endpoint, build.target.database) as connection:
-                yield IncrementalReader(connection, self.reader, build.version_tables).read
+            with connect_to(build.target.admin, build.target.database) as connection:
+                yield connection
         except psycopg.Error as error:
-            raise explain_statement(error, endpoint) from error
+            raise explain_statement(error, build.target.admin) from error
 
     def about(self, check: Check, revision: str, path: str, message: str, advice: str) -> Finding:
         """A finding about a revision."""
-        file = path and os.path.relpath(path, self.plan.root).replace(os.sep, "/")
+        file = files.relative(path, self.plan.root)
         finding = Finding(check, DRIFT, "revision", revision or file or "history", message)
         return replace(finding, advice=advice, revision=revision, file=file, line=int(bool(file)))
 

@@ -13,7 +13,7 @@ from functools import cached_property
 from pathlib import Path
 
 from testdb.errors import SettingsError
-from testdb.project import upward
+from testdb.project import in_repository
 from testdb.runner.tracing import digests
 from testdb.state import Checkout
 
@@ -38,8 +38,7 @@ def find_python(root: Path, folder: Path, setting: str | None) -> Path:
 
 
 def _environments(root: Path, folder: Path) -> Iterator[Path]:
-    above = list(upward(root))
-    folders = [folder, *(above if (above[-1] / ".git").exists() else [root])]
+    folders = [folder, *(in_repository(root) or [root])]
     yield from (each / ".venv" for each in folders)
     active = Path(os.environ["VIRTUAL_ENV"]) if os.environ.get("VIRTUAL_ENV") else None
     # pre-commit activates the hook's own environment, in front of the one that was active.

@@ -1,6 +1,5 @@
 """The smallest config that a project needs."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -46,7 +45,7 @@ def propose(workspace: Workspace) -> Proposal:
     failure = None
     # A program in another language is not guarded, so only its user may decide to run it.
     if "command" not in config and not settings.command:
-        trial = Trial(workspace, [os.path.relpath(path, root) for path in survey.connecting()])
+        trial = Trial(workspace, [files.relative(path, root) for path in survey.connecting()])
         with _leaving_no_server(workspace), progress.step("trying the build", "tried the build"):
             config, failure = _try(trial, config, extras)
     path = project.config_home

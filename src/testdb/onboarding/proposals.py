@@ -1,11 +1,11 @@
 """The source that a project with no config seems to have, as settings."""
 
 import ast
-import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from testdb import files
 from testdb.onboarding.survey import Survey, last_name
 from testdb.onboarding.trial import Config
 from testdb.settings import Settings
@@ -23,7 +23,7 @@ _DECLARES_A_TABLE = re.compile(r"__tablename__|\bTable\(|table=True|\(db\.Model\
 def propose(root: Path, settings: Settings) -> tuple[Config, Survey]:
     """With a survey of the folder in which the project's code runs."""
     if alembic := config.find(root, settings.alembic, settings.alembic_section):
-        location = Path(os.path.relpath(alembic.location, root)).as_posix()
+        location = files.relative(alembic.location, root)
         return {} if alembic.folder == root else {"alembic": location}, Survey(alembic.folder)
     survey = Survey(root)
     if settings.metadata or settings.sql or settings.command:

@@ -8,7 +8,7 @@ from testdb.builder import stand_ins
 from testdb.builder.variable_names import conceivable_placeholder, placeholder_for
 from testdb.errors import SettingsError
 from testdb.onboarding.survey import Survey, Variable
-from testdb.project import upward
+from testdb.project import in_repository
 from testdb.settings import read_dotenv
 from testdb.urls import is_url
 
@@ -49,9 +49,8 @@ def _stand_in(variable: Variable, folders: list[Path]) -> str:
 
 def _in_dotenvs(folder: Path, root: Path) -> dict[str, str]:
     """From the project's folder up to the top of its repository."""
-    above = list(upward(folder))
     found: dict[str, str] = {}
-    for each in above if (above[-1] / ".git").exists() else [folder, root, root.parent]:
+    for each in in_repository(folder) or [folder, root, root.parent]:
         with suppress(SettingsError):
             found = read_dotenv(each / ".env") | found
     return found

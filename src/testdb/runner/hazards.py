@@ -152,10 +152,8 @@ class Observer:
 
     def _losses(self, query: Query, earlier: Columns) -> list[tuple[str, Column, str]]:
         now = {column.identity: column for column in self._columns.values()}
-        relations, old = (
-            {c.relation for c in now.values()},
-            {c.identity for c in self._original.values()},
-        )
+        relations = {column.relation for column in now.values()}
+        old = {column.identity for column in self._original.values()}
         lost: dict[object, tuple[str, Column, str]] = {}
         for column in earlier.values():
             new = now.get(column.identity)
@@ -170,17 +168,11 @@ class Observer:
             elif new.type != column.type and new.category == column.category:
                 values = self._values.get(column.identity)
                 if values is not None and values != _values(query, new):
-                    lost[column.identity] = (
-                        "loses_data",
-                        column,
-                        f"rounds the values of {column.name}",
-                    )
+                    what = f"rounds the values of {column.name}"
+                    lost[column.identity] = "loses_data", column, what
                 elif "with time zone" in new.type + column.type and not self._zone_is_set:
-                    lost[column.identity] = (
-                        "time_zone",
-                        column,
-                        f"changes the time zone of {column.name}",
-                    )
+                    what = f"changes the time zone of {column.name}"
+                    lost[column.identity] = "time_zone", column, what
         return list(lost.values())
 
     def _was_copied(self, table: str, column: str) -> bool:

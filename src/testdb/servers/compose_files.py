@@ -16,7 +16,7 @@ from typing import Any
 
 from testdb import files
 from testdb.errors import SettingsError
-from testdb.project import upward
+from testdb.project import in_repository
 from testdb.settings import read_dotenv
 
 Model = dict[str, Any]
@@ -33,9 +33,7 @@ class _Replacing:
 
 
 def main_file(root: Path) -> Path | None:
-    folders = list(upward(root))
-    if not (folders[-1] / ".git").exists():
-        folders = folders[:2]
+    folders = in_repository(root) or [root, root.parent]
     return next((f / n for f in folders for n in FILE_NAMES if (f / n).is_file()), None)
 
 

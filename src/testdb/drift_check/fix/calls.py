@@ -4,6 +4,8 @@ import re
 
 from testdb.drift_check.schema.items import Item
 from testdb.sources.alembic.code import execute, literal
+from testdb.sql.code import Code
+from testdb.sql.tokens import quote_name
 
 _NAME = r'(?:"(?:[^"]|"")+"|\w+)'
 _LIST = rf"\(({_NAME}(?:, {_NAME})*)\)"
@@ -49,7 +51,7 @@ _RESERVED = re.compile(
 
 def quoted(name: str) -> str:
     is_plain = re.fullmatch(r"[a-z_][a-z0-9_]*", name) and not _RESERVED.fullmatch(name)
-    return name if is_plain else '"' + name.replace('"', '""') + '"'
+    return name if is_plain else quote_name(name)
 
 
 def string(text: str | None) -> str:
@@ -78,20 +80,19 @@ def type_of(name: str) -> str | None:
 
 
 def column_call(column: Item, is_key: bool = False) -> str | None:
-    facts, kind = dict(column.attributes), type_of(column.attributes["type"])
+    facts, kind = column.attributes, type_of(column.attributes["type"])
     arguments = [repr(column.name), kind or "", f"nullable={facts['nullability'] == 'NULL'}"]
     if is_key:
         is_serial = facts.get("default") == "serial"
         arguments.append(f"autoincrement={is_serial}")
-        facts = {
-            k: v for k, v in facts.items() if not is_serial or k not in ("default", "sequence")
-        }
+        if is_serial:
+            facts = {k: v for k, v in facts.items() if k not in ("default", "sequence")}
     if not kind or facts.keys() - _PLAIN_COLUMN:
         return None
-    arguments += (
-        [f"server_default=sa.text({literal(facts['default'])})"] if "default" in facts else []
-    )
-    arguments += [f"comment={facts['comment']!r}"] if "comment" in facts else []
+    if "default" in facts:
+        arguments.append(f"server_default=sa.text({literal(facts['default'])})")
+    if "comment" in facts:
+        arguments.append(f"comment={facts['comment']!r}")
     return f"sa.Column({', '.join(arguments)})"
 
 
@@ -137,9 +138,9 @@ def add_rule(item: Item) -> str:
         own, schema, parent, theirs, update, delete, deferrable, deferred = found.groups()
         facts = {"onupdate": update, "ondelete": delete, "deferrable": bool(deferrable)}
         facts |= {"initially": deferred and "DEFERRED"}
-        facts |= {"referent_schema": schema != "public" and _unquoted(schema)}
+        facts |= {"referent_schema": schema != "public" and Code.of(schema).value}
         options = [f"{key}={value!r}" for key, value in facts.items() if value]
-        arguments = (name, table, repr(_unquoted(parent)), names(own), names(theirs), *options)
+        arguments = (name, table, repr(Code.of(parent).value), names(own), names(theirs), *options)
         return call("create_foreign_key", item, *arguments, schema="source_schema")
     return alter(item, f"ADD CONSTRAINT {quoted(item.name)} {text}")
 
@@ -152,8 +153,4 @@ def drop_rule(item: Item) -> str:
 
 
 def names(listed: str) -> str:
-    return repr(list(map(_unquoted, re.findall(_NAME, listed))))
-
-
-def _unquoted(name: str) -> str:
-    return name[1:-1].replace('""', '"') if name[0] == '"' else name
+    return repr(Code.of(listed).names)

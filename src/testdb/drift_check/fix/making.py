@@ -2,18 +2,9 @@
 
 import re
 
-from testdb.drift_check.fix import alterations, calls
+from testdb.drift_check.fix import alterations, calls, objects
 from testdb.drift_check.fix.calls import alter, call, quoted, string, table_of
-from testdb.drift_check.fix.objects import (
-    DEPENDENTS,
-    RULES,
-    TYPES,
-    is_foreign_key,
-    members,
-    mentions,
-    noun,
-    reference,
-)
+from testdb.drift_check.fix.objects import DEPENDENTS, RULES, TYPES, is_foreign_key, members
 from testdb.drift_check.fix.phases import Phase, Steps
 from testdb.drift_check.schema.items import Item, Schema
 from testdb.sources.alembic.code import execute
@@ -65,12 +56,12 @@ def drop(item: Item, schema: Schema) -> Steps:
         yield phase, calls.drop_rule(item)
     else:
         phase = _DROPPED_IN.get(item.kind, Phase.DROP_SCHEMAS)
-        yield phase, execute(f"DROP {noun(item)} {reference(item)}")
+        yield phase, execute(f"DROP {objects.noun(item)} {objects.reference(item)}")
 
 
 def comment(item: Item) -> str:
     text = string(item.attributes.get("comment"))
-    return execute(f"COMMENT ON {noun(item)} {reference(item)} IS {text}")
+    return execute(f"COMMENT ON {objects.noun(item)} {objects.reference(item)} IS {text}")
 
 
 def _create_table(table: Item, schema: Schema) -> Steps:
@@ -116,7 +107,7 @@ def _create_view(view: Item, schema: Schema) -> Steps:
     facts = view.attributes
     options = f" WITH ({facts['options']})" if "options" in facts else ""
     query = facts["query"].rstrip(";")
-    yield Phase.VIEWS, execute(f"CREATE {noun(view)} {table_of(view)}{options} AS\n{query}")
+    yield Phase.VIEWS, execute(f"CREATE {objects.noun(view)} {table_of(view)}{options} AS\n{query}")
     for member in members(schema, view, ("index", "trigger")):
         for _, code in create(member, schema):
             yield Phase.DEPENDENTS, code
@@ -128,7 +119,7 @@ def _needs_a_table(function: Item, schema: Schema) -> bool:
     signature = f"{facts['arguments']} {facts.get('result', '')}"
     checked = function.definition if facts["language"] == "sql" else signature
     tables = (item.name for item in schema.items if item.kind == "table")
-    return any(mentions(checked, name, in_strings=True) for name in tables)
+    return any(objects.mentions(checked, name, in_strings=True) for name in tables)
 
 
 def _policy(item: Item) -> str:

@@ -1,17 +1,16 @@
 """Writes the revision, tries it, and writes it again without whatever failed."""
 
-import os
 import re
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from pathlib import Path
 
+from testdb import files
 from testdb.builder.build import Build
 from testdb.databases.project import DatabaseInfo
 from testdb.drift_check.fix import conversions, survival
 from testdb.drift_check.fix.conversions import Conversion, Types
 from testdb.drift_check.fix.objects import labels_of
-from testdb.drift_check.fix.phases import Phase, finish
+from testdb.drift_check.fix.phases import finish
 from testdb.drift_check.fix.steps import Change
 from testdb.drift_check.history import from_empty
 from testdb.drift_check.history.from_empty import Outcome, Scope
@@ -48,17 +47,16 @@ class Repair:
         self._models, self._migrations = compared.sides
         if not (pairs := {types for _, types in _retyped(wanted).values()}):
             return self._repair(wanted, set(drift), None)
-        with self._scratch.build() as build, self._migrated(build) as (base, _):
+        scratch = self._scratch
+
+        def migrate() -> None:
+            build.prepare()
+            scratch.plan.source.build(build)
+
+        with scratch.build() as build, scratch.database(build, migrate) as (base, _):
             with connect_to(build.target.admin, base.name) as connection:
                 self._conversions = conversions.study(connection, pairs, self._models)
             return self._repair(wanted, set(drift), base)
-
-    def _migrated(self, build: Build) -> AbstractContextManager[tuple[DatabaseInfo, None]]:
-        def work() -> None:
-            build.prepare()
-            self._scratch.plan.source.build(build)
-
-        return self._scratch.database(build, work)
 
     def _repair(
         self, wanted: dict[Finding, Subject], drift: set[Finding], base: DatabaseInfo | None
@@ -83,7 +81,7 @@ class Repair:
                 warnings = losses | warnings
                 _, path = self._write(wanted, warnings)
             if not failures:
-                name = os.path.relpath(path, self._scratch.plan.root)
+                name = files.relative(path, self._scratch.plan.root)
                 log.info("wrote %s", name)
                 checks = [f"Check it: {text}" for text in warnings.values()]
                 return [f"Wrote {name}, and stepped it up, down and up.", *checks, *remarks]
@@ -123,17 +121,12 @@ class Repair:
             re.sub(r"[^\w ,]", "", message), upgrade, downgrade, imports
         )
 
-        def work() -> tuple[str, Path]:
+        def work(build: Build) -> tuple[str, Path]:
             build.prepare()
             return self._scratch.plan.source.models.write_step(build, request)
 
-        doing = step("writing a revision", "drafted a revision")
-        with (
-            doing,
-            self._scratch.build() as build,
-            self._scratch.database(build, work) as (_, made),
-        ):
-            return made
+        with step("writing a revision", "drafted a revision"):
+            return self._scratch.in_empty(work)
 
     def _try(self, revision: str, before: set[Finding]) -> list[Finding]:
         """What goes wrong with it: failures, new differences, and a downgrade that is not exact."""
@@ -153,18 +146,17 @@ def _label(finding: Finding) -> str:
 
 def _body(change: Change, subjects: dict[Finding, Subject], warnings: dict[str, str]) -> str:
     """Each step stands under a comment, by which a failure is traced back to its finding."""
-    steps: list[tuple[Phase, str, str]] = []
-    for finding, (before, after) in subjects.items():
-        steps += [
-            (*each, _label(finding)) for each in change.steps(before, after, finding.attribute)
-        ]
+    steps = [
+        (phase, code, _label(finding))
+        for finding, (before, after) in subjects.items()
+        for phase, code in change.steps(before, after, finding.attribute)
+    ]
     lines, previous = [], ""
     for code, label in finish(steps):
         if label != previous:
-            lines += [
-                f"# {label}",
-                *([f"# WARNING: {warnings[label]}"] if label in warnings else []),
-            ]
+            lines.append(f"# {label}")
+            if label in warnings:
+                lines.append(f"# WARNING: {warnings[label]}")
         lines.append(code)
         previous = label
     return "\n    ".join(lines)
@@ -196,20 +188,15 @@ def _warnings(wanted: dict[Finding, Subject], known: dict[Types, Conversion]) ->
             beside = (n for n, o in wanted.values() if n and not o and n.kind == old.kind)
             added = [n.name for n in beside if n.kind == "table" or n.table == old.table]
             if added:
-                found[label] += printable(
-                    f" If it was renamed to {' or '.join(added)}, rename it instead."
-                )
+                found[label] += f" If it was renamed to {' or '.join(added)}, rename it instead."
         elif old and not new and (old.kind == "constraint" or old.definition.startswith("UNIQUE")):
             found[label] = f"without {label}, its rule is no longer enforced."
         elif new and finding.attribute == "generated" and "generated" in new.attributes:
             found[label] = f"computing {label} anew loses its data."
         elif old and finding.kind == "enum" and new:
-            gone = set(labels_of(old)) - set(labels_of(new))
-            if gone:
-                found[label] = printable(
-                    f"{label} loses {', '.join(sorted(gone))}, so rows with that must change first."
-                )
-    return found
+            if gone := ", ".join(sorted(set(labels_of(old)) - set(labels_of(new)))):
+                found[label] = f"{label} loses {gone}, so rows with that must change first."
+    return {label: printable(text) for label, text in found.items()}
 
 
 def _culprits(failures: list[Finding], path: Path, wanted: list[Finding]) -> list[Finding]:

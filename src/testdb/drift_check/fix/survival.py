@@ -4,6 +4,7 @@ from itertools import zip_longest
 
 import psycopg
 
+from testdb.builder.build import Build
 from testdb.databases.project import DatabaseInfo
 from testdb.drift_check.fix.calls import quoted, table_of
 from testdb.drift_check.fix.conversions import Conversion, describe_loss
@@ -21,16 +22,11 @@ def losses(
     scratch: ScratchDatabases, base: DatabaseInfo, revision: str, columns: Columns
 ) -> list[str]:
     """What is wrong with each column, if anything. `base` has the earlier revisions."""
+    values = {(column.schema, column.table, column.name): each.values for column, each in columns}
 
-    def work() -> list[str]:
+    def work(build: Build) -> list[str]:
         with connect_to(build.target.admin, build.target.database) as connection:
-            filling.fill_with(
-                connection,
-                {
-                    (column.schema, column.table, column.name): each.values
-                    for column, each in columns
-                },
-            )
+            filling.fill_with(connection, values)
             before = [_read(connection, column, "") for column, _ in columns]
             try:
                 scratch.history.apply(build, [revision])
@@ -39,13 +35,12 @@ def losses(
                 loss = f"may lose data: the revision fails on filled tables ({cause})"
                 return [loss] * len(columns)
             return [
-                _loss(connection, column, conversion, values)
-                for (column, conversion), values in zip(columns, before, strict=True)
+                _loss(connection, column, conversion, earlier)
+                for (column, conversion), earlier in zip(columns, before, strict=True)
             ]
 
-    doing = step("running it on filled tables", "ran it on filled tables")
-    with doing, scratch.build() as build, scratch.starting_point(build, base) as entry:
-        return scratch.builder.continue_in(entry, build, work)
+    with step("running it on filled tables", "ran it on filled tables"):
+        return scratch.on_top_of(base, work)
 
 
 def _read(connection: Connection, column: Item, cast: str) -> list[str | None]:

@@ -117,9 +117,8 @@ def fill(connection: Connection, spared: Collection[str]) -> list[Table]:
     tables = _read(connection)
     _fill_in_order(connection, tables, [t.oid for t in tables.values() if t.name not in spared])
     for table in tables.values():
-        table.rows = connection.execute(
-            f"SELECT count(*) FROM {table.qualified}".encode()
-        ).fetchall()[0][0]
+        query = f"SELECT count(*) FROM {table.qualified}"
+        table.rows = connection.execute(query.encode()).fetchall()[0][0]
     return list(tables.values())
 
 
@@ -147,9 +146,9 @@ def _read(connection: Connection) -> dict[int, Table]:
     for oid, *facts in connection.execute(_COLUMNS):
         if oid in tables:
             tables[oid].columns[facts[0]] = Column(*facts)
-    for oid, *key in connection.execute(_KEYS):
-        if oid in tables and key[1] in tables:
-            tables[oid].keys.append((key[0], key[1], key[2]))
+    for oid, numbers, parent, names in connection.execute(_KEYS):
+        if oid in tables and parent in tables:
+            tables[oid].keys.append((numbers, parent, names))
     return tables
 
 

@@ -1,6 +1,5 @@
 """Applies the new migrations to the base with rows in it, and reports what was seen."""
 
-import os
 import re
 from dataclasses import replace
 from functools import partial
@@ -24,6 +23,7 @@ from testdb.sql.commands import commands
 _MOST_RUNS = 6
 _NULL, _NO_PARENT, _DUPLICATE, _CHECK = "23502", "23503", "23505", "23514"
 _PENDING_TRIGGERS, _GENERATED_ALWAYS = "55006", "428C9"
+_IMPLIED = ("blocks", "time_zone")
 _STOPS = {"AccessExclusiveLock": "reads and writes"}
 _ACCEPTS = re.compile(r"(?:#|--)\s*testdb:\s*accept\s+(\w+)\W+(?:because\W+)?(?!because\b)\w")
 
@@ -39,7 +39,7 @@ class Rehearsal:
         spared: set[str] = set()
         with step("looking for hazards", "looked for hazards"):
             for runs_left in reversed(range(_MOST_RUNS)):
-                failure = self._on_a_copy(spared)
+                failure = self._scratch.on_top_of(self._base, partial(self._once, spared))
                 if not failure:
                     break
                 blamed = self._blame(failure)
@@ -47,26 +47,16 @@ class Rehearsal:
             else:
                 report.skipped.append("the hazards after a statement that failed")
         hazards = list(self._seen.values())
-        worse = {
-            (h.file, h.line, h.table) for h in hazards if h.kind in ("rewrites", "fails_on_rows")
-        }
-        kept = (
-            h
-            for h in hazards
-            if h.kind not in ("blocks", "time_zone") or (h.file, h.line, h.table) not in worse
-        )
+        # A hazard that implies the lock is all there is to say of its statement.
+        worse = {_place(h) for h in hazards if h.kind in ("rewrites", "fails_on_rows")}
+        kept = (h for h in hazards if h.kind not in _IMPLIED or _place(h) not in worse)
         report.findings.extend(map(self._finding, kept))
         unfilled = {table.name for table in self._tables if not table.rows}
         if empty := sorted(unfilled - {h.table for h in hazards if h.kind == "fails_on_rows"}):
             names = ", ".join(empty)
             report.remarks.append(f"Less shows on tables that could not be filled: {names}.")
 
-    def _on_a_copy(self, spared: set[str]) -> Failure | None:
-        scratch = self._scratch
-        with scratch.build() as build, scratch.starting_point(build, self._base) as entry:
-            return scratch.builder.continue_in(entry, build, partial(self._once, build, spared))
-
-    def _once(self, build: Build, spared: set[str]) -> Failure | None:
+    def _once(self, spared: set[str], build: Build) -> Failure | None:
         with connect_to(build.target.admin, build.target.database) as connection:
             ledgers = connection.execute(
                 "SELECT attrelid::regclass::text FROM pg_attribute WHERE attname = 'version_num'"
@@ -82,7 +72,7 @@ class Rehearsal:
             failure = error.failure
         for hazard in seen:
             if not failure or hazard.kind != "breaks_running_code":  # the name may yet come back
-                self._seen.setdefault((hazard.file, hazard.line, hazard.table, hazard.what), hazard)
+                self._seen.setdefault((*_place(hazard), hazard.what), hazard)
         return failure
 
     def _blame(self, failure: Failure) -> list[Table]:
@@ -96,7 +86,7 @@ class Rehearsal:
             hazard = replace(
                 hazard, revision=failure.revision, file=failure.file, line=failure.line
             )
-            self._seen.setdefault((hazard.file, hazard.line, hazard.table, hazard.kind), hazard)
+            self._seen.setdefault((*_place(hazard), hazard.kind), hazard)
         return named[:1]
 
     def _finding(self, hazard: Hazard) -> Finding:
@@ -114,7 +104,7 @@ class Rehearsal:
             table=hazard.table,
             advice=safe_ways.advise(hazard, self._scratch.history),
             revision=hazard.revision,
-            file=Path(os.path.relpath(hazard.file or root, root)).as_posix(),
+            file=files.relative(hazard.file or root, root),
             line=hazard.line,
             hazard=hazard.kind,
             statement=hazard.statement.strip(),
@@ -125,6 +115,10 @@ class Rehearsal:
         message = f"{hazard.table}: it {hazard.what}, and so rewrites the table outside UTC"
         advice = "Begin with: SET LOCAL timezone = 'UTC'"
         return replace(finding, severity=NOTE, hazard="rewrites", message=message, advice=advice)
+
+
+def _place(hazard: Hazard) -> tuple[str, int, str]:
+    return hazard.file, hazard.line, hazard.table
 
 
 def _fails_whatever_the_rows(failure: Failure, table: Table) -> bool:

@@ -45,14 +45,13 @@ def read(scratch: ScratchDatabases, against: str) -> Other:
     if first.lstrip().startswith("{") or path.suffix == ".json":
         return Other("saved schema", Schema.load(Path(against)))
 
-    def load() -> Other:
+    def load(build: Build) -> Other:
         build.run_sql([path], is_dump=True, endpoint=build.target.admin)
         with connect(build.target.admin.address.at(build.target.database)) as connection:
             return _of(scratch, connection, "dump")
 
-    doing = step(f"loading {path.name}", f"loaded {path.name} into a scratch database")
-    with doing, scratch.build() as build, scratch.database(build, load) as (_, other):
-        return other
+    with step(f"loading {path.name}", f"loaded {path.name} into a scratch database"):
+        return scratch.in_empty(load)
 
 
 def compare(scratch: ScratchDatabases, other: Other, found: Outcome, report: Report) -> None:
@@ -68,6 +67,7 @@ def compare(scratch: ScratchDatabases, other: Other, found: Outcome, report: Rep
             f"The {other.title}'s revision is not known, so the head stands for it."
         )
     is_behind = bool(at and history.revisions and not unknown) and set(at) != set(history.heads)
+    pending = history.after(at) if is_behind else []
     tables = _BOOKKEEPING | set(found.version_tables)
     expected, actual = other.schema.without_tables(tables), found.schema
 
@@ -75,7 +75,6 @@ def compare(scratch: ScratchDatabases, other: Other, found: Outcome, report: Rep
         return Comparison(Check.AGAINST).run(expected, built.without_tables(tables).as_of(expected))
 
     def as_of_its_revision(build: Build) -> list[Finding]:
-        pending = history.after(at) if is_behind else []
         scratch.history.apply(build, [name for name in history.revisions if name not in pending])
         built = scratch.read(build)
         with suppress(BuildError):
@@ -84,10 +83,8 @@ def compare(scratch: ScratchDatabases, other: Other, found: Outcome, report: Rep
 
     findings = differences(actual)
     if is_behind or (findings and scratch.plan.source.models.has_filters()):
-        with scratch.build() as build, scratch.starting_point(build, None) as entry:
-            findings = scratch.builder.continue_in(entry, build, lambda: as_of_its_revision(build))
+        findings = scratch.on_top_of(None, as_of_its_revision)
     if is_behind:
-        pending = history.after(at)
         message = f"the {other.title} is at {', '.join(at)}, and was compared as of then. "
         message += f"It has {plural(len(pending), 'revision')} pending: {', '.join(pending)}"
         report.findings.append(

@@ -36,9 +36,7 @@ class Deployment:
     ) -> Iterator[DatabaseInfo | None]:
         """`old` are the merged revisions. None if there is no way to build it."""
         scratch, reason = self._scratch, "this branch lacks some of its revisions"
-        if not old:
-            reference = self._git.reference
-            self._report.remarks.append(f"{reference} has none of the migrations, so all are new.")
+        reference, report = self._git.reference, self._report
         if commit and old:
             try:
                 entry = self._from_its_commit(commit, from_empty)
@@ -49,10 +47,10 @@ class Deployment:
                 yield entry
                 return
         if old:
-            self._report.skipped.append(f"{self._git.reference} as its own code builds it")
-            self._report.remarks.append(
-                f"{self._git.reference} was not built from its commit: {reason}"
-            )
+            report.skipped.append(f"{reference} as its own code builds it")
+            report.remarks.append(f"{reference} was not built from its commit: {reason}")
+        else:
+            report.remarks.append(f"{reference} has none of the migrations, so all are new.")
         if not from_empty:
             yield None
             return
@@ -108,17 +106,13 @@ class Deployment:
     def _from_its_commit(self, commit: str, from_empty: bool) -> DatabaseInfo:
         """As a template, so that it is kept for as long as that commit's files are the base."""
         today = self._plan
-        settings = replace(
-            today.settings, python=str(today.interpreter.program), after=(), watch=()
-        )
-        settings = replace(settings, source=today.source.about.name if from_empty else "metadata")
+        source = today.source.about.name if from_empty else "metadata"
+        python = str(today.interpreter.program)
+        settings = replace(today.settings, source=source, python=python, after=(), watch=())
         with self._git.checked_out(commit) as root:
             checkout = copy.copy(today.checkout)  # the same state, for files that lie elsewhere
             checkout.root = root
             plan = Plan.make(settings, checkout)
             new_build = partial(Build, plan, driver.choose(today))
-            return (
-                Templates(self._scratch.builder, plan, new_build, self._git.reference)
-                .ensure()
-                .entry
-            )
+            templates = Templates(self._scratch.builder, plan, new_build, self._git.reference)
+            return templates.ensure().entry

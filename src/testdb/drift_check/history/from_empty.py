@@ -3,14 +3,14 @@
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+from testdb import files
 from testdb.builder.build import Build
-from testdb.drift_check.models import unmigrated
 from testdb.drift_check.models.comparison import Compared, ModelsSide, declaring_files
-from testdb.drift_check.report.findings import Check, Finding, Severity
+from testdb.drift_check.report.findings import DRIFT, NOTE, Check, Finding, Severity
 from testdb.drift_check.schema.items import Schema
 from testdb.drift_check.scratch import ScratchDatabases
 from testdb.progress import log, step
-from testdb.runner.protocol import History
+from testdb.runner.protocol import History, ModelChange
 from testdb.runner.tracing import digests
 from testdb.sources.failures import BuildError
 
@@ -80,7 +80,7 @@ class _Run:
             is_comparable = found.has_models and not found.history.broken
             changes = models.unmigrated(build) if is_comparable else None
             if changes is not None:
-                found.findings += unmigrated.findings(self._scratch, changes)
+                found.findings += map(self._unmigrated, changes)
             elif is_comparable and found.schema:
                 with step("comparing them with the models", "compared them with the models"):
                     side = ModelsSide(self._scratch, build)
@@ -112,6 +112,22 @@ class _Run:
             running.outcome = "ran the migrations from empty"
         found.schema, found.version_tables = self._scratch.read(build), [*build.version_tables]
         return found
+
+    def _unmigrated(self, change: ModelChange) -> Finding:
+        """An installed app's migrations are not the project's to write, so those are only notes."""
+        return Finding(
+            check=Check.MODELS,
+            severity=NOTE if change.in_library else DRIFT,
+            kind=change.kind,
+            name=change.name,
+            message=f"{change.kind} {change.name} has no migration for: {change.description}",
+            schema="public",
+            table=change.table,
+            attribute=change.description,  # so that accepting one change does not accept the next
+            advice="" if change.in_library else f"Run `manage.py makemigrations {change.app}`.",
+            file=files.relative(change.file, self._plan.root),
+            line=change.line,
+        )
 
     def _from_empty(self, error: BuildError) -> Finding:
         advice = "Correct it."

@@ -6,7 +6,7 @@ from dataclasses import replace
 from enum import StrEnum
 from functools import partial
 
-from testdb import progress
+from testdb import files, progress
 from testdb.databases.project import DatabaseInfo
 from testdb.drift_check.report.findings import DRIFT, Check, Finding
 from testdb.drift_check.schema.compare import Comparison
@@ -31,10 +31,7 @@ class RoundTrip:
 
     def __init__(self, scratch: ScratchDatabases, history: History, only: list[str] | None) -> None:
         self._scratch, self._history = scratch, history
-        self._earlier = [
-            name for name in history.revisions if only is not None and name not in only
-        ]
-        self._pending = [name for name in history.revisions if name not in self._earlier]
+        self._pending = [name for name in history.revisions if only is None or name in only]
         self._total = len(self._pending)
         self.findings: list[Finding] = []
 
@@ -51,8 +48,9 @@ class RoundTrip:
         with doing, scratch.build() as build, ExitStack() as stack:
             self._build = build
             sound = stack.enter_context(scratch.starting_point(build, base))
-            builder.continue_in(sound, build, self._start_up)
-            behind = [] if base else list(self._earlier)
+            # So that no revision is blamed for what env.py, or the loading of modules, makes.
+            builder.continue_in(sound, build, partial(scratch.history.load, build, with_steps=True))
+            behind = [] if base else [n for n in self._history.revisions if n not in self._pending]
             while self._pending:
                 if behind:
                     builder.continue_in(sound, build, partial(scratch.history.apply, build, behind))
@@ -61,10 +59,6 @@ class RoundTrip:
                     if not builder.continue_in(working, build, self._until_spoilt):
                         return
                 behind = before[: len(before) - len(self._pending)]
-
-    def _start_up(self) -> None:
-        """So that no revision is blamed for what env.py, or the loading of modules, makes."""
-        self._scratch.history.load(self._build, with_steps=True)
 
     def _until_spoilt(self) -> bool:
         """False if no later revision can be reached."""
@@ -119,14 +113,11 @@ class RoundTrip:
                 what = f"leaves {found.kind} {found.path} behind"
             else:
                 what = f"loses {found.kind} {found.path}"
-            place = self._scratch.about(
-                Check.ROUNDTRIP, revision, self._history.revisions[revision], "", ""
-            )
             yield replace(
                 found,
                 message=f"the {step} of {revision} {what}",
                 advice=advice if found.severity == DRIFT else "",
                 revision=revision,
-                file=place.file,
-                line=place.line,
+                file=files.relative(self._history.revisions[revision], self._scratch.plan.root),
+                line=1,
             )

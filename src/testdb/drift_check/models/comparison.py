@@ -1,6 +1,5 @@
 """Builds the models as a real database, and compares a migrated one with it."""
 
-import os
 import re
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -15,7 +14,7 @@ from testdb.drift_check.schema import allowances
 from testdb.drift_check.schema.compare import Comparison
 from testdb.drift_check.schema.items import Item, Schema
 from testdb.drift_check.scratch import ScratchDatabases
-from testdb.files import python_files
+from testdb.files import python_files, relative
 from testdb.runner import protocol
 from testdb.runner.protocol import Declaration, Operation, SchemaObject, Spelled
 from testdb.sources import metadata
@@ -102,8 +101,7 @@ class ModelsSide:
         return None
 
     def _unimported(self) -> list[Declaration]:
-        files = declaring_files(self._plan.folder)
-        paths = [os.path.relpath(path, self._plan.root) for path in files]
+        paths = [relative(path, self._plan.root) for path in declaring_files(self._plan.folder)]
         return self._build.ask(protocol.FindUnimported(paths)) if paths else []
 
     def _with_unimported(
@@ -114,7 +112,7 @@ class ModelsSide:
         built = {item.name for item in actual.items if item.kind in ("table", "view")}
         more = []
         for each in unimported:
-            file = Path(os.path.relpath(each.file or root, root)).as_posix()
+            file = relative(each.file or root, root)
             fix = f"env.py does not import {file}. Import it there, or name it in `imports`."
             findings = [replace(f, advice=fix) if f.table == each.table else f for f in findings]
             if each.table not in built:

@@ -43,11 +43,8 @@ def apply(path: Path, report: Report, checks: set[Check]) -> Report:
     for index, entry in enumerate(found):
         # Before, an entry for a merged revision did not say which edit it accepted.
         earlier = {name: value for name, value in entry.items() if name != "expected"}
-        if (
-            entry["check"] == Check.BASE
-            and entry["id"].startswith("revision:")
-            and earlier in entries
-        ):
+        is_merged = entry["check"] == Check.BASE and entry["id"].startswith("revision:")
+        if is_merged and earlier in entries:
             found[index] = earlier
     findings = [
         replace(finding, severity=ACCEPTED) if entry in entries else finding

@@ -1,10 +1,10 @@
 """All that a check found, and its form as text, JSON, Markdown or GitHub annotations."""
 
 import json
+import os
 import re
 import textwrap
 from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from pathlib import PurePosixPath
 
@@ -116,8 +116,7 @@ def _where_they_part(*values: str | None) -> list[str | None]:
     ours, theirs = (value and _one_line(value) for value in values)
     if not ours or not theirs or ours == theirs:
         return list(values) if ours != theirs else [repr(value) for value in values]
-    same = next((n for n, (a, b) in enumerate(zip(ours, theirs, strict=False)) if a != b), None)
-    same = min(len(ours), len(theirs)) if same is None else same
+    same = len(os.path.commonprefix([ours, theirs]))  # noqa: RUF071 (they are no paths)
     return [f"...{text[same - 40 :]}" if same > _WIDEST - 40 else text for text in (ours, theirs)]
 
 
@@ -154,24 +153,20 @@ def _json(report: Report) -> str:
 
 
 def _markdown(report: Report) -> str:
-    def lines() -> Iterator[str]:
-        yield f"**{_escaped(summary(report))}**\n"
-        for title, findings in _groups(report):
-            yield f"### {_escaped(title)}\n"
-            for finding in findings:
-                yield f"- {_escaped(_headline(finding))}"
-                yield from (
-                    f"  - {label}: {_code(value)}" for label, value in _sides(report, finding)
-                )
-                words, _, code = finding.advice.partition("\n")
-                if words:
-                    yield f"  - {words}"
-                if code:
-                    yield textwrap.indent(f"````\n{textwrap.dedent(code)}\n````", "    ")
-            yield ""
-        yield from (f"{_escaped(remark)}\n" for remark in report.remarks)
-
-    return "\n".join(lines()).rstrip()
+    lines = [f"**{_escaped(summary(report))}**\n"]
+    for title, findings in _groups(report):
+        lines.append(f"### {_escaped(title)}\n")
+        for finding in findings:
+            lines.append(f"- {_escaped(_headline(finding))}")
+            lines += [f"  - {label}: {_code(value)}" for label, value in _sides(report, finding)]
+            words, _, code = finding.advice.partition("\n")
+            if words:
+                lines.append(f"  - {words}")
+            if code:
+                lines.append(textwrap.indent(f"````\n{textwrap.dedent(code)}\n````", "    "))
+        lines.append("")
+    lines += [f"{_escaped(remark)}\n" for remark in report.remarks]
+    return "\n".join(lines).rstrip()
 
 
 def _escaped(words: str) -> str:

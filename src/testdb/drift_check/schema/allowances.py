@@ -23,7 +23,7 @@ def with_serial_keys(expected: Schema, actual: Schema, models: Spelled) -> Schem
             and not item.owner
             and [*twin.owner[:2], item.name] in models.sequences
         ):
-            column = built[item.schema, twin.owner[0], "column", twin.owner[1]]
+            column = built[twin.owning_column]
             if column.attributes.get("default") == twin.owner[2]:
                 attributes = dict(item.attributes)
                 if attributes["maximum"] == _UNBOUNDED:

@@ -1,7 +1,6 @@
 """Compares two schemas, and decides what is drift and what is only a note."""
 
 import re
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
@@ -51,16 +50,13 @@ class Comparison:
             for side in (ours, theirs)
         ]
         shared = {key for key, _ in relations[0].items() & relations[1].items()}
-        groups: defaultdict[tuple[str, ...], tuple[list[Item], list[Item]]] = defaultdict(
-            lambda: ([], [])
-        )
+        groups: dict[tuple[str, ...], tuple[list[Item], list[Item]]] = {}
         for side, items in enumerate((ours, theirs)):
             for item in items:
                 # A table that one side lacks is one finding, not one for each of its columns.
                 if not item.table or _is_relation(item) or (item.schema, item.table) in shared:
-                    groups[item.key[: 3 if item.kind in _PAIRED_BY_MEANING else 4]][side].append(
-                        item
-                    )
+                    group = item.key[: 3 if item.kind in _PAIRED_BY_MEANING else 4]
+                    groups.setdefault(group, ([], []))[side].append(item)
         # A sequence that is on both sides may be folded into its column on only one.
         both = {i.key for i in expected.items} & {i.key for i in actual.items}
         keys = [k for k in sorted(groups) if all(groups[k]) or k[2] != "sequence" or k not in both]
@@ -80,30 +76,25 @@ class Comparison:
                 if partner := next((other for other in actual if test(item, other)), None):
                     expected.remove(item)
                     actual.remove(partner)
-                    for finding in self._differences(item, partner):
-                        yield self._about(finding, item, partner)
+                    yield from self._differences(item, partner)
         for item in expected:
             severity = NOTE if not self.models and _comes_with_use(item) else DRIFT
-            message = f"{_noun(item)} {item.name} is missing from the migrations"
-            yield self._about(self._finding(item, severity, message, item.definition), item, None)
+            finding = self._finding(item, severity, "is missing from the migrations")
+            yield self._about(replace(finding, expected=item.definition), item, None)
         for item in actual:
-            message = f"{_noun(item)} {item.name} is only in the migrations"
             severity = self._severity_of_extra(item)
-            yield self._about(
-                self._finding(item, severity, message, None, item.definition), None, item
-            )
+            finding = self._finding(item, severity, "is only in the migrations")
+            yield self._about(replace(finding, actual=item.definition), None, item)
 
     def _about(self, finding: Finding, expected: Item | None, actual: Item | None) -> Finding:
         self.subjects[finding] = expected, actual
         return finding
 
     def _differences(self, expected: Item, actual: Item) -> Iterator[Finding]:
-        def differs(
-            attribute: str, ours: str | None, theirs: str | None, severity: Severity
-        ) -> Finding:
-            message = f"{_noun(expected)} {expected.name} differs in its {attribute}"
-            finding = self._finding(expected, severity, message, ours, theirs)
-            return replace(finding, attribute=attribute)
+        def differs(name: str, ours: str | None, theirs: str | None, severity: Severity) -> Finding:
+            finding = self._finding(expected, severity, f"differs in its {name}")
+            finding = replace(finding, attribute=name, expected=ours, actual=theirs)
+            return self._about(finding, expected, actual)
 
         if not self._same_name(expected, actual) and self._name_counts(expected, actual):
             yield differs("name", expected.name, actual.name, DRIFT)
@@ -150,23 +141,12 @@ class Comparison:
         if not self.models:
             return NOTE if self.check == Check.ROUNDTRIP and item.kind == "extension" else DRIFT
         usual = item.kind in _DECLARED_BY_MODELS and "partition" not in item.attributes
-        return DRIFT if usual and not self._is_unmentioned(item) else NOTE
+        return DRIFT if usual and item.schema in self.models.schemas else NOTE
 
-    def _is_unmentioned(self, item: Item) -> bool:
-        return self.models is not None and item.schema not in self.models.schemas
-
-    def _finding(
-        self,
-        item: Item,
-        severity: Severity,
-        message: str,
-        expected: str | None = None,
-        actual: str | None = None,
-    ) -> Finding:
-        place = item.schema, item.table
-        return Finding(
-            self.check, severity, item.kind, item.name, message, *place, "", expected, actual
-        )
+    def _finding(self, item: Item, severity: Severity, what: str) -> Finding:
+        noun = "partition" if "partition" in item.attributes else item.kind
+        message = f"{noun} {item.name} {what}"
+        return Finding(self.check, severity, item.kind, item.name, message, item.schema, item.table)
 
 
 def _is_relation(item: Item) -> bool:
@@ -176,10 +156,6 @@ def _is_relation(item: Item) -> bool:
 def _comes_with_use(item: Item) -> bool:
     """What a live database gains without any migration."""
     return item.kind == "extension" or "partition" in item.attributes
-
-
-def _noun(item: Item) -> str:
-    return "partition" if "partition" in item.attributes else item.kind
 
 
 def _subject(item: Item) -> str:
@@ -193,12 +169,10 @@ def _fold_sequences(items: list[Item], free: set[tuple[str, str, str, str]]) -> 
 
     Not if it stands `free` on either side, where it is an object of its own.
     """
-    owned = {(i.schema, *i.owner[:2]): i for i in items if i.owner and i.key not in free}
+    owned = {i.owning_column: i for i in items if i.owner and i.key not in free}
     result, folded = [], set()
     for item in items:
-        sequence = (
-            owned.get((item.schema, item.table, item.name)) if item.kind == "column" else None
-        )
+        sequence = owned.get(item.key)
         serial = sequence and item.attributes.get("default") == sequence.owner[2]
         if sequence and (serial or "identity" in item.attributes):
             options = {k: v for k, v in sequence.attributes.items() if k != "comment"}

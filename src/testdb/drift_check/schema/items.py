@@ -27,6 +27,11 @@ class Item:
     def key(self) -> tuple[str, str, str, str]:
         return self.schema, self.table, self.kind, self.name
 
+    @property
+    def owning_column(self) -> tuple[str, str, str, str]:
+        """Its key, for a sequence that has one."""
+        return self.schema, self.owner[0], "column", self.owner[1]
+
     def agrees(self, other: "Item", attribute: str) -> bool:
         ours, theirs = self.attributes.get(attribute), other.attributes.get(attribute)
         folded = self.meanings.get(attribute, ours), other.meanings.get(attribute, theirs)

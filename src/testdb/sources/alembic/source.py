@@ -1,9 +1,9 @@
 """Puts Alembic's history and its autogenerate together as a source."""
 
-import os
 from dataclasses import dataclass
 from pathlib import Path
 
+from testdb import files
 from testdb.runner import protocol
 from testdb.runner.protocol import Operation, SchemaObject
 from testdb.settings import Settings
@@ -18,7 +18,7 @@ def find(root: Path, settings: Settings) -> Source | None:
     found = config.find(root, settings.alembic, settings.alembic_section)
     if not found:
         return None
-    location = Path(os.path.relpath(found.location, root)).as_posix()
+    location = files.relative(found.location, root)
     about = About(
         name="alembic",
         title=f"Alembic ({location})",

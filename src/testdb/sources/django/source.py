@@ -1,6 +1,5 @@
 """Django's migrations and its autodetector, reached through manage.py."""
 
-import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -34,7 +33,7 @@ def find(root: Path, settings: Settings, arguments: Sequence[str] | None = ()) -
     if not manage_py.is_file():
         raise SettingsError(f"{manage_py} does not exist", "Correct the `django` setting.")
     module = modules.choose(settings, arguments, manage_py.parent, root)
-    title = f"Django ({Path(os.path.relpath(manage_py, root)).as_posix()})"
+    title = f"Django ({files.relative(manage_py, root)})"
     about = About(
         name="django",
         title=title,
