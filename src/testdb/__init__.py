@@ -9,23 +9,15 @@ from typing import TYPE_CHECKING, Any
 from testdb.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from testdb.api import clone, drift, empty
-    from testdb.databases.handles import Database, EmptyDatabase
-    from testdb.drift_check.report.findings import Finding
-    from testdb.drift_check.report.formats import Report
-    from testdb.errors import IsolationWarning, TestdbError
-
-__all__ = [
-    "Database",
-    "EmptyDatabase",
-    "Finding",
-    "IsolationWarning",
-    "Report",
-    "TestdbError",
-    "clone",
-    "drift",
-    "empty",
-]
+    from testdb.api import clone as clone
+    from testdb.api import drift as drift
+    from testdb.api import empty as empty
+    from testdb.databases.handles import Database as Database
+    from testdb.databases.handles import EmptyDatabase as EmptyDatabase
+    from testdb.drift_check.report.findings import Finding as Finding
+    from testdb.drift_check.report.formats import Report as Report
+    from testdb.errors import IsolationWarning as IsolationWarning
+    from testdb.errors import TestdbError as TestdbError
 
 _HOMES = {
     "Database": "databases.handles",
@@ -38,6 +30,7 @@ _HOMES = {
     "drift": "api",
     "empty": "api",
 }
+__all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:

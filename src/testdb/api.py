@@ -10,7 +10,7 @@ from testdb.drift_check.check import Options
 from testdb.drift_check.report.formats import Report
 from testdb.isolation import IsolatedDatabase, ManualBaseline
 from testdb.workspace import Workspace
-from testdb.workspace.process import pointing_at
+from testdb.workspace.guard import pointing_at
 
 Folder = str | os.PathLike[str] | None
 

@@ -5,6 +5,7 @@ from urllib.parse import quote
 
 _URL_PASSWORD = re.compile(r"(://[^\s:/@]*:)\S+(@)")
 _KEYWORD_PASSWORD = re.compile(r"""(?i)(password=)('[^']*'|"[^"]*"|[^\s&]+)""")
+_ORDINARY_WORDS = re.compile("postgres|postgresql|password|test|testdb|root|admin|user|pass")
 
 
 class TestdbError(Exception):
@@ -35,18 +36,7 @@ class IsolationWarning(UserWarning):
 
 def is_an_ordinary_word(password: str) -> bool:
     """Hiding such a password would garble ordinary sentences, and so give it away."""
-    common = (
-        "postgres",
-        "postgresql",
-        "password",
-        "test",
-        "testdb",
-        "root",
-        "admin",
-        "user",
-        "pass",
-    )
-    return len(password) < 4 or password in common
+    return len(password) < 4 or bool(_ORDINARY_WORDS.fullmatch(password))
 
 
 def redact(text: str, *passwords: str) -> str:

@@ -2,12 +2,11 @@
 
 import os
 from pathlib import Path
-from typing import Annotated
 
 import typer
 
 from testdb.cli import databases, drift, inspecting, output, running, templates
-from testdb.cli.common import Globals, examples
+from testdb.cli.common import Globals, examples, flag, option
 from testdb.errors import SettingsError
 from testdb.version import __version__
 
@@ -29,23 +28,15 @@ def _version(asked: bool) -> None:
 @app.callback(epilog=examples("testdb up && pytest", "eval $(testdb env)", "testdb drift"))
 def testdb(
     context: typer.Context,
-    directory: Annotated[
-        str | None,
-        typer.Option("-C", "--directory", metavar="DIR", help="Run as if started in DIR."),
-    ] = None,
-    server: Annotated[
-        str | None,
-        typer.Option(
-            "--server", metavar="SERVER", help="auto, local, docker, compose, env or a URL."
-        ),
-    ] = None,
-    quiet: Annotated[bool, typer.Option("-q", "--quiet", help="Say only what goes wrong.")] = False,
-    verbose: Annotated[
-        bool, typer.Option("-v", "--verbose", help="Show the project's output and tracebacks.")
-    ] = False,
-    version: Annotated[
-        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
-    ] = False,
+    directory: str | None = option("-C --directory", "DIR", "Run as if started in DIR."),
+    server: str | None = option(
+        "--server", "SERVER", "auto, local, docker, compose, env or a URL."
+    ),
+    quiet: bool = flag("-q --quiet", "Say only what goes wrong."),
+    verbose: bool = flag("-v --verbose", "Show the project's output and tracebacks."),
+    version: bool = typer.Option(
+        False, "--version", callback=_version, is_eager=True, help="Show the version."
+    ),
 ) -> None:
     """PostgreSQL test databases: started, migrated, isolated and checked."""
     output.configure(quiet, verbose)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
 import typer
 
@@ -13,7 +13,19 @@ from testdb.errors import SettingsError
 if TYPE_CHECKING:
     from testdb.workspace import Workspace
 
-Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+def flag(name: str, help: str) -> Any:
+    return typer.Option(False, *name.split(), help=help)
+
+
+def option(name: str, metavar: str, help: str, default: Any = None, choices: Any = None) -> Any:
+    """`name` may be several, as in "--format -f". `choices` gives what a shell completes."""
+    return typer.Option(default, *name.split(), metavar=metavar, help=help, autocompletion=choices)
+
+
+def argument(metavar: str, help: str, default: Any = None, choices: Any = None) -> Any:
+    """With a default of `...` it is required."""
+    return typer.Argument(default, metavar=metavar, help=help, autocompletion=choices)
 
 
 @dataclass
@@ -31,9 +43,9 @@ def open_workspace(context: typer.Context) -> "Workspace":
     return Workspace.open(options.start, {"server": options.server})
 
 
-def choice(value: str, allowed: Sequence[str], option: str) -> str:
+def choice(value: str, allowed: Sequence[str], what: str) -> str:
     if value.lower() not in allowed:
-        raise SettingsError(f'unknown {option} "{value}"', f"Choose one of: {', '.join(allowed)}.")
+        raise SettingsError(f'unknown {what} "{value}"', f"Choose one of: {', '.join(allowed)}.")
     return value.lower()
 
 
@@ -70,7 +82,5 @@ def completing(*kinds: str) -> Callable[..., list[str]]:
 
 databases = completing("main", "clone", "kept")
 snapshots = completing("snapshot")
-Existing = Annotated[
-    str | None,
-    typer.Argument(metavar="NAME", autocompletion=databases, help="The main database if left out."),
-]
+EXISTING = argument("NAME", "The main database if left out.", choices=databases)
+JSON = flag("--json", "Print JSON.")

@@ -1,33 +1,26 @@
 """Commands that make and remove databases."""
 
 import os
-from typing import Annotated
 
 import typer
 
 from testdb.cli import common, output
-from testdb.cli.common import Json, examples, open_workspace
+from testdb.cli.common import argument, examples, flag, open_workspace, option
 from testdb.errors import SettingsError
 from testdb.progress import log, printable
 
 app = typer.Typer()
 
-NewName = Annotated[str | None, typer.Argument(metavar="NAME", help="Generated if left out.")]
-Snapshot = Annotated[
-    str | None,
-    typer.Option(
-        "--template",
-        metavar="SNAPSHOT",
-        autocompletion=common.snapshots,
-        help="Copy this snapshot, not the template.",
-    ),
-]
+_NEW_NAME = argument("NAME", "Generated if left out.")
+_SNAPSHOT = option(
+    "--template", "SNAPSHOT", "Copy this snapshot, not the template.", choices=common.snapshots
+)
 
 
 @app.command(epilog=examples("testdb up && pytest"))
 def up(
     context: typer.Context,
-    keep: Annotated[bool, typer.Option("--keep", help="Leave a current database's data.")] = False,
+    keep: bool = flag("--keep", "Leave a current database's data."),
 ) -> None:
     """Start the server and make a pristine main database.
 
@@ -52,11 +45,9 @@ def up(
 @app.command(epilog=examples("testdb create before_split --revision 3f2a9c"))
 def create(
     context: typer.Context,
-    name: NewName = None,
-    empty: Annotated[bool, typer.Option("--empty", help="Build no schema.")] = False,
-    revision: Annotated[
-        str | None, typer.Option("--revision", metavar="REV", help="Stop at this Alembic revision.")
-    ] = None,
+    name: str | None = _NEW_NAME,
+    empty: bool = flag("--empty", "Build no schema."),
+    revision: str | None = option("--revision", "REV", "Stop at this Alembic revision."),
 ) -> None:
     """Build a database from nothing, with no template.
 
@@ -69,14 +60,10 @@ def create(
 @app.command(epilog=examples("testdb clone scratch", "testdb clone -n 4 --ttl 2h"))
 def clone(
     context: typer.Context,
-    name: NewName = None,
-    template: Snapshot = None,
-    count: Annotated[
-        int, typer.Option("-n", "--count", metavar="N", help="Make NAME_1 to NAME_N.")
-    ] = 1,
-    ttl: Annotated[
-        str | None, typer.Option("--ttl", metavar="TIME", help="Count as stale after this long.")
-    ] = None,
+    name: str | None = _NEW_NAME,
+    template: str | None = _SNAPSHOT,
+    count: int = option("-n --count", "N", "Make NAME_1 to NAME_N.", 1),
+    ttl: str | None = option("--ttl", "TIME", "Count as stale after this long."),
 ) -> None:
     """Copy the template.
 
@@ -90,7 +77,9 @@ def clone(
 
 
 @app.command(epilog=examples("testdb reset", "testdb reset --template with_orders"))
-def reset(context: typer.Context, name: common.Existing = None, template: Snapshot = None) -> None:
+def reset(
+    context: typer.Context, name: str | None = common.EXISTING, template: str | None = _SNAPSHOT
+) -> None:
     """Put a database back to the template, at the same URL.
 
     Under `testdb run` it resets the run's database, and connections stay open.
@@ -107,17 +96,12 @@ def reset(context: typer.Context, name: common.Existing = None, template: Snapsh
 @app.command(epilog=examples("testdb drop scratch", "testdb drop --stale --dry-run"))
 def drop(
     context: typer.Context,
-    names: Annotated[
-        list[str] | None,
-        typer.Argument(
-            metavar="NAME_OR_URL", autocompletion=common.databases, help="What to drop."
-        ),
-    ] = None,
-    own: Annotated[bool, typer.Option("--all", help="This checkout's databases.")] = False,
-    stale: Annotated[bool, typer.Option("--stale", help="The project's leftovers.")] = False,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only list them.")] = False,
-    if_exists: Annotated[bool, typer.Option("--if-exists", help="Pass over missing ones.")] = False,
-    json: Json = False,
+    names: list[str] | None = argument("NAME_OR_URL", "What to drop.", choices=common.databases),
+    own: bool = flag("--all", "This checkout's databases."),
+    stale: bool = flag("--stale", "The project's leftovers."),
+    dry_run: bool = flag("--dry-run", "Only list them."),
+    if_exists: bool = flag("--if-exists", "Pass over missing ones."),
+    json: bool = common.JSON,
 ) -> None:
     """Drop databases that testdb made for this project."""
     if not (names or own or stale):
@@ -135,12 +119,8 @@ def drop(
 @app.command(epilog=examples("testdb down", "testdb down --all"))
 def down(
     context: typer.Context,
-    force: Annotated[
-        bool, typer.Option("--force", help="Discard snapshots and data on disk too.")
-    ] = False,
-    everywhere: Annotated[
-        bool, typer.Option("--all", help="For every checkout on this machine.")
-    ] = False,
+    force: bool = flag("--force", "Discard snapshots and data on disk too."),
+    everywhere: bool = flag("--all", "For every checkout on this machine."),
 ) -> None:
     """Stop the server, if testdb started it.
 

@@ -1,12 +1,11 @@
 """`testdb drift`."""
 
 from pathlib import Path
-from typing import Annotated
 
 import typer
 
 from testdb.cli import common, output
-from testdb.cli.common import examples, open_workspace
+from testdb.cli.common import examples, flag, open_workspace, option
 
 app = typer.Typer()
 
@@ -29,46 +28,22 @@ _STYLES = {
 )
 def drift(
     context: typer.Context,
-    format: Annotated[
-        str,
-        typer.Option(
-            "--format",
-            "-f",
-            metavar="F",
-            autocompletion=lambda: FORMATS,
-            help=f"{', '.join(FORMATS)}.",
-        ),
-    ] = "text",
-    json: common.Json = False,
-    strict: Annotated[bool, typer.Option("--strict", help="Fail on notes too.")] = False,
-    alembic: Annotated[bool, typer.Option("--alembic", help="Add Alembic's own findings.")] = False,
-    roundtrip: Annotated[
-        bool, typer.Option("--roundtrip", help="Step each revision up, down and up.")
-    ] = False,
-    base: Annotated[
-        str | None,
-        typer.Option("--base", metavar="REF", help="Check against what git REF has merged."),
-    ] = None,
-    hazards: Annotated[
-        bool, typer.Option("--hazards", help="With --base: what would lock, fail or lose data.")
-    ] = False,
-    fix: Annotated[bool, typer.Option("--fix", help="Write the revision that is missing.")] = False,
-    against: Annotated[
-        str | None,
-        typer.Option(
-            "--against", metavar="URL|FILE", help="Compare with a database, dump or saved schema."
-        ),
-    ] = None,
-    save: Annotated[
-        Path | None, typer.Option("--save", metavar="FILE", help="Write the migrations' schema.")
-    ] = None,
-    accept: Annotated[
-        bool, typer.Option("--accept", help="Write today's drift to the baseline.")
-    ] = False,
-    ignore: Annotated[
-        list[str] | None,
-        typer.Option("--ignore", metavar="PATTERN", help="Such as 'table:legacy_*'."),
-    ] = None,
+    format: str = option(
+        "--format -f", "F", f"{', '.join(FORMATS)}.", "text", choices=lambda: FORMATS
+    ),
+    json: bool = common.JSON,
+    strict: bool = flag("--strict", "Fail on notes too."),
+    alembic: bool = flag("--alembic", "Add Alembic's own findings."),
+    roundtrip: bool = flag("--roundtrip", "Step each revision up, down and up."),
+    base: str | None = option("--base", "REF", "Check against what git REF has merged."),
+    hazards: bool = flag("--hazards", "With --base: what would lock, fail or lose data."),
+    fix: bool = flag("--fix", "Write the revision that is missing."),
+    against: str | None = option(
+        "--against", "URL|FILE", "Compare with a database, dump or saved schema."
+    ),
+    save: Path | None = option("--save", "FILE", "Write the migrations' schema."),
+    accept: bool = flag("--accept", "Write today's drift to the baseline."),
+    ignore: list[str] | None = option("--ignore", "PATTERN", "Such as 'table:legacy_*'."),
 ) -> None:
     """Check that migrations and models describe one schema.
 

@@ -1,11 +1,11 @@
 """Commands that look at a project."""
 
-from typing import Annotated, Any
+from typing import Any
 
 import typer
 
-from testdb.cli import output
-from testdb.cli.common import Json, examples, open_workspace
+from testdb.cli import common, output
+from testdb.cli.common import examples, flag, open_workspace
 from testdb.errors import TestdbError
 from testdb.progress import log, printable
 
@@ -23,10 +23,8 @@ def _server(server: dict[str, Any]) -> str:
 @app.command(epilog=examples("testdb status", "testdb status --all --json"))
 def status(
     context: typer.Context,
-    everywhere: Annotated[
-        bool, typer.Option("--all", help="The server of every checkout on this machine.")
-    ] = False,
-    json: Json = False,
+    everywhere: bool = flag("--all", "The server of every checkout on this machine."),
+    json: bool = common.JSON,
 ) -> None:
     """Show the server, the template and the databases."""
     if everywhere:
@@ -44,15 +42,9 @@ def status(
         lines[1] = f"server    {_server(report['server'])}"
         lines.append(f"template  {template['name'] or 'stale: ' + template['reason']}")
     output.styled("\n".join(map(printable, lines)), {r"^\w+": "bold"})
+    entries = report["databases"] + report["snapshots"]
     rows = [
-        [
-            entry["name"],
-            entry["kind"],
-            megabytes(entry["bytes"]),
-            entry["connections"],
-            _remark(entry),
-        ]
-        for entry in report["databases"] + report["snapshots"]
+        [e["name"], e["kind"], megabytes(e["bytes"]), e["connections"], _remark(e)] for e in entries
     ]
     if rows:
         output.data("")
@@ -83,7 +75,7 @@ def _overview(json: bool) -> None:
 @app.command(epilog=examples("testdb init", "testdb init --dry-run"))
 def init(
     context: typer.Context,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Print it and write nothing.")] = False,
+    dry_run: bool = flag("--dry-run", "Print it and write nothing."),
 ) -> None:
     """Try the build, and write the smallest config that works."""
     from testdb.onboarding.init import propose
@@ -118,7 +110,7 @@ def init(
 
 
 @app.command(epilog=examples("testdb doctor"))
-def doctor(context: typer.Context, json: Json = False) -> None:
+def doctor(context: typer.Context, json: bool = common.JSON) -> None:
     """Show what was found and chosen, and what is wrong.
 
     Starts nothing. Exits with 2 if something is wrong.

@@ -72,11 +72,8 @@ class _Reporter(logging.Handler):
         from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
         if not self._spinner:
-            columns = (
-                SpinnerColumn(),
-                TextColumn("{task.description}", markup=False),
-                TimeElapsedColumn(),
-            )
+            text_column = TextColumn("{task.description}", markup=False)
+            columns = SpinnerColumn(), text_column, TimeElapsedColumn()
             self._spinner = Progress(
                 *columns, console=_console(), transient=True, redirect_stdout=False
             )

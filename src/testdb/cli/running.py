@@ -3,13 +3,12 @@
 import os
 import shlex
 from contextlib import closing
-from typing import Annotated
 
 import typer
 
 from testdb import exports, urls
 from testdb.cli import common, output
-from testdb.cli.common import examples, open_workspace
+from testdb.cli.common import argument, examples, flag, open_workspace, option
 from testdb.errors import SettingsError
 from testdb.progress import log
 
@@ -27,27 +26,17 @@ _MAX_WORKERS = 256
 )
 def env(
     context: typer.Context,
-    name: common.Existing = None,
-    format: Annotated[
-        str,
-        typer.Option(
-            "--format",
-            "-f",
-            metavar="F",
-            autocompletion=lambda: exports.FORMATS,
-            help=f"{', '.join(exports.FORMATS)}.",
-        ),
-    ] = "sh",
-    driver: Annotated[
-        str | None,
-        typer.Option(
-            "--driver",
-            metavar="D",
-            autocompletion=lambda: urls.DRIVERS,
-            help="The driver in DATABASE_URL, or plain for none.",
-        ),
-    ] = None,
-    json: common.Json = False,
+    name: str | None = common.EXISTING,
+    format: str = option(
+        "--format -f", "F", f"{', '.join(exports.FORMATS)}.", "sh", choices=lambda: exports.FORMATS
+    ),
+    driver: str | None = option(
+        "--driver",
+        "D",
+        "The driver in DATABASE_URL, or plain for none.",
+        choices=lambda: urls.DRIVERS,
+    ),
+    json: bool = common.JSON,
 ) -> None:
     """Print the variables that point at a database.
 
@@ -70,11 +59,9 @@ def env(
 )
 def run(
     context: typer.Context,
-    command: Annotated[list[str], typer.Argument(metavar="COMMAND", help="What to run, after --.")],
-    workers: Annotated[
-        int, typer.Option("--workers", metavar="N", help="Also set TESTDB_URL_1 to TESTDB_URL_N.")
-    ] = 0,
-    keep: Annotated[bool, typer.Option("--keep", help="Keep the data if it fails.")] = False,
+    command: list[str] = argument("COMMAND", "What to run, after --.", ...),
+    workers: int = option("--workers", "N", "Also set TESTDB_URL_1 to TESTDB_URL_N.", 0),
+    keep: bool = flag("--keep", "Keep the data if it fails."),
 ) -> None:
     """Run a command against a private clone, then drop it.
 
@@ -108,22 +95,19 @@ def run(
 )
 def psql(
     context: typer.Context,
-    arguments: Annotated[
-        list[str] | None,
-        typer.Argument(
-            metavar="NAME",
-            autocompletion=common.databases,
-            help="The main database if left out. The rest goes to psql.",
-        ),
-    ] = None,
+    arguments: list[str] | None = argument(
+        "NAME", "The main database if left out. The rest goes to psql.", choices=common.databases
+    ),
 ) -> None:
     """Open psql on a database."""
     from testdb.cli.child import run_child
-    from testdb.workspace.psql import find_psql
+    from testdb.servers.binaries import find_psql
 
     rest = list(arguments or [])
     name = rest.pop(0) if rest and not rest[0].startswith("-") else None
     with open_workspace(context) as workspace:
         values = workspace.existing(name).env  # the password stays out of the arguments
-        program = find_psql(workspace)
+        server = workspace.server.if_running()
+        tools = server.admin.endpoint.tools if server else None
+        program = find_psql(tools, workspace.settings, workspace.project.root)
     raise typer.Exit(run_child([program, *rest], exports.environment(values)))

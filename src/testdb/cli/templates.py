@@ -1,11 +1,9 @@
 """`testdb template` and its snapshots."""
 
-from typing import Annotated
-
 import typer
 
 from testdb.cli import common, output
-from testdb.cli.common import Json, examples, open_workspace
+from testdb.cli.common import argument, examples, flag, open_workspace, option
 from testdb.cli.inspecting import megabytes
 from testdb.progress import log
 
@@ -18,7 +16,7 @@ app = typer.Typer()
 )
 def template(
     context: typer.Context,
-    force: Annotated[bool, typer.Option("--force", help="Build it even if it is current.")] = False,
+    force: bool = flag("--force", "Build it even if it is current."),
 ) -> None:
     """Build the template unless it is current, or manage snapshots.
 
@@ -36,17 +34,11 @@ def template(
 @app.command(epilog=examples("testdb template save with_orders --from scratch"))
 def save(
     context: typer.Context,
-    name: Annotated[str, typer.Argument(metavar="NAME", help="What to call it.")],
-    source: Annotated[
-        str | None,
-        typer.Option(
-            "--from",
-            metavar="DB",
-            autocompletion=common.databases,
-            help="Not the main database, but DB.",
-        ),
-    ] = None,
-    force: Annotated[bool, typer.Option("--force", help="Replace one of that name.")] = False,
+    name: str = argument("NAME", "What to call it.", ...),
+    source: str | None = option(
+        "--from", "DB", "Not the main database, but DB.", choices=common.databases
+    ),
+    force: bool = flag("--force", "Replace one of that name."),
 ) -> None:
     """Save a database, with its data, as a snapshot."""
     with open_workspace(context) as workspace:
@@ -54,7 +46,7 @@ def save(
 
 
 @app.command("list", epilog=examples("testdb template list --json"))
-def list_(context: typer.Context, json: Json = False) -> None:
+def list_(context: typer.Context, json: bool = common.JSON) -> None:
     """List the snapshots and templates."""
     from testdb.workspace import status
 
@@ -74,9 +66,7 @@ def list_(context: typer.Context, json: Json = False) -> None:
 @app.command(epilog=examples("testdb template drop with_orders"))
 def drop(
     context: typer.Context,
-    name: Annotated[
-        str, typer.Argument(metavar="NAME", autocompletion=common.snapshots, help="The snapshot.")
-    ],
+    name: str = argument("NAME", "The snapshot.", ..., choices=common.snapshots),
 ) -> None:
     """Drop a snapshot."""
     with open_workspace(context) as workspace:

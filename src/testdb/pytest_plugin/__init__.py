@@ -3,7 +3,6 @@
 pytest loads this in every project, so it does no more than find out whether testdb is wanted.
 """
 
-import gc
 import re
 import sys
 import traceback
@@ -94,19 +93,10 @@ def _check_pluggy() -> None:
 
 @contextmanager
 def _importing() -> Iterator[None]:
-    """Without assertion rewriting, which compiles a plugin's whole package anew.
-
-    And without the garbage collector, since imports make no garbage.
-    """
-    hooks = [
-        finder for finder in sys.meta_path if type(finder).__name__ == "AssertionRewritingHook"
-    ]
+    """Without assertion rewriting, which compiles a plugin's whole package anew."""
+    hooks = [each for each in sys.meta_path if type(each).__name__ == "AssertionRewritingHook"]
     sys.meta_path[:] = [finder for finder in sys.meta_path if finder not in hooks]
-    collects = gc.isenabled()
-    gc.disable()
     try:
         yield
     finally:
         sys.meta_path[:0] = hooks
-        if collects:
-            gc.enable()

@@ -23,7 +23,7 @@ from testdb.pytest_plugin.hooks import Hooks
 from testdb.pytest_plugin.summary import Summary
 from testdb.pytest_plugin.variables import Variables
 from testdb.workspace import Workspace
-from testdb.workspace.process import pointing_at
+from testdb.workspace.guard import pointing_at
 
 
 def activate(

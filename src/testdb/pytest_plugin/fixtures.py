@@ -145,14 +145,11 @@ def _begin(request: pytest.FixtureRequest) -> tuple[Tiers, bool]:
     """The tiers, and whether this test's sessions really commit."""
     commit = request.config.stash[COMMITS]
     if marker := request.node.get_closest_marker("testdb"):
-        if marker.args or marker.kwargs not in (
-            {},
-            {"sessions": "commit"},
-            {"sessions": "rollback"},
-        ):
+        options = {"sessions": "commit" if commit else "rollback", **marker.kwargs}
+        if marker.args or options not in ({"sessions": "commit"}, {"sessions": "rollback"}):
             message = 'the testdb marker takes sessions="commit" or sessions="rollback"'
             pytest.fail(f"testdb: {message}", pytrace=False)
-        commit = marker.kwargs["sessions"] == "commit" if marker.kwargs else commit
+        commit = options["sessions"] == "commit"
     worker = request.config.stash[WORKER]
     worker.begin()
     worker.may_commit |= commit

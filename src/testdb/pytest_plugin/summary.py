@@ -30,9 +30,7 @@ class Summary:
         if self._swaps:
             terminalreporter.section("testdb had to swap in a fresh clone")
             terminalreporter.line("A swap is slower than a restore, and cuts open connections.")
-            shown = (
-                self._swaps if terminalreporter.verbosity > 0 else self._swaps[:_MOST_SWAPS_NAMED]
-            )
+            shown = self._swaps[: None if terminalreporter.verbosity > 0 else _MOST_SWAPS_NAMED]
             for line in shown:
                 terminalreporter.line(line)
             if more := len(self._swaps) - len(shown):

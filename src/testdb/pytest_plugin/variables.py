@@ -34,7 +34,8 @@ class Variables:
 
     def pytest_collection_finish(self) -> None:
         try:
-            self._warn_of_changes()
+            for message in self._changes():
+                warnings.warn(IsolationWarning(message), stacklevel=1)
         except IsolationWarning as error:  # warnings are errors here
             raise pytest.UsageError(f"testdb: {error}") from None
 
@@ -43,10 +44,6 @@ class Variables:
         lines = [*self._changes(), *(self._guard.report() if self._guard else [])]
         for line in lines:
             terminalreporter.line(f"testdb: {line}", yellow=True)
-
-    def _warn_of_changes(self) -> None:
-        for message in self._changes():
-            warnings.warn(IsolationWarning(message), stacklevel=1)
 
     def _changes(self) -> list[str]:
         changed = [name for name, value in self._address.items() if os.environ.get(name) != value]

@@ -7,13 +7,14 @@ from collections.abc import Iterable
 from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
-from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
+from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from testdb import exports, urls
 from testdb.errors import SettingsError
 from testdb.settings.values import DRIFT_NAMES, NAMES, seconds
 
 _UNSET: Any = None  # the defaults are those of `Settings`
+_OTHER_URL = re.compile(r"[\w+]+://[^/]*/.+")
 SERVERS = ("auto", "local", "docker", "compose", "env")
 
 
@@ -67,12 +68,8 @@ def _variables(table: dict[str, str]) -> dict[str, str]:
 
 def _places(given: tuple[str, ...]) -> tuple[str, ...]:
     for url in given:
-        named = (
-            urls.parse(url).database
-            if urls.is_url(url)
-            else re.fullmatch(r"[\w+]+://[^/]*/.+", url)
-        )
-        if not named:
+        is_named = urls.parse(url).database if urls.is_url(url) else _OTHER_URL.fullmatch(url)
+        if not is_named:
             raise ValueError("write each as postgresql://HOST:PORT/DATABASE or sqlite:///FILE")
     return given
 
@@ -149,16 +146,9 @@ class _Rules(BaseSettings):
     drift: _Drift = _UNSET
 
     @classmethod
-    def settings_customise_sources(
-        cls,
-        settings_cls: type[BaseSettings],
-        init_settings: PydanticBaseSettingsSource,
-        env_settings: PydanticBaseSettingsSource,
-        dotenv_settings: PydanticBaseSettingsSource,
-        file_secret_settings: PydanticBaseSettingsSource,
-    ) -> tuple[PydanticBaseSettingsSource, ...]:
+    def settings_customise_sources(cls, *_: Any, **sources: Any) -> tuple[Any, ...]:
         # `load` layers the sources itself, so that an error can say where a value came from.
-        return (init_settings,)
+        return (sources["init_settings"],)
 
 
 def check(layer: Any, origin: str) -> dict[str, Any]:

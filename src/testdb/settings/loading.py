@@ -43,14 +43,10 @@ def _check(given: dict[str, Any], checkout: Checkout) -> list[dict[str, Any]]:
     if changes is None:
         from testdb.settings import checking  # pydantic takes longer to import than all the rest
 
-        changes = [
-            {
-                name: v
-                for name, v in checking.check(layer, origin).items()
-                if repr(v) != repr(layer[name])
-            }
-            for origin, layer in given.items()
-        ]
+        changes = []
+        for origin, layer in given.items():
+            checked = checking.check(layer, origin)
+            changes.append({k: v for k, v in checked.items() if repr(v) != repr(layer[k])})
         if checkout.folder.exists() and not re.search("(?i)@|password", str(changes)):
             checkout.cache("settings", key, changes)
     return changes

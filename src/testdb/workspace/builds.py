@@ -44,14 +44,8 @@ class Builds:
         runner, self._warm_runner = self._warm_runner, None
         return Build(plan or self.plan(), self.driver, runner)
 
-    def one_of_several(self, plan: Plan) -> "Build":
-        """Like `new`, and the process for the next build does its imports during this one."""
-        build = self.new(plan)
-        self.warm_up()
-        return build
-
     def warm_up(self) -> None:
-        """Start the next build's process now, as when a server with no template is starting."""
+        """A new server has no template, so the build does its imports while the server starts."""
         from testdb.builder.process import Runner
 
         if self._plan and self._plan.source.about.libraries and not self._warm_runner:

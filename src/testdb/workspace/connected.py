@@ -3,6 +3,7 @@
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from testdb.databases import cleanup, roles
 from testdb.databases.admin import AdminConnection, lock_key
@@ -12,7 +13,9 @@ from testdb.databases.marks import Kind
 from testdb.databases.names import Names
 from testdb.databases.project import SEALED, DatabaseInfo, ProjectDatabases
 from testdb.databases.snapshots import Snapshots
+from testdb.databases.templates import Template
 from testdb.errors import ServerError, SettingsError
+from testdb.progress import log, step
 from testdb.project import Project, identify
 from testdb.servers.base import Endpoint
 from testdb.servers.shape import Shape
@@ -59,6 +62,26 @@ class ConnectedServer:
 
     def lock_name(self, name: str) -> AbstractContextManager[None]:
         return self.admin.lock(lock_key("name", name), f'replacing "{name}"', self.settings.timeout)
+
+    def clone_main(self, template: Template, keep: bool) -> DatabaseInfo:
+        """A fresh copy of the template. With `keep`, one that came from it stays as it is."""
+        databases = self.databases
+        with self.lock_name(self.names.stem):
+            old = self.names.main()
+            if old and keep and template.is_origin_of(old):
+                if not self.private:
+                    databases.remark(old, **self.expiry_of_main())
+                return old
+            name = old.name if old else self.names.for_main()
+            if old and not template.is_origin_of(old):
+                log.info('"%s" came from another template, so its data is replaced', name)
+            with step(f'cloning "{name}"', f'{"reset" if old else "created"} "{name}"'):
+                mark = databases.mark(Kind.MAIN, **template.lineage, **self.expiry_of_main())
+                return databases.publish(databases.copy(template.entry), name, mark, replacing=old)
+
+    def expiry_of_main(self) -> dict[str, Any]:
+        """On a shared server it becomes stale a day after its last use."""
+        return {} if self.private else {"expires": self.admin.now() + cleanup.DAY}
 
     def of_this_checkout(self, snapshots: bool = False) -> list[DatabaseInfo]:
         """This checkout's, apart from templates and what a run in progress is using."""

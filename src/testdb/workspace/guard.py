@@ -2,16 +2,17 @@
 
 import os
 import shutil
-from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 
+from testdb import exports
 from testdb.builder import development
 from testdb.builder.guard_folder import GuardFolder
 from testdb.builder.plan import Plan
 from testdb.builder.variable_names import placeholder_for
+from testdb.databases.handles import Database
 from testdb.databases.templates import Template
 from testdb.errors import ServerError
-from testdb.guard import places, programs, shims
+from testdb.guard import install, places, policy, programs, shims
 from testdb.guard.places import Place
 from testdb.guard.policy import OFF, REFUSE, Policy
 from testdb.runner.context import BOOT
@@ -109,9 +110,7 @@ class Guard:
 
     def variables(self) -> dict[str, str]:
         """What puts a Python subprocess under the guard."""
-        inherited = {
-            name: os.environ[name] for name in ("PATH", "PYTHONPATH") if name in os.environ
-        }
+        inherited = {name: text for name, text in os.environ.items() if name != policy.VARIABLE}
         return programs.carrying(self.policy, inherited)
 
     def describe(self) -> str:
@@ -129,7 +128,7 @@ class Guard:
                 named.append(place)
         return [
             f"the tests connected to {place}, which is not testdb's. "
-            f"To redirect it, add to {next(self._lines_for(place))}"
+            f"To redirect it, add to {self._line_for(place)}"
             for place in named
         ]
 
@@ -145,12 +144,23 @@ class Guard:
             return bool(found and found.mark)
         return False
 
-    def _lines_for(self, place: Place) -> Iterator[str]:
+    def _line_for(self, place: Place) -> str:
         for names, held in development.in_variables(self._plan, os.environ, any_name=True):
             is_free = not development.is_set_by_testdb(self._plan, names[0])
             if held.is_same(place) and len(names) == 1 and is_free:
-                yield f'the `env` table: {names[0]} = "{placeholder_for(names[0]) or "{url}"}"'
-        yield f'the settings: redirect = ["{place}"]'
+                return f'the `env` table: {names[0]} = "{placeholder_for(names[0]) or "{url}"}"'
+        return f'the settings: redirect = ["{place}"]'
 
     def close(self) -> None:
         self._folder.close()
+
+
+def pointing_at(
+    database: Database, guard: Guard | None, until_exit: bool = False
+) -> AbstractContextManager[None]:
+    """Point this very process at a database: by its variables, and by the guard."""
+    removed = [name for name in os.environ if exports.MISLEADING.fullmatch(name)]
+    changes: dict[str, str | None] = dict.fromkeys([*removed, policy.VARIABLE])
+    changes.update(exports.native(database.env))
+    changes.update(guard.variables() if guard else {})
+    return install.guarding(guard.policy if guard else None, changes, until_exit)

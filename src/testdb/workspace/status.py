@@ -4,10 +4,8 @@ from datetime import UTC, datetime
 from typing import Any
 
 from testdb.databases import cleanup
-from testdb.databases.builder import Builder
 from testdb.databases.marks import Kind
 from testdb.databases.project import SEALED, DatabaseInfo
-from testdb.databases.templates import Templates
 from testdb.errors import SettingsError
 from testdb.workspace.connected import ConnectedServer
 from testdb.workspace.verbs import Workspace
@@ -44,8 +42,7 @@ def describe_server(server: ConnectedServer) -> dict[str, Any]:
 
 def template(workspace: Workspace, server: ConnectedServer) -> dict[str, Any]:
     try:
-        builder = Builder(server.databases, server.admin.endpoint)
-        templates = Templates(builder, workspace.builds.plan(), workspace.builds.new)
+        templates = workspace.templates_to_read(server)
         if current := templates.current():
             return {"name": current.entry.name, "current": True, "reason": ""}
         return {"name": None, "current": False, "reason": templates.why_stale() or "not built yet"}

@@ -27,7 +27,7 @@ from testdb.settings import Settings
 from testdb.sources.failures import BuildError
 from testdb.state import Checkout
 from testdb.urls import check_name
-from testdb.workspace import main_database, shutdown
+from testdb.workspace import shutdown
 from testdb.workspace.access import ServerAccess
 from testdb.workspace.builds import Builds
 from testdb.workspace.connected import ConnectedServer
@@ -45,7 +45,6 @@ class Up:
     """What `up` leaves ready."""
 
     template: Template
-    main: DatabaseInfo
     database: Database
 
 
@@ -70,15 +69,15 @@ class Workspace:
     def __exit__(self, *_: object) -> None:
         self._resources.close()
 
-    def up(self, keep: bool = False) -> "Up":
+    def up(self, keep: bool = False) -> Up:
         """Server running, template current, main database pristine (or with `keep`, current)."""
         plan = self.builds.plan()  # first: a project with no source should not start a server
         server = self.server.start()
         template = self._ensure_template(server)
-        main = main_database.clone(server, template, keep)
+        main = server.clone_main(template, keep)
         self.checkout.update(active=True, folder=str(plan.folder))
         cleanup.sweep(server.databases, cleanup.expired(server.databases))
-        return Up(template, main, self._handles(server).open(main))
+        return Up(template, self._handles(server).open(main))
 
     def template(self, force: bool = False) -> Template:
         self.builds.plan()
@@ -88,10 +87,8 @@ class Workspace:
         """The database that a shell is to be pointed at. Never resets one that is current."""
         if name is None:
             up = self.up(keep=True)
-            database, warning = (
-                up.database,
-                self.development_databases(up.template).warning_for_shell(),
-            )
+            database = up.database
+            warning = self.development_databases(up.template).warning_for_shell()
         else:
             database, warning = self.existing(name), ""
             with suppress(SettingsError):  # a project with no source has no settings to go astray
@@ -159,7 +156,7 @@ class Workspace:
             self.up()
         old = server.names.existing(name)
         if old.kind == Kind.MAIN:  # it counts as current, so that `env` leaves a snapshot's data
-            lineage |= self.template().lineage | main_database.expiry(server)
+            lineage |= self.template().lineage | server.expiry_of_main()
         with server.lock_name(server.names.stem if old.kind == Kind.MAIN else old.name):
             old = server.names.existing(name)
             server.check_changeable(old)
@@ -223,8 +220,7 @@ class Workspace:
 
         plan = self.builds.plan().for_migrations()
         server = self.server.start()
-        new_build = self.builds.one_of_several if options.roundtrip else self.builds.new
-        return DriftCheck(plan, server.builder, partial(new_build, plan)).run(options)
+        return DriftCheck(plan, server.builder, partial(self.builds.new, plan)).run(options)
 
     def clones(self, template: bool = True) -> Clones:
         """A source of databases that end with this workspace: for pytest, `run` and the API."""
@@ -240,9 +236,13 @@ class Workspace:
         server = self.server.if_running()
         if not server:
             return None
-        builder = Builder(server.databases, server.admin.endpoint)
-        templates = Templates(builder, self.builds.plan(), self.builds.new)
+        templates = self.templates_to_read(server)
         return templates.current() or templates.latest()
+
+    def templates_to_read(self, server: ConnectedServer) -> Templates:
+        """Without creating the `role`, as a build would."""
+        builder = Builder(server.databases, server.admin.endpoint)
+        return Templates(builder, self.builds.plan(), self.builds.new)
 
     def development_databases(self, template: Template | None) -> DevelopmentDatabases:
         development = DevelopmentDatabases(self.builds.plan(), template)
