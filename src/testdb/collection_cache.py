@@ -1,7 +1,8 @@
 """What `pytest --collect-only` needs to know, as the last full run found it.
 
-Editors list the tests on each save, and working this out anew imports the driver and the servers.
-Listing connects to nothing, so it is enough that the settings are the same.
+Listing starts no server, so this is how it knows the development databases that only a build sees.
+It also spares the import of the driver and the servers, a fifth of the time that an editor waits
+after each save. Listing connects to nothing, so it is enough that the settings are the same.
 """
 
 import os
@@ -25,7 +26,7 @@ _CHOOSES = re.compile("TESTDB_.*|DJANGO_SETTINGS_MODULE")
 
 
 @dataclass(frozen=True)
-class Outline:
+class CollectionFacts:
     """What it takes to import a project's tests safely."""
 
     driver: str = "plain"
@@ -35,12 +36,12 @@ class Outline:
     folder: str = ""
 
     @classmethod
-    def recall(cls, root: Path) -> "Outline | None":
+    def recall(cls, root: Path) -> "CollectionFacts | None":
         known = Checkout(root).cached("outline", _key(root))
         return cls(**known) if known else None
 
     def remember(self, root: Path) -> None:
-        if Outline.recall(root) != self:
+        if CollectionFacts.recall(root) != self:
             Checkout(root).cache("outline", _key(root), asdict(self))
 
 

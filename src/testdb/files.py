@@ -4,6 +4,7 @@ import codecs
 import glob
 import json
 import os
+import re
 import tomllib
 from collections.abc import Iterator
 from pathlib import Path
@@ -168,3 +169,10 @@ def python_files(folder: Path) -> Iterator[Path]:
         is_aside = _NOT_THE_APP & set(path.relative_to(folder).parts)
         if path.suffix == ".py" and not is_aside and not path.name.startswith("test_"):
             yield path
+
+
+def is_imported(path: Path, folder: Path) -> bool:
+    """Whether another of the app's files seems to import it."""
+    mention = re.compile(rf"(?m)^\s*(from|import) .*\b{re.escape(path.stem)}\b".encode())
+    others = (each for each in python_files(folder) if each != path and os.access(each, os.R_OK))
+    return any(mention.search(other.read_bytes()) for other in others)

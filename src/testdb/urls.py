@@ -34,6 +34,10 @@ class Address:
     def at(self, database: str) -> "Address":
         return replace(self, database=database)
 
+    def parts(self) -> dict[str, Any]:
+        """As the guard's policy names its target."""
+        return {**vars(self), "options": dict(self.options)}
+
     def libpq(self) -> dict[str, Any]:
         """Keyword arguments for psycopg."""
         parts = {"host": self.host, "port": self.port, "user": self.user}

@@ -2,18 +2,18 @@
 
 import os
 import re
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 from testdb import files
-from testdb.builder import stand_ins
 from testdb.builder.plan import Plan
+from testdb.builder.variable_names import dummy_values
 from testdb.errors import redact
 from testdb.project import Project
 from testdb.runner.protocol import Failure
 from testdb.servers import binaries
 from testdb.servers.compose_project import ComposeProject
-from testdb.servers.shape import Shape
+from testdb.servers.spec import ServerSpec
 from testdb.sources import extensions
 from testdb.sources.django import settings as django_settings
 from testdb.sources.failures import BuildError, existing_role
@@ -60,10 +60,9 @@ _BY_MESSAGE = {
 }
 
 
-@dataclass(frozen=True)
-class Advice:
-    lines: list[str]
-    remedies: list[dict[str, Any]] = field(default_factory=list)
+class Advice(NamedTuple):
+    lines: Sequence[str]
+    remedies: Sequence[dict[str, Any]] = ()
 
 
 def explain(failure: Failure, plan: Plan, password: str, summary: str = "") -> BuildError:
@@ -116,7 +115,7 @@ def _advise(failure: Failure, plan: Plan) -> Advice:
             return _adding(plan, "The project has left a choice open.", remedies)
     if failure.unset:
         folders = [plan.folder, plan.root]
-        values = {n: stand_ins.for_variable(n, v, folders)[0] for n, v in failure.unset.items()}
+        values = {n: dummy_values(n, v, folders)[0] for n, v in failure.unset.items()}
         return _adding(plan, "The project needs variables that are not set.", [{"env": values}])
     if failure.module:
         return Advice(
@@ -130,7 +129,7 @@ def _advise(failure: Failure, plan: Plan) -> Advice:
         return _adding(plan, reason, [{"before": ["@supabase"]}])
     for pattern, lines in _BY_MESSAGE.items():
         if re.search(pattern, text):
-            return Advice(list(lines))
+            return Advice(lines)
     lacks_a_table = failure.revision and failure.sqlstate == "42P01"
     if lacks_a_table and "stamp" in plan.source.about.options:
         return Advice(
@@ -142,7 +141,7 @@ def _advise(failure: Failure, plan: Plan) -> Advice:
 def _of_init_scripts(plan: Plan) -> Advice | None:
     """They are not run unasked: one may load a dump, or be a shell script that does anything."""
     settings = plan.settings
-    scripts = Shape.of(settings, ComposeProject(settings, plan.checkout)).init_scripts
+    scripts = ServerSpec.of(settings, ComposeProject(settings, plan.checkout)).init_scripts
     named = [files.relative(path, plan.root) for path in scripts]
     remedy: dict[str, Any] = {}
     if not settings.before and (in_sql := [name for name in named if name.endswith(".sql")]):

@@ -34,12 +34,7 @@ class GuardFolder:
     def policy(self, mode: str, target: Address, databases: Iterable[str], advice: str) -> Policy:
         return Policy(
             mode=mode,
-            host=target.host,
-            port=target.port,
-            user=target.user,
-            password=target.password,
-            database=target.database,
-            options=dict(target.options),
+            **target.parts(),
             development=list(databases),
             leave_alone=list(map(str, development.left_alone(self._plan))),
             shell=development.shell_defaults(),
@@ -50,8 +45,6 @@ class GuardFolder:
             boot=context.BOOT,
             django=self._plan.source.about.rewrites_settings,
             advice=advice,
-            reused_roles=[],
-            protected_roles=None,
         )
 
     def trace(self) -> list[list[Any]]:

@@ -1,6 +1,12 @@
 """What a variable's name says of the value that it needs."""
 
 import re
+from contextlib import suppress
+from pathlib import Path
+
+from testdb.errors import SettingsError
+from testdb.runner.dummy_values import CANDIDATES, TEXT
+from testdb.settings import read_dotenv
 
 _OTHER_STORES = re.compile("REDIS|MONGO|MYSQL|CLICKHOUSE|ELASTIC|INFLUX")
 _DATABASE = r"(DATABASE|DB|POSTGRES\w*|PG)"
@@ -19,6 +25,13 @@ _HINTS = (
     (r"PASSWORD|PASS|PWD", "{password}"),
     (r"USER|USERNAME", "{user}"),
     (r"NAME|DBNAME|(DB|DATABASE)$", "{database}"),
+)
+_SAMPLES = (".env.example", ".env.sample", ".env.template", ".env.dist", "env.example")
+_BY_NAME = (
+    (r"REDIS\w*_(URL|URI|DSN)|(BROKER|CACHE)_URL", "redis://localhost"),
+    (r"(URL|URI|ORIGIN|ENDPOINT)$", "http://localhost"),
+    (r"EMAIL$", "tests@example.com"),
+    (r"(PORT|COUNT|SIZE|SECONDS|MINUTES|HOURS|DAYS|TIMEOUT|TTL|WORKERS)$", "1"),
 )
 
 
@@ -40,3 +53,22 @@ def conceivable_placeholder(variable: str) -> str | None:
         return None
     hinted = (part for words, part in _HINTS if re.search(rf"(^|_)({words})(_|$)", name))
     return placeholder_for(name) or next(hinted, None)
+
+
+def dummy_values(name: str, fitting: str, folders: list[Path]) -> list[str]:
+    """For one that the project cannot start without, the best first. Its type accepts `fitting`."""
+    if placeholder := placeholder_for(name):
+        return [placeholder]
+    by_name = [value for pattern, value in _BY_NAME if re.search(pattern, name.upper())]
+    by_type = [fitting] if fitting not in ("", TEXT) else []
+    return list(dict.fromkeys([*by_type, *_samples(name, folders), *by_name[:1], *CANDIDATES]))
+
+
+def _samples(name: str, folders: list[Path]) -> list[str]:
+    """From the file that the project tells its developers to copy. Never another machine's URL."""
+    found = []
+    for path in (folder / sample for folder in folders for sample in _SAMPLES):
+        with suppress(SettingsError):
+            found.append(read_dotenv(path).get(name, ""))
+    elsewhere = re.compile(r"://(?!([^/]*@)?(localhost|127\.0\.0\.1)\b)|[<{]|^postgres\w*(\+\w+)?:")
+    return [value for value in found if value and not elsewhere.search(value)]

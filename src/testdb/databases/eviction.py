@@ -59,9 +59,9 @@ def alone(
 
 def _disconnect(admin: AdminConnection, oid: int) -> None:
     """Waits here, in short steps, since the server itself would wait in steps of 100 ms."""
-    deadline = clock.now() + 0.25
-    while admin.rows(_TERMINATE, [oid]) and clock.now() < deadline:
-        clock.sleep(0.001)
+    for _ in clock.attempts(0.25, 0.001):
+        if not admin.rows(_TERMINATE, [oid]):
+            return
 
 
 def _while_guarding(admin: AdminConnection, oid: int, action: Callable[[], object]) -> None:

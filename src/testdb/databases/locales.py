@@ -9,7 +9,7 @@ from psycopg import sql
 
 from testdb.errors import SettingsError
 from testdb.progress import log
-from testdb.servers.shape import Shape
+from testdb.servers.spec import ServerSpec
 
 _PLAIN = re.compile(r"(?i)(C|POSIX)(\.utf-?8)?")
 # The C libraries of macOS and Alpine accept a language's locale, and then sort by byte.
@@ -22,16 +22,16 @@ class Locale:
     image: str = ""  # that it stands in for, unless the user has asked for it
 
     @classmethod
-    def choose(cls, setting: str | None, shape: Shape, kind: str) -> "Locale":
+    def choose(cls, setting: str | None, spec: ServerSpec, kind: str) -> "Locale":
         if setting:
             return cls(setting)
-        wanted = shape.sorts_as
+        wanted = spec.sorts_as
         if kind == "docker":  # the image sees to all but what the compose file adds
-            wanted = shape.chosen_locale and wanted
-            return cls(wanted, shape.image or "the compose file") if wanted else cls()
+            wanted = spec.chosen_locale and wanted
+            return cls(wanted, spec.image or "the compose file") if wanted else cls()
         if wanted and _PLAIN.fullmatch(wanted):
             return cls()
-        return cls(wanted or "", shape.image or "the compose file")
+        return cls(wanted or "", spec.image or "the compose file")
 
     @property
     def is_plain(self) -> bool:

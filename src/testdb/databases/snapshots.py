@@ -54,16 +54,14 @@ class Snapshots:
             return self.databases.publish(self._copy(origin), database, mark, replacing=old)
 
     def _copy(self, origin: DatabaseInfo) -> DatabaseInfo:
-        admin, copies = self.databases.admin, []
+        admin, copies = self.databases.admin, list[DatabaseInfo]()
+
+        def copy() -> None:
+            copies.append(self.databases.copy(origin))
+
         if self.names.is_own(origin):
             self.names.check_not_busy(origin)
-            eviction.alone(
-                admin,
-                origin.name,
-                origin.oid,
-                lambda: copies.append(self.databases.copy(origin)),
-                False,
-            )
+            eviction.alone(admin, origin.name, origin.oid, copy, quiet=False)
             return copies[0]
         if sessions := eviction.sessions_in(admin, origin.oid):
             raise SettingsError(

@@ -6,7 +6,7 @@ import json
 import os
 import re
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -38,9 +38,9 @@ class Policy(NamedTuple):
     shims: str
     boot: str
     django: bool  # whether the template is Django's, and so DATABASES means the target
-    advice: str  # how to make the project's settings lead to the target
-    reused_roles: list[str]  # made by earlier builds, on testdb's own server
-    protected_roles: list[str] | None  # None on testdb's own server
+    advice: str = ""  # how to make the project's settings lead to the target
+    reused_roles: Sequence[str] = ()  # made by earlier builds, on testdb's own server
+    protected_roles: list[str] | None = None  # None on testdb's own server
 
     @classmethod
     def inherited(cls, variables: Mapping[str, str] = os.environ) -> Policy | None:

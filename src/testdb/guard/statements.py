@@ -88,9 +88,8 @@ def confine(
 
 
 def roles_created(statement: str) -> list[str]:
-    return (
-        _named(statement, f"CREATE {_ROLE} name") if _may_have("ROLE|USER|GROUP", statement) else []
-    )
+    creates = f"CREATE {_ROLE} name"
+    return _named(statement, creates) if _may_have("ROLE|USER|GROUP", statement) else []
 
 
 def databases_changed(statement: str) -> list[str]:

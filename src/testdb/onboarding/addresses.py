@@ -7,7 +7,7 @@ import re
 
 from testdb import exports
 from testdb.builder.variable_names import conceivable_placeholder
-from testdb.onboarding.trial import Config, Sighting, Trial, merged
+from testdb.onboarding.trial import Config, Observation, Trial, merged
 from testdb.urls import Address
 
 _SWITCH = re.compile(
@@ -17,7 +17,7 @@ _CHOICES = ("postgres", "postgresql", "django.db.backends.postgresql")
 _MOST_PROBES = 99  # as the guard knows them
 
 
-def find(trial: Trial, config: Config, seen: Sighting) -> dict[str, str]:
+def find(trial: Trial, config: Config, seen: Observation) -> dict[str, str]:
     """Lines for the `env` table. `seen` is what the project does with `config`."""
     if seen.uses_postgresql and not seen.strays:
         return {}
@@ -27,19 +27,16 @@ def find(trial: Trial, config: Config, seen: Sighting) -> dict[str, str]:
     for name in sorted(filter(_SWITCH.fullmatch, seen.variables - {*config.get("env", {})})):
         for choice in _CHOICES:
             switched = merged(config, {"env": {name: choice}})
-            after = trial.look(switched)
-            if (
-                after.uses_postgresql
-                or after.variables - seen.variables
-                or str(after.error) != str(seen.error)
-            ):
+            after = trial.observe(switched)
+            went_further = after.variables - seen.variables or str(after.error) != str(seen.error)
+            if after.uses_postgresql or went_further:
                 table = _leading(trial, switched, after)
                 if table or (after.uses_postgresql and not after.error):
                     return {name: choice, **table}
     return {}
 
 
-def _leading(trial: Trial, config: Config, seen: Sighting) -> dict[str, str]:
+def _leading(trial: Trial, config: Config, seen: Observation) -> dict[str, str]:
     free = seen.variables - {*config.get("env", {}), *exports.address_variables({})}
     candidates = {n: part for n in sorted(free) if (part := conceivable_placeholder(n))}
     urls = {name: part for name, part in candidates.items() if part == "{url}"}
@@ -63,7 +60,7 @@ def _arriving(trial: Trial, config: Config, candidates: dict[str, str]) -> dict[
         else probe
         for name, probe in probes.items()
     }
-    seen = trial.look(config, values)
+    seen = trial.observe(config, values)
     found = {name: candidates[name] for name in names if probes[name] in seen.probes}
     for name, part in list(found.items()):
         if part == "{url}" and f"{probes[name]}user" not in seen.probes:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from testdb.errors import TestdbError
-from testdb.onboarding import unseen
 from testdb.onboarding.survey import Survey
 from testdb.servers import binaries, engine
 from testdb.servers.local import LocalServer
@@ -19,6 +18,10 @@ class Check:
     summary: str
     state: str = "ok"  # or warning, or error
     details: tuple[str, ...] = ()
+
+    @classmethod
+    def ok(cls, subject: str, summary: str, detail: str) -> "Check":
+        return cls(subject, summary, details=(detail,) if detail else ())
 
 
 def examine(start: Path, server: str | None) -> list[Check]:
@@ -67,10 +70,8 @@ def _source(workspace: Workspace) -> Iterator[Check]:
     if not plan.has_plugin():
         advice = "Install testdb there, or use: testdb run -- pytest"
         yield Check("pytest", "the plugin is not in the project's Python", "warning", (advice,))
-    wanted = unseen.variables(Survey(plan.folder), plan.root)
-    if unset := [
-        f'{name} = "{value}"' for name, value in wanted.items() if name not in settings.env
-    ]:
+    wanted = Survey(plan.folder).env_table(plan.root).items()
+    if unset := [f'{name} = "{value}"' for name, value in wanted if name not in settings.env]:
         summary = "the project reads variables that the `env` table does not set"
         yield Check("variables", summary, "warning", tuple(unset))
 
@@ -98,20 +99,13 @@ def _server(workspace: Workspace) -> Iterator[Check]:
     if choice.server.kind == "docker":
         with engine.engine():
             reason = reason or f"the engine at {engine.host()} works"
-    yield Check(
-        "server",
-        f"not running; `up` starts a {choice.server.kind} one",
-        details=(reason,) if reason else (),
-    )
+    yield Check.ok("server", f"not running; `up` starts a {choice.server.kind} one", reason)
 
 
 def _extensions(workspace: Workspace) -> Iterator[Check]:
     settings, root = workspace.settings, workspace.project.root
     try:
-        wanted = [
-            *settings.extensions,
-            *extensions.created_in(_migrations(workspace)),
-        ]
+        wanted = [*settings.extensions, *extensions.created_in(_migrations(workspace))]
         lacking = _lacking(workspace, wanted) if wanted else []
     except TestdbError:  # which an earlier check has shown
         return
@@ -147,8 +141,4 @@ def _guard(workspace: Workspace) -> Iterator[Check]:
         yield Check("guard", warning, "warning")
     elif development.urls and workspace.settings.guard != "off":
         others = development.warning_for_shell()
-        yield Check(
-            "guard",
-            f"keeps tests from {development.describe()}",
-            details=(others,) if others else (),
-        )
+        yield Check.ok("guard", f"keeps tests from {development.describe()}", others)

@@ -9,7 +9,7 @@ import tomlkit
 
 from testdb import files, progress
 from testdb.errors import ServerError, TestdbError
-from testdb.onboarding import proposals, unseen
+from testdb.onboarding import proposals
 from testdb.onboarding.search import Search
 from testdb.onboarding.trial import Config, Trial, merged
 from testdb.workspace import Workspace
@@ -41,7 +41,7 @@ def propose(workspace: Workspace) -> Proposal:
     project, settings = workspace.project, workspace.settings
     root = project.root
     config, survey = proposals.propose(root, settings)
-    extras = unseen.variables(survey, root)
+    extras = survey.env_table(root)
     failure = None
     # A program in another language is not guarded, so only its user may decide to run it.
     if "command" not in config and not settings.command:
@@ -57,12 +57,11 @@ def propose(workspace: Workspace) -> Proposal:
 
 def _try(trial: Trial, config: Config, extras: dict[str, str]) -> tuple[Config, TestdbError | None]:
     """A config that built. Failing that, the best guess and what stopped it."""
-
     search = Search(trial)
 
     def with_extras(found: Config) -> Config:
         # A build has no use for the address that only tests connect to.
-        settled = {name for name in search.beside_the_point if "TEST" not in name}
+        settled = {name for name in search.irrelevant if "TEST" not in name}
         settled.update(found.get("env", {}))
         return merged(found, {"env": {k: v for k, v in extras.items() if k not in settled}})
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 
-from testdb.builder import stand_ins
+from testdb.builder.variable_names import dummy_values
 from testdb.onboarding import addresses
 from testdb.onboarding.trial import Config, Trial, merged
 from testdb.progress import update
@@ -14,7 +14,7 @@ class Search:
     def __init__(self, trial: Trial) -> None:
         self._trial = trial
         self._tried: list[Config] = []
-        self.beside_the_point: set[str] = set()  # read, and seen not to lead to the connection
+        self.irrelevant: set[str] = set()  # read, and seen not to lead to the connection
         self.furthest: tuple[Config, BuildError] | None = None  # where it got stuck
 
     def run(self, config: Config) -> Config | None:
@@ -22,13 +22,13 @@ class Search:
             return None
         self._tried.append(config)
         update(f"try {len(self._tried)}")
-        seen = self._trial.look(config)
+        seen = self._trial.observe(config)
         error = seen.error
         table = {} if error and error.remedies else addresses.find(self._trial, config, seen)
         if table and (found := self.run(merged(config, {"env": table}))) is not None:
             return found
         if seen.schemes:
-            self.beside_the_point |= seen.variables
+            self.irrelevant |= seen.variables
         error = error or self._trial.build(config)
         if not error:
             return config
@@ -43,7 +43,7 @@ class Search:
         plan, failure = self._trial.builds(config).plan(), error.failure
         words = {word.upper() for word in re.findall(r"\w{3,}", failure.message + failure.source)}
         for name, value in config.get("env", {}).items():
-            values = stand_ins.for_variable(name, "", [plan.folder, plan.root])
+            values = dummy_values(name, "", [plan.folder, plan.root])
             blamed = f"'{value}'" in failure.message or any(map(name.endswith, words))
             if blamed and value in values[:-1] and not failure.unset:
                 yield {"env": {name: values[values.index(value) + 1]}}

@@ -16,12 +16,12 @@ from testdb.workspace import Workspace
 from testdb.workspace.builds import Builds
 
 Config = dict[str, Any]
-_MOST_LOOKS = 40
-_LONGEST_LOOK = 60  # seconds; with a made-up host, a project may wait for its database for ever
+_MOST_LOADS = 40
+_LONGEST_LOAD = 60  # seconds; with a made-up host, a project may wait for its database for ever
 
 
 @dataclass
-class Sighting:
+class Observation:
     """What the project did when it was loaded."""
 
     variables: set[str] = field(default_factory=set)  # that it read
@@ -45,21 +45,21 @@ class Trial:
     def __init__(self, workspace: Workspace, connecting: list[str]) -> None:
         """`connecting` are the project's files that seem to open connections."""
         self._workspace, self._connecting = workspace, connecting
-        self.looks = 0
+        self._loads = 0
 
     @property
     def is_exhausted(self) -> bool:
-        return self.looks >= _MOST_LOOKS
+        return self._loads >= _MOST_LOADS
 
     def builds(self, config: Config) -> Builds:
         settings = self._workspace.settings.overlaid(checking.check(config, "the trial"))
         return Builds(settings, self._workspace.checkout)
 
-    def look(self, config: Config, variables: Mapping[str, str] | None = None) -> Sighting:
-        self.looks += 1
-        builds, sighting = self.builds(config | {"timeout": _LONGEST_LOOK}), Sighting()
+    def observe(self, config: Config, variables: Mapping[str, str] | None = None) -> Observation:
+        self._loads += 1
+        builds, seen = self.builds(config | {"timeout": _LONGEST_LOAD}), Observation()
         if not builds.plan().source.about.libraries:
-            return sighting
+            return seen
 
         def work(build: Build) -> None:
             try:
@@ -67,19 +67,17 @@ class Trial:
                 build.plan.source.load(build)
                 build.ask(protocol.TryImports(self._connecting))
             finally:
-                trace = build.trace()
-                sighting.variables = {n for n in variables_read(trace) if n.isupper()}
-                sighting.probes = {entry[1] for entry in trace if entry[0] == "probe"}
-                sighting.strays = any(entry[0] == "development" for entry in trace)
-                sighting.schemes = {entry[1] for entry in trace if entry[0] == "scheme"}
+                seen.variables = {n for n in variables_read(build.trace()) if n.isupper()}
+                seen.probes, seen.schemes = set(build.noted("probe")), set(build.noted("scheme"))
+                seen.strays = bool(build.noted("development"))
 
         server = self._workspace.server.start()
         with _setting(variables or {}), closing(builds.new()) as build:
             try:
                 server.databases.drop(server.builder.build(build, lambda: work(build))[0], True)
             except BuildError as error:
-                sighting.error = error
-        return sighting
+                seen.error = error
+        return seen
 
     def build(self, config: Config) -> BuildError | None:
         builds = self.builds(config)

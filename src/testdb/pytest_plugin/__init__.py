@@ -56,16 +56,15 @@ def pytest_load_initial_conftests(
             from testdb.pytest_plugin import activation
         return activation.activate(early_config, project, args, until_exit)
 
-    def stand_in() -> Callable[[], None]:
+    def activate_on_demand() -> Callable[[], None]:
         with _importing():
             from testdb.pytest_plugin import discovery
-        return discovery.stand_in(early_config, project, activate, until_exit)
+        return discovery.activate_on_demand(early_config, project, activate, until_exit)
 
     lists_only = any(getattr(options, name, False) for name in _LISTING)
     arguments = {"early_config": early_config, "parser": parser, "args": args}
-    with load_order.after_env_plugins(
-        early_config, arguments, stand_in if lists_only else activate
-    ):
+    start = activate_on_demand if lists_only else activate
+    with load_order.after_env_plugins(early_config, arguments, start):
         late_gevent.share_patches_with(sys.modules.keys() - imported)
         yield
 

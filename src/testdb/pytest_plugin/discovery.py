@@ -10,7 +10,7 @@ from contextlib import ExitStack, suppress
 import pytest
 
 from testdb import exports, settings
-from testdb.collection_cache import Outline
+from testdb.collection_cache import CollectionFacts
 from testdb.errors import TestdbError
 from testdb.guard import install, policy, programs, shims
 from testdb.guard.policy import OFF, Policy
@@ -23,7 +23,7 @@ from testdb.urls import Address
 _STAND_IN = Address("127.0.0.1", 1, "testdb", "not-started", policy.NOT_STARTED)
 
 
-def stand_in(
+def activate_on_demand(
     config: pytest.Config,
     project: Project,
     activate: Callable[[], Callable[[], None]],
@@ -34,9 +34,9 @@ def stand_in(
         chosen = settings.load(project)
     except TestdbError as error:
         raise pytest.UsageError(f"testdb: {error}\n  --no-testdb runs pytest without it.") from None
-    outline = Outline.recall(project.root) or _work_out(project, chosen)
-    rules = _policy(project, chosen, outline)
-    values = exports.native(exports.variables(_STAND_IN, outline.driver, chosen.env, os.environ))
+    facts = CollectionFacts.recall(project.root) or _work_out(project, chosen)
+    rules = _policy(project, chosen, facts)
+    values = exports.native(exports.variables(_STAND_IN, facts.driver, chosen.env, os.environ))
     setters = [
         lambda: os.environ.update({n: values[n] for n in exports.address_variables(chosen.env)})
     ]
@@ -57,35 +57,27 @@ def stand_in(
     return lambda: setters[-1]()
 
 
-def _work_out(project: Project, chosen: settings.Settings) -> Outline:
+def _work_out(project: Project, chosen: settings.Settings) -> CollectionFacts:
     from testdb.workspace import Workspace
 
     with suppress(TestdbError), Workspace(project, chosen) as workspace:
-        outline = workspace.outline(workspace.development_databases(None))
-        outline.remember(project.root)
-        return outline
-    return Outline(chosen.driver or "plain")
+        facts = workspace.collection_facts(workspace.development_databases(None))
+        facts.remember(project.root)
+        return facts
+    return CollectionFacts(chosen.driver or "plain")
 
 
-def _policy(project: Project, chosen: settings.Settings, outline: Outline) -> Policy:
+def _policy(project: Project, chosen: settings.Settings, facts: CollectionFacts) -> Policy:
     return Policy(
         mode=chosen.guard,
-        host=_STAND_IN.host,
-        port=_STAND_IN.port,
-        user=_STAND_IN.user,
-        password=_STAND_IN.password,
-        database=_STAND_IN.database,
-        options={},
-        development=[] if chosen.guard == OFF else outline.development,
-        leave_alone=outline.left_alone,
+        **_STAND_IN.parts(),
+        development=[] if chosen.guard == OFF else facts.development,
+        leave_alone=facts.left_alone,
         shell={},
         root=str(project.root),
-        folder=outline.folder or str(project.root),
+        folder=facts.folder or str(project.root),
         trace=os.devnull,
         shims="" if chosen.guard == OFF else shims.lasting(Checkout(project.root).folder, BOOT, []),
         boot=BOOT,
-        django=outline.django,
-        advice="",
-        reused_roles=[],
-        protected_roles=None,
+        django=facts.django,
     )

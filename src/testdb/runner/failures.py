@@ -9,7 +9,7 @@ import traceback
 from typing import Any
 
 from ..guard import policy
-from . import context, stand_ins
+from . import context, dummy_values
 from .protocol import Advice, Failure
 from .tracing import variables
 
@@ -88,7 +88,7 @@ def _unset_variables(error: BaseException, source: str) -> dict[str, str]:
             inner = [known for key, known in variables.fields.items() if key.startswith(f"{name}.")]
             required = [(v, f) for v, f in inner if getattr(f, "is_required", bool)()]
             for variable, field in required or [variables.fields.get(name, (name.upper(), None))]:
-                found[variable] = stand_ins.for_field(field)
+                found[variable] = dummy_values.for_field(field)
     if found:
         return found
     # None or an empty text in its place fails a step later, on the line that asked for it.

@@ -148,8 +148,8 @@ class Declaration(Message):
     line: int
 
 
-class Spelled(Message):
-    """What the models say in so many words."""
+class ModelFacts(Message):
+    """What the models declare, beyond what shows in the schema that they build."""
 
     names: list[str]
     schemas: list[str]
@@ -168,7 +168,7 @@ class LoadModels(Request[list[Declaration]], home="sqlalchemy.models"):
     path: list[str]  # more folders to import them from
 
 
-class CreateAll(Request[Spelled], home="sqlalchemy.models"):
+class CreateAll(Request[ModelFacts], home="sqlalchemy.models"):
     with_plugins: bool = False  # also the views and functions that Alembic's plugins declare
 
 

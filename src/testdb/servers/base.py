@@ -73,9 +73,8 @@ class SomeoneElses:
 
 def tuning(settings: Settings, carried: Mapping[str, str]) -> dict[str, str]:
     """The configuration of a server that testdb starts. `carried` is from the compose file."""
-    return {**_TUNING, **carried} | {
-        name.lower(): value for name, value in settings.postgres.items()
-    }
+    chosen = {name.lower(): value for name, value in settings.postgres.items()}
+    return {**_TUNING, **carried, **chosen}
 
 
 def md5_verifier(user: str, password: str) -> str:

@@ -19,7 +19,7 @@ from testdb.servers.connecting import InUseError, connect_for_maintenance
 from testdb.servers.container import DockerServer, stock_image
 from testdb.servers.given import GivenServer
 from testdb.servers.local import LocalServer
-from testdb.servers.shape import Shape
+from testdb.servers.spec import ServerSpec
 from testdb.settings import Settings
 from testdb.state import Checkout
 
@@ -57,10 +57,8 @@ class Chooser:
                 if not choice.reason or isinstance(error, InUseError):
                     raise
                 failures.append(error)
-                log.warning(
-                    "that does not work: %s",
-                    " ".join([f"{error.summary}.", *error.details[:-1][-2:]]),
-                )
+                reason = " ".join([f"{error.summary}.", *error.details[:-1][-2:]])
+                log.warning("that does not work: %s", reason)
                 with suppress(ServerError):
                     choice.server.stop(discard=False)
         raise failures[0]
@@ -101,20 +99,20 @@ class Chooser:
         return ComposeProject(self.settings, self.checkout)
 
     @cached_property
-    def shape(self) -> Shape:
-        return Shape.of(self.settings, self.compose)
+    def spec(self) -> ServerSpec:
+        return ServerSpec.of(self.settings, self.compose)
 
     @cached_property
     def wanted_version(self) -> int | None:
         """The project's major version, if anything says what it is."""
-        return self.settings.version or engine.major_of(self.shape.image or "")
+        return self.settings.version or engine.major_of(self.spec.image or "")
 
     def _choices(self, failures: list[ServerError]) -> Iterator[Choice]:
         """The best first. `failures` has those of the choices so far."""
         if server := self.current():
             yield Choice(server)
             return
-        image = None if self.settings.pg_bin else self.shape.image
+        image = None if self.settings.pg_bin else self.spec.image
         no_image = image and (_objection(image) or engine.trouble())
         if image and not no_image:
             yield Choice(self._docker(image), f"Docker works and the project names {image}")
@@ -170,8 +168,8 @@ class Chooser:
             return GivenServer(
                 self.settings, self.checkout, noted["url"], noted.get("main_name"), kind
             )
-        is_a_stand_in = self.shape.image and noted.get("in_place_of") == self.shape.image
-        if kind == "docker" and (is_a_stand_in or not (self.shape.image or self.settings.version)):
+        is_a_stand_in = self.spec.image and noted.get("in_place_of") == self.spec.image
+        if kind == "docker" and (is_a_stand_in or not (self.spec.image or self.settings.version)):
             return self._docker(noted.get("image") or stock_image(None))
         return self._of_kind(kind) if kind in ("docker", "compose") else self._local(None)
 
@@ -179,17 +177,17 @@ class Chooser:
         if kind == "local":
             return self._local(self.settings.version)
         if kind == "docker":
-            image = self.shape.image if self.settings.server == "auto" else self.settings.image
+            image = self.spec.image if self.settings.server == "auto" else self.settings.image
             return self._docker(image or stock_image(self.settings.version))
         if kind == "compose":
             return ComposeServer(self.compose, self.checkout)
         return GivenServer(self.settings, self.checkout, None, kind="env")
 
     def _local(self, version: int | None) -> LocalServer:
-        return LocalServer(self.settings, self.checkout, version, self.on_cold_start, self.shape)
+        return LocalServer(self.settings, self.checkout, version, self.on_cold_start, self.spec)
 
     def _docker(self, image: str) -> DockerServer:
-        return DockerServer(self.settings, self.checkout, image, self.on_cold_start, self.shape)
+        return DockerServer(self.settings, self.checkout, image, self.on_cold_start, self.spec)
 
 
 def _objection(image: str) -> str | None:

@@ -244,9 +244,4 @@ def _free_port(wanted: int) -> int:
 
 
 def _wait(condition: Callable[[], object], seconds: float) -> bool:
-    deadline = clock.now() + seconds
-    while not condition():
-        if clock.now() > deadline:
-            return False
-        clock.sleep(0.005)
-    return True
+    return any(condition() for _ in clock.attempts(seconds, 0.005))

@@ -31,12 +31,14 @@ class ComposeServer(SomeoneElses):
     def find(self) -> Endpoint | None:
         with engine.engine() as client:
             container = self._container(client)
-            return self._endpoint(container) if container and _running(container) else None
+            if container and container.status == "running":
+                return self._endpoint(container)
+        return None
 
     def start(self) -> Endpoint:
         with self.checkout.lock(), engine.engine() as client:
             container = self._container(client)
-            if container and _running(container):
+            if container and container.status == "running":
                 self.checkout.note_server(self.kind, self.checkout.server(self.kind))
                 return self._when_ready(container)
             service = self._service
@@ -127,7 +129,3 @@ class ComposeServer(SomeoneElses):
                 f'Choose with service = "NAME", from: {", ".join(names or services)}.',
             )
         return names[0]
-
-
-def _running(container: "Container") -> bool:
-    return container.status == "running"

@@ -132,17 +132,13 @@ def _parse(text: str) -> Any:
     def replacing(loader: Any, node: Any) -> _Replacing:
         if node.tag == "!reset":
             return _Replacing(None)
-        return _Replacing(_construct(loader, node))
+        if node.id == "scalar":
+            return _Replacing(loader.construct_scalar(node))
+        return _Replacing(getattr(loader, f"construct_{node.id}")(node, deep=True))
 
     for tag in ("!reset", "!override"):
         Loader.add_constructor(tag, replacing)
     return yaml.load(text, Loader)
-
-
-def _construct(loader: Any, node: Any) -> Any:
-    if node.id == "scalar":
-        return loader.construct_scalar(node)
-    return getattr(loader, f"construct_{node.id}")(node, deep=True)
 
 
 def _normalise(service: Model, folder: Path) -> None:
@@ -201,10 +197,7 @@ def _merge(old: Any, new: Any, key: str = "") -> Any:
             if value == _Replacing(None):
                 del merged[name]
         return merged
-    if (
-        isinstance(old, list)
-        and isinstance(new, list)
-        and key not in ("command", "entrypoint", "test")
-    ):
+    is_a_command = key in ("command", "entrypoint", "test")
+    if isinstance(old, list) and isinstance(new, list) and not is_a_command:
         return [*old, *(item for item in new if item not in old)]
     return new

@@ -13,7 +13,7 @@ from testdb.project import identify
 from testdb.servers import engine
 from testdb.servers.base import SUPERUSER, Endpoint, protect_noted_snapshots, tuning
 from testdb.servers.connecting import protect_clients
-from testdb.servers.shape import Shape
+from testdb.servers.spec import ServerSpec
 from testdb.settings import Settings
 from testdb.state import Checkout
 from testdb.urls import Address
@@ -38,7 +38,7 @@ class DockerServer:
     checkout: Checkout
     image: str
     on_cold_start: Callable[[], None] = lambda: None
-    shape: Shape = field(default_factory=Shape)
+    spec: ServerSpec = field(default_factory=ServerSpec)
     kind: str = "docker"
 
     def find(self) -> Endpoint | None:
@@ -94,12 +94,12 @@ class DockerServer:
     @property
     def _carried(self) -> dict[str, str]:
         """Another image may lack the libraries that the project's own one loads."""
-        is_own = self.image == self.shape.image
-        return {k: v for k, v in self.shape.options.items() if is_own or "preload" not in k}
+        is_own = self.image == self.spec.image
+        return {k: v for k, v in self.spec.options.items() if is_own or "preload" not in k}
 
     @property
     def _platform(self) -> str | None:
-        return self.shape.platform if self.image == self.shape.image else None
+        return self.spec.platform if self.image == self.spec.image else None
 
     def _recipe(self, image: "Image", carried: dict[str, str]) -> str:
         configuration = json.dumps(tuning(self.settings, carried))
@@ -121,8 +121,8 @@ class DockerServer:
 
     def _note(self, password: str) -> None:
         record = {"host": engine.host(), "image": self.image, "password": password}
-        if self.shape.image and self.shape.image != self.image:
-            record["in_place_of"] = self.shape.image
+        if self.spec.image and self.spec.image != self.image:
+            record["in_place_of"] = self.spec.image
         self.checkout.note_server(self.kind, {**record, "storage": self.settings.storage})
 
     def _run(self, client: "DockerClient", image: "Image", recipe: str) -> Endpoint:
@@ -137,11 +137,8 @@ class DockerServer:
             self.checkout.update(snapshots=[])
         self._note(password)  # first, so that `down` finds the container whatever happens next
         own = image.attrs["Config"].get("Cmd") or []
-        options = [
-            part
-            for k, v in tuning(self.settings, self._carried).items()
-            for part in ("-c", f"{k}={v}")
-        ]
+        configuration = tuning(self.settings, self._carried).items()
+        options = [part for name, value in configuration for part in ("-c", f"{name}={value}")]
         container = client.containers.create(
             self.image,
             [*(own if own[:1] == ["postgres"] else ["postgres"]), *options],

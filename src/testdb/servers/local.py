@@ -16,7 +16,7 @@ from testdb.servers.base import SUPERUSER, Endpoint, protect_noted_snapshots, tu
 from testdb.servers.binaries import Binaries
 from testdb.servers.cluster import HOST, Cluster, Record
 from testdb.servers.connecting import protect_clients
-from testdb.servers.shape import Shape
+from testdb.servers.spec import ServerSpec
 from testdb.settings import Settings
 from testdb.state import Checkout
 from testdb.urls import Address
@@ -31,7 +31,7 @@ class LocalServer:
     checkout: Checkout
     version: int | None = None
     on_cold_start: Callable[[], None] = lambda: None
-    shape: Shape = field(default_factory=Shape)
+    spec: ServerSpec = field(default_factory=ServerSpec)
     kind: str = "local"
 
     def find(self) -> Endpoint | None:
@@ -103,7 +103,7 @@ class LocalServer:
         )
 
     def _configuration(self, programs: Binaries) -> dict[str, str]:
-        return tuning(self.settings, programs.accepted(self.shape.options))
+        return tuning(self.settings, programs.accepted(self.spec.options))
 
     def _bring_up(self, cluster: Cluster | None, record: Record | None) -> tuple[Cluster, Record]:
         chosen, account = self._choose(record), Account.choose()

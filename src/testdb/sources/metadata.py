@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from testdb.runner import protocol
-from testdb.runner.protocol import Declaration, Failure, Spelled
+from testdb.runner.protocol import Declaration, Failure, ModelFacts
 from testdb.settings import Settings
 from testdb.sources import extensions
 from testdb.sources.alembic import source as alembic
@@ -53,13 +53,13 @@ def create_all(
     context: BuildContext,
     supply: Callable[[Failure], bool] = lambda _: False,
     with_plugins: bool = False,
-) -> Spelled:
+) -> ModelFacts:
     """Try again for as long as what it missed can be supplied."""
     created: list[str] = []
     while True:
         try:
-            spelled = context.ask(protocol.CreateAll(with_plugins))
-            return replace(spelled, extensions=[*spelled.extensions, *created])
+            facts = context.ask(protocol.CreateAll(with_plugins))
+            return replace(facts, extensions=[*facts.extensions, *created])
         except BuildError as error:
             if supply(error.failure):
                 continue

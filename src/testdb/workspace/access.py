@@ -8,7 +8,7 @@ from testdb.progress import log
 from testdb.project import Project
 from testdb.servers.base import Endpoint
 from testdb.servers.choosing import Chooser
-from testdb.servers.shape import Shape
+from testdb.servers.spec import ServerSpec
 from testdb.settings import Settings
 from testdb.state import Checkout
 from testdb.workspace.connected import ConnectedServer
@@ -66,9 +66,9 @@ class ServerAccess:
         return self.start() if current and current.has_data() else None
 
     def connect(self, endpoint: Endpoint, wait: float) -> ConnectedServer:
-        shape = self.chooser.shape if endpoint.private else Shape()
+        spec = self.chooser.spec if endpoint.private else ServerSpec()
         server = ConnectedServer.open(
-            endpoint, self._project, self._checkout, self._settings, shape, wait
+            endpoint, self._project, self._checkout, self._settings, spec, wait
         )
         return self._connections.enter_context(closing(server))
 

@@ -18,7 +18,7 @@ from testdb.errors import ServerError, SettingsError
 from testdb.progress import log, step
 from testdb.project import Project, identify
 from testdb.servers.base import Endpoint
-from testdb.servers.shape import Shape
+from testdb.servers.spec import ServerSpec
 from testdb.settings import Settings
 from testdb.state import Checkout
 
@@ -38,15 +38,15 @@ class ConnectedServer:
         project: Project,
         checkout: Checkout,
         settings: Settings,
-        shape: Shape,
+        spec: ServerSpec,
         wait: float,
     ) -> "ConnectedServer":
         identity = identify(settings.project) if settings.project else project.identity
         chosen = settings.name or endpoint.main_name
         role = settings.role if settings.role != endpoint.address.user else None
-        locale = Locale.choose(settings.locale, shape, endpoint.kind)
+        locale = Locale.choose(settings.locale, spec, endpoint.kind)
         admin = AdminConnection(endpoint, wait)
-        databases = ProjectDatabases(admin, identity, checkout.id, role, locale, shape.options)
+        databases = ProjectDatabases(admin, identity, checkout.id, role, locale, spec.options)
         names = Names(databases, chosen or f"{project.name}_test", insist=bool(chosen))
         return cls(databases.admin, databases, names, Snapshots(databases, names), settings)
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from testdb import settings
 from testdb.builder.development import left_alone
-from testdb.collection_cache import Outline
+from testdb.collection_cache import CollectionFacts
 from testdb.databases import cleanup
 from testdb.databases.builder import Builder
 from testdb.databases.handles import Database
@@ -247,19 +247,13 @@ class Workspace:
     def development_databases(self, template: Template | None) -> DevelopmentDatabases:
         development = DevelopmentDatabases(self.builds.plan(), template)
         if template:
-            self.outline(development).remember(self.project.root)
+            self.collection_facts(development).remember(self.project.root)
         return development
 
-    def outline(self, development: DevelopmentDatabases) -> Outline:
-        plan = self.builds.plan()
-        spared = list(map(str, left_alone(plan)))
-        return Outline(
-            self.builds.driver,
-            development.urls,
-            spared,
-            plan.source.about.rewrites_settings,
-            str(plan.folder),
-        )
+    def collection_facts(self, development: DevelopmentDatabases) -> CollectionFacts:
+        plan, driver = self.builds.plan(), self.builds.driver
+        spared, is_django = list(map(str, left_alone(plan))), plan.source.about.rewrites_settings
+        return CollectionFacts(driver, development.urls, spared, is_django, str(plan.folder))
 
     def guard(
         self, development: DevelopmentDatabases, database: Database, shell: bool

@@ -14,9 +14,9 @@ from testdb.drift_check.schema import allowances
 from testdb.drift_check.schema.compare import Comparison
 from testdb.drift_check.schema.items import Item, Schema
 from testdb.drift_check.scratch import ScratchDatabases
-from testdb.files import python_files, relative
+from testdb.files import is_imported, python_files, relative
 from testdb.runner import protocol
-from testdb.runner.protocol import Declaration, Operation, SchemaObject, Spelled
+from testdb.runner.protocol import Declaration, ModelFacts, Operation, SchemaObject
 from testdb.sources import metadata
 from testdb.sources.failures import BuildError
 
@@ -76,19 +76,19 @@ class ModelsSide:
         result.findings = [advice.locate(f, declarations, self._plan.root) for f in findings]
         return result
 
-    def _create_all(self, actual: Schema) -> tuple[Schema, Spelled] | BuildError:
+    def _create_all(self, actual: Schema) -> tuple[Schema, ModelFacts] | BuildError:
         build = self._build
         build.prepare()
         prerequisites = Prerequisites(actual, build.target)
         prerequisites.create_schemas_and_extensions()
         try:
-            spelled = metadata.create_all(build, prerequisites.supply, with_plugins=True)
+            facts = metadata.create_all(build, prerequisites.supply, with_plugins=True)
         except BuildError as error:
             failure = error.failure
             if not failure.message or not failure.kind or failure.sqlstate.startswith(("08", "5")):
                 raise
             return error
-        return prerequisites.remove_from(self._scratch.read(build), spelled), spelled
+        return prerequisites.remove_from(self._scratch.read(build), facts), facts
 
     def _operations(self, asked_for: bool, for_advice: bool) -> list[Operation] | None:
         models = self._plan.source.models
@@ -116,14 +116,11 @@ class ModelsSide:
             fix = f"env.py does not import {file}. Import it there, or name it in `imports`."
             findings = [replace(f, advice=fix) if f.table == each.table else f for f in findings]
             if each.table not in built:
-                severity = DRIFT if _is_imported(Path(each.file), self._plan.folder) else NOTE
+                # One that nothing imports may be dead code.
+                severity = DRIFT if is_imported(Path(each.file), self._plan.folder) else NOTE
                 message = f"table {each.table} has a model that no migration creates"
-                place = each.schema or "public", each.table
-                more.append(
-                    Finding(
-                        Check.MODELS, severity, "table", each.table, message, *place, advice=fix
-                    )
-                )
+                finding = Finding(Check.MODELS, severity, "table", each.table, message, advice=fix)
+                more.append(replace(finding, schema=each.schema or "public", table=each.table))
         return findings + filtered(self._build, more, [])
 
 
@@ -139,14 +136,6 @@ def filtered(build: Build, findings: list[Finding], sides: list[Schema]) -> list
 def declaring_files(folder: Path) -> list[Path]:
     """Those that seem to declare a model, whether or not anything imports them."""
     return [p for p in python_files(folder) if _DECLARES_A_MODEL.search(p.read_bytes())]
-
-
-def _is_imported(path: Path, folder: Path) -> bool:
-    """By the app. One that nothing imports may be dead code."""
-    mention = re.compile(rf"(?m)^\s*(from|import) .*\b{re.escape(path.stem)}\b".encode())
-    return any(
-        mention.search(other.read_bytes()) for other in python_files(folder) if other != path
-    )
 
 
 def _as_alembic(finding: Finding) -> SchemaObject:

@@ -8,7 +8,7 @@ from psycopg import sql
 
 from testdb.builder.build import Target
 from testdb.drift_check.schema.items import Item, Schema
-from testdb.runner.protocol import Failure, Spelled
+from testdb.runner.protocol import Failure, ModelFacts
 from testdb.servers.base import Endpoint
 from testdb.servers.connecting import connect_to
 
@@ -63,10 +63,10 @@ class Prerequisites:
             connection.execute(item.definition.encode())
         self._copied.append(item)
 
-    def remove_from(self, built: Schema, spelled: Spelled) -> Schema:
+    def remove_from(self, built: Schema, facts: ModelFacts) -> Schema:
         """The models' side without what was copied, unless they declare it themselves."""
-        declared = {("schema", name) for name in spelled.schemas}
-        declared |= {("extension", name) for name in spelled.extensions}
+        declared = {("schema", name) for name in facts.schemas}
+        declared |= {("extension", name) for name in facts.extensions}
         # A serial column's sequence that the models name in a default is theirs as well.
         copied = {i.key for i in self._copied if (i.kind, i.name) not in declared and not i.owner}
         return Schema(built.postgres, [item for item in built.items if item.key not in copied])

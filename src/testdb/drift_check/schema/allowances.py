@@ -6,12 +6,12 @@ from dataclasses import replace
 from testdb.drift_check.report.findings import DRIFT, NOTE, Check, Finding
 from testdb.drift_check.schema import normal_form
 from testdb.drift_check.schema.items import Item, Schema
-from testdb.runner.protocol import Spelled
+from testdb.runner.protocol import ModelFacts
 
 _UNBOUNDED = str(2**63 - 1)
 
 
-def with_serial_keys(expected: Schema, actual: Schema, models: Spelled) -> Schema:
+def with_serial_keys(expected: Schema, actual: Schema, models: ModelFacts) -> Schema:
     """Autogenerate writes a `Sequence()` key as serial, which is the same if the names agree."""
     built = {item.key: item for item in actual.items}
     changed: dict[tuple[str, str, str, str], Item] = {}
@@ -40,7 +40,7 @@ def with_serial_keys(expected: Schema, actual: Schema, models: Spelled) -> Schem
     return replace(expected, items=list(map(adjusted, expected.items)))
 
 
-def judge(findings: list[Finding], expected: Schema, models: Spelled) -> list[Finding]:
+def judge(findings: list[Finding], expected: Schema, models: ModelFacts) -> list[Finding]:
     frozen = {
         (item.table, item.name): _frozen(item, text)
         for item in expected.items
@@ -76,7 +76,7 @@ def _used_by(column: Item) -> set[str]:
     return normal_form.qualified_names(f"{type} {default}")
 
 
-def _softened(finding: Finding, models: Spelled) -> Finding:
+def _softened(finding: Finding, models: ModelFacts) -> Finding:
     if finding.expected is not None or finding.severity != DRIFT:
         return finding
     is_a_default = finding.attribute == "default" and not re.match(

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from testdb.drift_check.report.findings import DRIFT, NOTE, Check, Finding, Severity
 from testdb.drift_check.schema import allowances, equivalence
 from testdb.drift_check.schema.items import Item, Schema
-from testdb.runner.protocol import Spelled
+from testdb.runner.protocol import ModelFacts
 from testdb.sql.code import Code
 
 _DECLARED_BY_MODELS = ("table", "column", "constraint", "index")
@@ -34,7 +34,7 @@ class Comparison:
     """With `models`, `expected` is what they built. Without, both sides are whole schemas."""
 
     check: Check
-    models: Spelled | None = None
+    models: ModelFacts | None = None
     # For each finding, what it is about on the expected side and on the actual one.
     subjects: dict[Finding, tuple[Item | None, Item | None]] = field(default_factory=dict)
     sides: list[Schema] = field(default_factory=list)  # as they were compared

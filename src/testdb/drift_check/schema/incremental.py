@@ -1,4 +1,8 @@
-"""Keeps up with a schema that changes a little at a time, by reading only the tables that did."""
+"""Keeps up with a schema that changes a little at a time, by reading only the tables that did.
+
+`--roundtrip` reads the schema three times a revision. Reading all of it each time makes the check
+about 40% slower at 60 tables, and that share grows with every table.
+"""
 
 from collections import defaultdict
 from collections.abc import Collection

@@ -11,7 +11,7 @@ from ..sqlalchemy import connections
 _LENT = ("connection", "engine")
 
 
-class Host:
+class AppContext:
     def __init__(self, config: Any) -> None:
         self._in_worker = False
         self._borrowed = ExitStack()

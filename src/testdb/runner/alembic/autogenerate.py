@@ -44,11 +44,7 @@ class _Filters:
         self._all_schemas = options.get("include_schemas")
         self._default = connection.exec_driver_sql("SELECT current_schema()").scalar()
         self._reflected = sa.MetaData()
-        self._models = {
-            (table.schema or self._default, table.name): table
-            for metadata in models.metadatas
-            for table in metadata.tables.values()
-        }
+        self._models = {(t.schema or self._default, t.name): t for t in models.tables()}
 
     def include(self, item: SchemaObject) -> bool:
         kind, schema, table, name = item.kind, item.schema, item.table, item.name
@@ -120,10 +116,7 @@ def _describe(difference: Any) -> Operation:
         return Operation(action, rest[0] or "", rest[1], rest[2].name, "")
     item = rest[0] if rest else None
     table = item if isinstance(item, sa.Table) else getattr(item, "table", None)
+    name = str(getattr(item, "name", None) or "")
     if table is None:  # a plugin's
-        return Operation(
-            action, "", "", str(getattr(item, "name", "")), ", ".join(map(str, rest))[:200]
-        )
-    return Operation(
-        action, table.schema or "", table.name, str(getattr(item, "name", None) or ""), ""
-    )
+        return Operation(action, "", "", name, ", ".join(map(str, rest))[:200])
+    return Operation(action, table.schema or "", table.name, name, "")

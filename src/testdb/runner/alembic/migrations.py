@@ -30,7 +30,7 @@ class Environment:
     def __init__(self, config: Config) -> None:
         self.config = config
         self.script: Any = ScriptDirectory.from_config(config)
-        self.host = app_context.Host(config)
+        self.app = app_context.AppContext(config)
         self.options: list[dict[str, Any]] = []
         self.search_path = self.running = ""
         self.schema_map: dict[str | None, str | None] = {}
@@ -60,7 +60,7 @@ class Environment:
         environment.configure = functools.partial(self._configure, environment.configure)
         try:
             with environment:
-                self.host.run(self.script.run_env)
+                self.app.run(self.script.run_env)
         except Exception as error:
             error.testdb_file = last[0] if last else None  # type: ignore[attr-defined]
             raise

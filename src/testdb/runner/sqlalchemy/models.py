@@ -15,7 +15,15 @@ from ...sql.code import Code
 from ...sql.commands import Edit, rewrite
 from .. import context, loading
 from ..channel import tell
-from ..protocol import Caution, CreateAll, Declaration, FindUnimported, LoadModels, Spelled, handles
+from ..protocol import (
+    Caution,
+    CreateAll,
+    Declaration,
+    FindUnimported,
+    LoadModels,
+    ModelFacts,
+    handles,
+)
 from . import connections, plugins
 
 metadatas: list[sa.MetaData] = []
@@ -48,29 +56,35 @@ def load(references: list[str], imports: list[str], path: list[str]) -> list[Dec
         options = _environment().options
         found = [m for o in options for m in _metadata_of(o.get("target_metadata") or [], "env.py")]
     metadatas[:] = list({id(metadata): metadata for metadata in found}.values())
-    tables = [table for metadata in metadatas for table in metadata.tables.values()]
     if not found:
         raise policy.AdviceError(
             "found no models: env.py's target_metadata is None",
             'Set it there, or name them in the settings: metadata = "app.models:Base"',
         )
-    if not tables:
+    if not tables():
         raise policy.AdviceError(
             f"{', '.join(references) or 'the target_metadata in env.py'} has no tables",
             "A model only joins the metadata when its module is imported, and none was.",
             'Name the modules or their package in the settings: imports = ["app.models"]',
         )
     _warn_of_other_bases()
-    return [Declaration(t.schema, t.name, *_declared.get(t, ("", 0))) for t in tables]
+    return list(map(_declaration, tables()))
 
 
 @handles(FindUnimported)
 def find_unimported(paths: list[str]) -> list[Declaration]:
     loaded = {getattr(module, "__file__", None) for module in list(sys.modules.values())}
-    before = {table for metadata in metadatas for table in metadata.tables.values()}
+    before = set(tables())
     loading.try_imports([p for p in paths if os.path.join(context.build().root, p) not in loaded])
-    new = [table for each in metadatas for table in each.tables.values() if table not in before]
-    return [Declaration(table.schema, table.name, *_declared.get(table, ("", 0))) for table in new]
+    return [_declaration(table) for table in tables() if table not in before]
+
+
+def tables() -> list[Any]:
+    return [table for metadata in metadatas for table in metadata.tables.values()]
+
+
+def _declaration(table: Any) -> Declaration:
+    return Declaration(table.schema, table.name, *_declared.get(table, ("", 0)))
 
 
 def _metadata_of(thing: Any, origin: str) -> list[sa.MetaData]:
@@ -86,7 +100,7 @@ def _metadata_of(thing: Any, origin: str) -> list[sa.MetaData]:
 
 
 def _warn_of_other_bases() -> None:
-    known = {table.name for metadata in metadatas for table in metadata.tables.values()}
+    known = {table.name for table in tables()}
     mappers = sys.modules.get("sqlalchemy.orm.mapper")
     registries = list(getattr(mappers, "_mapper_registries", []))
     strays = sorted(
@@ -98,26 +112,23 @@ def _warn_of_other_bases() -> None:
         and mapper.class_.__module__ in sys.modules  # which a revision's own classes are not
     )
     if strays:
-        tell(
-            Caution(
-                f"these models hang on a second Base, so their tables are left out: "
-                f"{', '.join(strays[:8])}. Add that Base to the `metadata` setting."
-            )
-        )
+        left_out = f"so their tables are left out: {', '.join(strays[:8])}"
+        advice = "Add that Base to the `metadata` setting."
+        tell(Caution(f"these models hang on a second Base, {left_out}. {advice}"))
 
 
 @handles(CreateAll)
-def create_all(with_plugins: bool = False) -> Spelled:
+def create_all(with_plugins: bool = False) -> ModelFacts:
     """Build the models."""
-    spelled: dict[str, set[str]] = {"names": set(), "schemas": set(), "extensions": set()}
+    created: dict[str, set[str]] = {"names": set(), "schemas": set(), "extensions": set()}
 
     sent: set[str] = set()
 
     def adjust(command: Code, is_repeated: bool) -> Iterator[Edit]:
-        spelled["names"].update(found["name"].value for found in command.find_all(_NAMING))
+        created["names"].update(found["name"].value for found in command.find_all(_NAMING))
         if found := command.match("CREATE {SCHEMA|EXTENSION} [IF NOT EXISTS] name"):
             kind, name = command.tokens[1], found["name"].tokens[0]
-            spelled[f"{kind.value}s"].add(name.value)
+            created[f"{kind.value}s"].add(name.value)
             yield kind.end, name.start, " IF NOT EXISTS "
         elif found := command.match("{CREATE|DROP} [UNIQUE] INDEX [CONCURRENTLY]"):
             *_, before, last = found["all"].tokens
@@ -132,7 +143,7 @@ def create_all(with_plugins: bool = False) -> Spelled:
         sent.add(statement)
         return rewrite(statement, lambda command: adjust(command, is_repeated)), parameters
 
-    def build(connection: Any) -> dict[str, str]:
+    def build(connection: Any) -> ModelFacts:
         sa.event.listen(connection, "before_cursor_execute", edit, retval=True)
         connection = as_env_py_has_it(connection)
         translated = connection.get_execution_options().get("schema_translate_map", {})
@@ -148,32 +159,34 @@ def create_all(with_plugins: bool = False) -> Spelled:
             metadata.create_all(connection)
         if with_plugins:
             plugins.create_entities(connection)
-        spelled["schemas"].add(connection.exec_driver_sql("SELECT current_schema()").scalar())
-        return dict(_shortened_names(connection.dialect))
+        created["schemas"].add(connection.exec_driver_sql("SELECT current_schema()").scalar())
+        return _facts(created, connection.dialect)
 
-    shortened = connections.with_connection(build)
-    columns = [c for m in metadatas for table in m.tables.values() for c in table.columns]
-    fetched = [[c.table.name, c.name] for c in columns if type(c.server_default) is sa.FetchedValue]
-    names, schemas, extensions = (sorted(filter(None, each)) for each in spelled.values())
-    defaults = [(column, column.default) for column in columns if column.default is not None]
-    texts = [(c, getattr(c.server_default, "arg", None)) for c in columns if _holds_a_moment(c)]
-    tables = [table for metadata in metadatas for table in metadata.tables.values()]
-    rules: list[Any] = [rule for table in tables for rule in (*table.indexes, *table.constraints)]
-    return Spelled(
-        names,
-        schemas,
-        extensions,
-        fetched,
-        shortened,
-        defaulted=[[c.table.name, c.name] for c, d in defaults if not isinstance(d, sa.Sequence)],
-        sequences=[
-            [c.table.name, c.name, d.name] for c, d in defaults if isinstance(d, sa.Sequence)
-        ],
-        frozen=[
-            [c.table.name, c.name, t] for c, t in texts if isinstance(t, str) and _NOW.fullmatch(t)
-        ],
-        conditional=[[r.table.name, str(r.name)] for r in rules if getattr(r, "_ddl_if", None)],
-    )
+    return connections.with_connection(build)
+
+
+def _facts(created: dict[str, set[str]], dialect: Any) -> ModelFacts:
+    names, schemas, extensions = (sorted(filter(None, each)) for each in created.values())
+    facts = ModelFacts(names, schemas, extensions, [], {}, [], [], [], [])
+    for table in tables():
+        for column in table.columns:
+            place, text = [table.name, column.name], getattr(column.server_default, "arg", None)
+            if type(column.server_default) is sa.FetchedValue:
+                facts.fetched.append(place)
+            if isinstance(column.default, sa.Sequence):
+                facts.sequences.append([*place, column.default.name])
+            elif column.default is not None:
+                facts.defaulted.append(place)
+            if _holds_a_moment(column) and isinstance(text, str) and _NOW.fullmatch(text):
+                facts.frozen.append([*place, text])
+        for rule in (*table.indexes, *table.constraints):
+            if getattr(rule, "_ddl_if", None):
+                facts.conditional.append([table.name, str(rule.name)])
+            if isinstance(rule.name, str) and len(rule.name) > dialect.max_identifier_length:
+                # SQLAlchemy ends a long name with a hash, where the server would just cut it.
+                short = Code.of(dialect.identifier_preparer.format_constraint(rule)).value
+                facts.shortened[short] = rule.name.encode()[:63].decode(errors="ignore")
+    return facts
 
 
 def _holds_a_moment(column: Any) -> bool:
@@ -222,14 +235,3 @@ def _create_enums(table: Any, connection: Any, **_: Any) -> None:
         by_hand = getattr(kind, "create_type", True) is False
         if by_hand and getattr(kind, "enums", True) and getattr(kind, "native_enum", True):
             kind.create(connection, checkfirst=True)
-
-
-def _shortened_names(dialect: Any) -> Iterator[tuple[str, str]]:
-    """SQLAlchemy ends a long name with a hash, where the server would just cut it."""
-    for metadata in metadatas:
-        for table in metadata.tables.values():
-            items: list[Any] = [*table.constraints, *table.indexes]
-            for item in items:
-                if isinstance(item.name, str) and len(item.name) > dialect.max_identifier_length:
-                    short = Code.of(dialect.identifier_preparer.format_constraint(item)).value
-                    yield short, item.name.encode()[:63].decode(errors="ignore")

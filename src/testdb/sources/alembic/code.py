@@ -21,11 +21,8 @@ def create_index(sql: str) -> str | None:
     plain = "CREATE unique={[UNIQUE]} INDEX CONCURRENTLY name ON table ( columns,... ) $"
     if not (found := Code.of(sql).match(plain)):
         return None
-    arguments = [
-        repr(found["name"].value),
-        repr(found["table"].value),
-        repr(found["columns"].names),
-    ]
+    arguments = [repr(found[part].value) for part in ("name", "table")]
+    arguments.append(repr(found["columns"].names))
     if found["unique"]:
         arguments.append("unique=True")
     return f"op.create_index({', '.join(arguments)}, postgresql_concurrently=True)"

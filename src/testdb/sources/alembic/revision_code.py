@@ -68,11 +68,8 @@ class _Tidied(ast.NodeTransformer):
                 self._origins |= {e.asname or e.name: f"{node.module}.{e.name}" for e in node.names}
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
-        return (
-            ast.parse(self._origins[node.id], mode="eval").body
-            if node.id in self._origins
-            else node
-        )
+        origin = self._origins.get(node.id)
+        return ast.parse(origin, mode="eval").body if origin else node
 
     def visit_Import(self, node: ast.stmt) -> None:
         return None

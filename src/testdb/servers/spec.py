@@ -24,7 +24,7 @@ STOCK_LOCALE = "en_US.utf8"
 
 
 @dataclass(frozen=True)
-class Shape:
+class ServerSpec:
     image: str | None = None
     platform: str | None = None
     options: dict[str, str] = field(default_factory=dict)
@@ -32,7 +32,7 @@ class Shape:
     init_scripts: list[Path] = field(default_factory=list)
 
     @classmethod
-    def of(cls, settings: Settings, compose: ComposeProject) -> "Shape":
+    def of(cls, settings: Settings, compose: ComposeProject) -> "ServerSpec":
         names = compose.servers()
         service = compose.services.get(names[0], {}) if names else {}
         image = str(service.get("image") or "") if "build" not in service else ""

@@ -3,7 +3,7 @@
 import pytest
 
 from testdb.servers.compose_project import ComposeProject
-from testdb.servers.shape import Shape
+from testdb.servers.spec import ServerSpec
 from testdb.settings import Settings
 from testdb.state import Checkout
 from tests.support.servers import tables, value
@@ -56,7 +56,7 @@ FILES = {
 
 def shape_of(project, **settings):
     chosen = Settings(**settings)
-    return Shape.of(chosen, ComposeProject(chosen, Checkout(project.root)))
+    return ServerSpec.of(chosen, ComposeProject(chosen, Checkout(project.root)))
 
 
 @pytest.mark.parametrize("feature", FILES)
