@@ -89,6 +89,16 @@ HAZARDS = {
     },
 }
 
+# Each case has the one finding that it is listed under, apart from these.
+EXACTLY = {
+    # The deployed code's inserts leave the new column out.
+    "required column": ["breaks_running_code", "fails_on_rows"],
+    "required before it is filled": ["breaks_running_code", "fails_on_rows"],
+    # The new type is stored in another way.
+    "decimals": ["loses_data", "rewrites"],
+    "time of day": ["loses_data", "rewrites"],
+}
+
 SAFE = {
     "nullable column": [f"{ADD} nick text"],
     "default of now": [f"{ADD} joined timestamptz NOT NULL DEFAULT now()"],

@@ -4,11 +4,15 @@ import textwrap
 
 import pytest
 
-from tests.drift_check.hazard_cases import ADD, ALTER, HAZARDS, SAFE, SCHEMA
+from tests.drift_check.hazard_cases import ADD, ALTER, EXACTLY, HAZARDS, SAFE, SCHEMA
 
 CASES = {
-    **{f"{kind}: {name}": (kind, sql) for kind in HAZARDS for name, sql in HAZARDS[kind].items()},
-    **{f"safe: {name}": (None, sql) for name, sql in SAFE.items()},
+    **{
+        f"{kind}: {name}": (EXACTLY.get(name, [kind]), sql)
+        for kind in HAZARDS
+        for name, sql in HAZARDS[kind].items()
+    },
+    **{f"safe: {name}": ([], sql) for name, sql in SAFE.items()},
 }
 INDEX = "op.create_index('members_age', 'members', ['age'])"
 
@@ -39,11 +43,11 @@ def revisions(hosted, merge):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("kind", "statements"), CASES.values(), ids=CASES)
-def test_each_hazard_is_seen_and_no_safe_look_alike(scripts, kind, statements):
+@pytest.mark.parametrize(("kinds", "statements"), CASES.values(), ids=CASES)
+def test_each_hazard_is_seen_and_no_safe_look_alike(scripts, kinds, statements):
     scripts.write("migrations/2.sql", ";\n".join(statements))
-    found = [finding["hazard"] for finding in hazards(scripts)]
-    assert kind in found if kind else not found, found
+    found = hazards(scripts)
+    assert sorted(finding["hazard"] for finding in found) == kinds, [f["message"] for f in found]
 
 
 @pytest.mark.slow
