@@ -45,7 +45,7 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(scope="session", autouse=True)
 def _clean_environment(tmp_path_factory):
-    """No test can reach the developer's own databases, state or Docker engine by accident."""
+    """No test can reach the developer's databases, state or Docker engine by accident."""
     home = tmp_path_factory.mktemp("home")
     with pytest.MonkeyPatch.context() as patch:
         for name in list(os.environ):

@@ -15,7 +15,7 @@ _SETTINGS_MODULE = re.compile(r"config|settings|database|session|^db|^engine|^(a
 
 
 def _witnesses(plan: Plan) -> Iterator[Path]:
-    """The files that may show the project's own URL, most telling first."""
+    """The files that may show a development database's URL, most telling first."""
     for folder in dict.fromkeys([plan.folder, plan.root]):
         yield from (folder / name for name in (".env", ".env.example", ".env.sample"))
     for path in files.walk(plan.folder, 3):

@@ -1,6 +1,21 @@
-"""Every change that testdb makes to other people's code, and why. `patching` allows no other.
+"""Every change that testdb makes to other people's code, and why.
 
-A name is a module, and the path to a function or method in it.
+The tables have the lasting changes to modules and classes, and `patching` allows no other. A name
+is a module, and the path to a function or method in it. These last a moment, or change one object:
+
+- pytest_plugin/__init__.py imports testdb without pytest's assertion rewriting, which is slow.
+- pytest_plugin/load_order.py wraps other plugins' first hook for one call, so that .env files are
+  loaded before testdb sets its variables, and the app after.
+- django/patches.py hides testdb's databases from a test case while Django flushes the others.
+- guard/cursors.py gives a psycopg2 connection a cursor that checks SQL, since its own is in C.
+- guard/engines.py gives a build's engines new pools, since their database may be gone.
+- isolation/app_pools.py closes the socket of an asyncpg connection whose event loop has ended.
+- isolation/rollback.py turns commits into savepoints, in the dialect of an engine that testdb made.
+- runner/alembic/ changes the objects that it made for env.py: `configure` notes its options,
+  `config.attributes` lends a connection, and the script directory gets a template if it has none.
+  A revision with no `downgrade()` gets one that fails, so that it is blamed and not env.py.
+
+Public hooks are not listed: SQLAlchemy's events, audit hooks, import finders and signal handlers.
 """
 
 _CONNECTS = "Sends a connection to a development database to the test database."
@@ -37,10 +52,12 @@ REQUIRED = {
     "django.test.testcases:TransactionTestCase._fixture_setup": "Tells testdb that it may commit.",
     "django.test.testcases:TransactionTestCase._fixture_teardown": "Restores, and does not flush.",
     "django.test.testcases:TransactionTestCase._reset_sequences": "Minds the rows that are left.",
-    "gevent.events:notify_and_call_entry_points": "Hands gevent's patches on to psycopg.",
+    # It rebinds their blocking names, and reloads `psycopg.waiting`.
+    "gevent.events:notify_and_call_entry_points": "Hands gevent's patches on to our libraries.",
 }
 
-_LOOKS_FOR_A_FILE = "Records a file that was looked for. Python has no audit event for that."
+# Python has no audit event for these. pathlib and glob keep their own copies, which are replaced.
+_LOOKS_FOR_A_FILE = "Records a file that was looked for."
 _READS_SETTINGS = "Records the variables of a settings class, which copies the whole environment."
 
 # These are made only in a build's own processes, and only in the libraries that have them.
