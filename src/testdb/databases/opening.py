@@ -3,16 +3,13 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING
 
+from testdb.builder.build import Build
 from testdb.databases.builder import Builder
 from testdb.databases.handles import Database, EmptyDatabase
 from testdb.databases.project import DatabaseInfo
 from testdb.errors import SettingsError
 from testdb.urls import Address
-
-if TYPE_CHECKING:
-    from testdb.builder.build import Build
 
 
 @dataclass
@@ -22,8 +19,8 @@ class HandleFactory:
     builder: Builder
     driver: str
     table: Mapping[str, str]  # the `env` setting
-    new_build: Callable[[], "Build"]
-    _build: "Build | None" = None
+    new_build: Callable[[], Build]
+    _build: Build | None = None
     _prepared: set[int] = field(default_factory=set)
 
     def open(self, entry: DatabaseInfo) -> Database:

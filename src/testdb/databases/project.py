@@ -149,7 +149,6 @@ class ProjectDatabases:
         mark: Mark,
         manifest: dict[str, str] | None = None,
         replacing: DatabaseInfo | None = None,
-        quiet: bool = False,
     ) -> DatabaseInfo:
         """Name and mark a scratch database. One that it replaces is dropped afterwards."""
         aside = self._aside(replacing) if replacing else None
@@ -157,7 +156,7 @@ class ProjectDatabases:
         with self.dropping_on_failure(scratch):
             if replacing and aside:
                 statements.insert(0, _rename(replacing.name, aside.name))
-                self.alone(replacing, statements, quiet)
+                self.alone(replacing, statements, quiet=False)
             else:
                 self.alone(scratch, statements, quiet=True)
         if aside:

@@ -43,9 +43,9 @@ class Policy(NamedTuple):
     protected_roles: list[str] | None = None  # None on testdb's own server
 
     @classmethod
-    def inherited(cls, variables: Mapping[str, str] = os.environ) -> Policy | None:
+    def inherited(cls) -> Policy | None:
         with suppress(KeyError, TypeError, ValueError):
-            content = json.loads(variables[VARIABLE])
+            content = json.loads(os.environ[VARIABLE])
             return cls(development=content.pop("own"), **content)
         return None
 

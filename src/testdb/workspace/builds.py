@@ -2,17 +2,14 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 from testdb.builder import driver
+from testdb.builder.build import Build
 from testdb.builder.plan import Plan
+from testdb.builder.process import Runner
 from testdb.errors import TestdbError
 from testdb.settings import Settings
 from testdb.state import Checkout
-
-if TYPE_CHECKING:  # most runs find a current template, and need neither
-    from testdb.builder.build import Build
-    from testdb.builder.process import Runner
 
 
 class Builds:
@@ -37,17 +34,13 @@ class Builds:
         except TestdbError:  # no source, which matters only to commands that build
             return self._settings.driver or "plain"
 
-    def new(self, plan: Plan | None = None) -> "Build":
-        from testdb.builder.build import Build
-
+    def new(self, plan: Plan | None = None) -> Build:
         (plan or self.plan()).check()
         runner, self._warm_runner = self._warm_runner, None
         return Build(plan or self.plan(), self.driver, runner)
 
     def warm_up(self) -> None:
         """A new server has no template, so the build does its imports while the server starts."""
-        from testdb.builder.process import Runner
-
         if self._plan and self._plan.source.about.libraries and not self._warm_runner:
             self._warm_runner = Runner(self._plan, self.driver)
 

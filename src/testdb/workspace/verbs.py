@@ -33,7 +33,7 @@ from testdb.workspace.builds import Builds
 from testdb.workspace.connected import ConnectedServer
 from testdb.workspace.guard import DevelopmentDatabases, Guard
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # the drift check would add a tenth to the imports of every other command
     from testdb.drift_check.check import Options
     from testdb.drift_check.report.formats import Report
 

@@ -194,7 +194,8 @@ def _warnings(wanted: dict[Finding, Subject], known: dict[Types, Conversion]) ->
         elif new and finding.attribute == "generated" and "generated" in new.attributes:
             found[label] = f"computing {label} anew loses its data."
         elif old and finding.kind == "enum" and new:
-            if gone := ", ".join(sorted(set(labels_of(old)) - set(labels_of(new)))):
+            gone = ", ".join(sorted(set(labels_of(old)) - set(labels_of(new))))
+            if gone:
                 found[label] = f"{label} loses {gone}, so rows with that must change first."
     return {label: printable(text) for label, text in found.items()}
 
