@@ -27,9 +27,9 @@ def up(
     Builds the template first if it is stale. Prints the database's URL.
     """
     with open_workspace(context) as workspace:
-        ready = workspace.up(keep)
-        output.data(ready.database.url)
-        development = workspace.development_databases(ready.template)
+        template, database = workspace.up(keep)
+        output.data(database.url)
+        development = workspace.development_databases(template)
         if warning := development.warning_for_pytest():
             log.warning("%s", warning)
         elif known := development.describe(only_known=True):

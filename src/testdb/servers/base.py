@@ -43,6 +43,8 @@ class Endpoint:
 
 
 class Server(Protocol):
+    """The defaults are for one whose data is not testdb's to keep or discard."""
+
     kind: str
 
     def find(self) -> Endpoint | None:
@@ -50,25 +52,17 @@ class Server(Protocol):
 
     def has_data(self) -> bool:
         """Whether testdb holds data for it that a start would bring back."""
+        return False
 
     def keeps_data(self) -> bool:
         """Whether its data outlasts a stop."""
+        return True
 
     def start(self) -> Endpoint:
         """The server, running and as the settings describe it."""
 
     def stop(self, discard: bool) -> bool:
         """Stop it if testdb started it, and say whether there was anything to stop."""
-
-
-class SomeoneElses:
-    """For servers whose data is not testdb's to keep or discard."""
-
-    def has_data(self) -> bool:
-        return False
-
-    def keeps_data(self) -> bool:
-        return True
 
 
 def tuning(settings: Settings, carried: Mapping[str, str]) -> dict[str, str]:
@@ -82,13 +76,9 @@ def md5_verifier(user: str, password: str) -> str:
     return "md5" + hashlib.md5((password + user).encode(), usedforsecurity=False).hexdigest()
 
 
-def protect_snapshots(names: list[str], doing: str) -> None:
-    if names:
+def protect_snapshots(checkout: Checkout, doing: str) -> None:
+    if names := checkout.read().get("snapshots"):
         raise ServerError(
             f"{doing} would discard saved snapshots: {', '.join(names)}",
             "Drop them with `testdb template drop NAME`, or all with `testdb down --force`.",
         )
-
-
-def protect_noted_snapshots(checkout: Checkout, reason: str) -> None:
-    protect_snapshots(checkout.read().get("snapshots", []), f"replacing the server ({reason})")

@@ -82,7 +82,8 @@ class Chooser:
                         connect_for_maintenance(endpoint, wait=0).close()
                     return server
         if self._local(None).has_data():
-            return self._local(self._if_installed(self.settings.version))
+            version = self.settings.version  # `auto` settles for another, and `local` does not
+            return self._local(version if version and self._if_installed(version) else None)
         docker = self._as_noted("docker") if self.checkout.server("docker") else None
         return docker if docker and docker.has_data() else None
 
@@ -133,7 +134,7 @@ class Chooser:
         in_vain = any(isinstance(each, engine.PortOutOfReachError) for each in failures)
         if not no_docker and not in_vain and stock_image(version) != image:
             yield Choice(self._docker(stock_image(version)), f"{no_binaries.summary}{instead}")
-        if not exact and (other := self._any_binaries()):
+        if not exact and (other := self._if_installed(None)):
             yield Choice(self._local(other.major), f"found only {other}{instead}")
         if failures:
             return
@@ -146,20 +147,14 @@ class Chooser:
             "Or use a server that you have: testdb --server postgresql://USER@HOST up",
         )
 
-    def _any_binaries(self) -> binaries.Binaries | None:
-        with suppress(ServerError):
-            return self._binaries(None)
-        return None
-
     def _binaries(self, version: int | None) -> binaries.Binaries:
         if sys.platform == "win32":
             raise ServerError("testdb cannot start a local server on Windows")
         return binaries.choose(self.settings, self.checkout.root, version)
 
-    def _if_installed(self, version: int | None) -> int | None:
-        """`auto` settles for another version; `local` does not."""
+    def _if_installed(self, version: int | None) -> binaries.Binaries | None:
         with suppress(ServerError):
-            return self._binaries(version).major if version else None
+            return self._binaries(version)
         return None
 
     def _as_noted(self, kind: str) -> Server:

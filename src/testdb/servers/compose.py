@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from testdb.errors import ServerError, SettingsError
 from testdb.progress import log, step
 from testdb.servers import engine
-from testdb.servers.base import Endpoint, SomeoneElses
+from testdb.servers.base import Endpoint, Server
 from testdb.servers.compose_project import ComposeProject, words_of
 from testdb.state import Checkout
 from testdb.urls import Address
@@ -23,7 +23,7 @@ class UnpublishedError(ServerError):
 
 
 @dataclass
-class ComposeServer(SomeoneElses):
+class ComposeServer(Server):
     project: ComposeProject
     checkout: Checkout
     kind: str = "compose"

@@ -11,7 +11,7 @@ from testdb import progress
 from testdb.errors import ServerError
 from testdb.project import identify
 from testdb.servers import engine
-from testdb.servers.base import SUPERUSER, Endpoint, protect_noted_snapshots, tuning
+from testdb.servers.base import SUPERUSER, Endpoint, protect_snapshots, tuning
 from testdb.servers.connecting import protect_clients
 from testdb.servers.spec import ServerSpec
 from testdb.settings import Settings
@@ -68,7 +68,8 @@ class DockerServer:
             if container and endpoint:
                 protect_clients(endpoint, "image or settings")
                 if container.labels.get("testdb.storage") != "disk":
-                    protect_noted_snapshots(self.checkout, "its image or settings changed")
+                    doing = "replacing the server (its image or settings changed)"
+                    protect_snapshots(self.checkout, doing)
             with progress.step(f"starting {self.image}", f"started {self.image} in Docker"):
                 self.on_cold_start()
                 if container:

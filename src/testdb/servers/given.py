@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from testdb import urls
 from testdb.errors import SettingsError
 from testdb.project import Project
-from testdb.servers.base import Endpoint, SomeoneElses
+from testdb.servers.base import Endpoint, Server
 from testdb.servers.connecting import connect_for_maintenance
 from testdb.settings import Settings, read_dotenv
 from testdb.state import Checkout
@@ -27,7 +27,7 @@ _SOCKET_FOLDERS = ("/var/run/postgresql", "/tmp")
 
 
 @dataclass
-class GivenServer(SomeoneElses):
+class GivenServer(Server):
     """The server at `url`. With no URL, the one that DB_HOST and its like describe."""
 
     settings: Settings

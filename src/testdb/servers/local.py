@@ -12,7 +12,7 @@ from testdb.errors import ServerError
 from testdb.progress import log, step
 from testdb.servers import binaries
 from testdb.servers.account import Account, own_folder
-from testdb.servers.base import SUPERUSER, Endpoint, protect_noted_snapshots, tuning
+from testdb.servers.base import SUPERUSER, Endpoint, protect_snapshots, tuning
 from testdb.servers.binaries import Binaries
 from testdb.servers.cluster import HOST, Cluster, Record
 from testdb.servers.connecting import protect_clients
@@ -111,8 +111,9 @@ class LocalServer:
         if running := self.find():
             protect_clients(running, "version or settings")
         if record and (record.major, record.storage) != (wanted.major, wanted.storage):
-            protect_noted_snapshots(self.checkout, "its version or storage changed")
-            log.info("replacing the server, since its version or storage changed")
+            why = "its version or storage changed"
+            protect_snapshots(self.checkout, f"replacing the server ({why})")
+            log.info("replacing the server, since %s", why)
             record = None
         if cluster and record:
             cluster.stop(gently=True)

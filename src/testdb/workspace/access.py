@@ -4,8 +4,12 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing
 
 from testdb.databases import cleanup
+from testdb.databases.admin import AdminConnection
+from testdb.databases.locales import Locale
+from testdb.databases.names import Names
+from testdb.databases.project import ProjectDatabases
 from testdb.progress import log
-from testdb.project import Project
+from testdb.project import Project, identify
 from testdb.servers.base import Endpoint
 from testdb.servers.choosing import Chooser
 from testdb.servers.spec import ServerSpec
@@ -66,11 +70,16 @@ class ServerAccess:
         return self.start() if current and current.has_data() else None
 
     def connect(self, endpoint: Endpoint, wait: float) -> ConnectedServer:
+        project, settings = self._project, self._settings
         spec = self.chooser.spec if endpoint.private else ServerSpec()
-        server = ConnectedServer.open(
-            endpoint, self._project, self._checkout, self._settings, spec, wait
-        )
-        return self._connections.enter_context(closing(server))
+        identity = identify(settings.project) if settings.project else project.identity
+        chosen = settings.name or endpoint.main_name
+        role = settings.role if settings.role != endpoint.address.user else None
+        locale = Locale.choose(settings.locale, spec, endpoint.kind)
+        admin = self._connections.enter_context(closing(AdminConnection(endpoint, wait)))
+        databases = ProjectDatabases(admin, identity, self._checkout.id, role, locale, spec.options)
+        names = Names(databases, chosen or f"{project.name}_test", insist=bool(chosen))
+        return ConnectedServer(databases, names, settings)
 
     def note_snapshots(self, server: ConnectedServer) -> None:
         """So that they are known of while the server is down."""

@@ -1,14 +1,12 @@
 """A server that this process is connected to, and the project's databases on it."""
 
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 from testdb.databases import cleanup, roles
-from testdb.databases.admin import AdminConnection, lock_key
+from testdb.databases.admin import lock_key
 from testdb.databases.builder import Builder
-from testdb.databases.locales import Locale
 from testdb.databases.marks import Kind
 from testdb.databases.names import Names
 from testdb.databases.project import SEALED, DatabaseInfo, ProjectDatabases
@@ -16,39 +14,13 @@ from testdb.databases.snapshots import Snapshots
 from testdb.databases.templates import Template
 from testdb.errors import ServerError, SettingsError
 from testdb.progress import log, step
-from testdb.project import Project, identify
-from testdb.servers.base import Endpoint
-from testdb.servers.spec import ServerSpec
 from testdb.settings import Settings
-from testdb.state import Checkout
 
 
-@dataclass(frozen=True)
 class ConnectedServer:
-    admin: AdminConnection
-    databases: ProjectDatabases
-    names: Names
-    snapshots: Snapshots
-    settings: Settings
-
-    @classmethod
-    def open(
-        cls,
-        endpoint: Endpoint,
-        project: Project,
-        checkout: Checkout,
-        settings: Settings,
-        spec: ServerSpec,
-        wait: float,
-    ) -> "ConnectedServer":
-        identity = identify(settings.project) if settings.project else project.identity
-        chosen = settings.name or endpoint.main_name
-        role = settings.role if settings.role != endpoint.address.user else None
-        locale = Locale.choose(settings.locale, spec, endpoint.kind)
-        admin = AdminConnection(endpoint, wait)
-        databases = ProjectDatabases(admin, identity, checkout.id, role, locale, spec.options)
-        names = Names(databases, chosen or f"{project.name}_test", insist=bool(chosen))
-        return cls(databases.admin, databases, names, Snapshots(databases, names), settings)
+    def __init__(self, databases: ProjectDatabases, names: Names, settings: Settings) -> None:
+        self.admin, self.databases, self.names = databases.admin, databases, names
+        self.snapshots, self.settings = Snapshots(databases, names), settings
 
     @cached_property
     def builder(self) -> Builder:
@@ -112,6 +84,3 @@ class ConnectedServer:
                 f"the server is in use by a run in progress: {holder}",
                 "Wait for it to end, or stop the server anyway: testdb down --force",
             )
-
-    def close(self) -> None:
-        self.admin.close()

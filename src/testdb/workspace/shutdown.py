@@ -30,7 +30,7 @@ def _vacate(access: ServerAccess, checkout: Checkout, server: Server, force: boo
     """Clear a shared server of this checkout's databases. Refuse to lose a private one's."""
     connected = _reach(access, server, force)
     if connected:
-        with closing(connected):
+        with closing(connected.admin):
             stops = connected.private or (
                 isinstance(server, ComposeServer) and server.is_ours_to_stop
             )
@@ -41,7 +41,7 @@ def _vacate(access: ServerAccess, checkout: Checkout, server: Server, force: boo
             elif not force:
                 access.note_snapshots(connected)
     if not force and not server.keeps_data() and (connected or server.has_data()):
-        protect_snapshots(checkout.read().get("snapshots", []), "stopping the server")
+        protect_snapshots(checkout, "stopping the server")
 
 
 def _reach(access: ServerAccess, server: Server, force: bool) -> ConnectedServer | None:

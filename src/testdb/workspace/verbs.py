@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -40,14 +39,6 @@ if TYPE_CHECKING:  # the drift check would add a tenth to the imports of every o
 MAX_CLONES = 1000
 
 
-@dataclass(frozen=True)
-class Up:
-    """What `up` leaves ready."""
-
-    template: Template
-    database: Database
-
-
 class Workspace:
     def __init__(self, project: Project, chosen: Settings) -> None:
         self.project, self.settings = project, chosen
@@ -69,7 +60,7 @@ class Workspace:
     def __exit__(self, *_: object) -> None:
         self._resources.close()
 
-    def up(self, keep: bool = False) -> Up:
+    def up(self, keep: bool = False) -> tuple[Template, Database]:
         """Server running, template current, main database pristine (or with `keep`, current)."""
         plan = self.builds.plan()  # first: a project with no source should not start a server
         server = self.server.start()
@@ -77,7 +68,7 @@ class Workspace:
         main = server.clone_main(template, keep)
         self.checkout.update(active=True, folder=str(plan.folder))
         cleanup.sweep(server.databases, cleanup.expired(server.databases))
-        return Up(template, self._handles(server).open(main))
+        return template, self._handles(server).open(main)
 
     def template(self, force: bool = False) -> Template:
         self.builds.plan()
@@ -86,9 +77,8 @@ class Workspace:
     def env(self, name: str | None) -> Database:
         """The database that a shell is to be pointed at. Never resets one that is current."""
         if name is None:
-            up = self.up(keep=True)
-            database = up.database
-            warning = self.development_databases(up.template).warning_for_shell()
+            template, database = self.up(keep=True)
+            warning = self.development_databases(template).warning_for_shell()
         else:
             database, warning = self.existing(name), ""
             with suppress(SettingsError):  # a project with no source has no settings to go astray
@@ -100,7 +90,7 @@ class Workspace:
     def existing(self, name: str | None) -> Database:
         """The named database. With no name the main one, which is brought up if need be."""
         if name is None:
-            return self.up(keep=True).database
+            return self.up(keep=True)[1]
         server = self.server.if_existing()
         if not server:
             raise SettingsError(

@@ -17,12 +17,8 @@ def with_serial_keys(expected: Schema, actual: Schema, models: ModelFacts) -> Sc
     changed: dict[tuple[str, str, str, str], Item] = {}
     for item in expected.items:
         twin = built.get(item.key)
-        if (
-            twin
-            and twin.owner
-            and not item.owner
-            and [*twin.owner[:2], item.name] in models.sequences
-        ):
+        is_owned_there = twin and twin.owner and not item.owner
+        if twin and is_owned_there and [*twin.owner[:2], item.name] in models.sequences:
             column = built[twin.owning_column]
             if column.attributes.get("default") == twin.owner[2]:
                 attributes = dict(item.attributes)

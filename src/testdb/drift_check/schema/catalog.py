@@ -92,11 +92,8 @@ class Reader:
                 [key if key in columns else self._fold(key, columns), *rest]
                 for key, *rest in index["keys"]
             ]
-            parts = {
-                **index,
-                "keys": keys,
-                "where": index["where"] and self._fold(index["where"], columns),
-            }
+            where = index["where"] and self._fold(index["where"], columns)
+            parts = {**index, "keys": keys, "where": where}
             parts["include"] = sorted(index["include"] or [])
             return json.dumps([definition.split()[0], parts, facts.get("_flags")], sort_keys=True)
         return definition
