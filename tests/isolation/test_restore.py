@@ -4,7 +4,7 @@ import itertools
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 
 import psycopg
 import pytest
@@ -239,7 +239,8 @@ def assert_only_whole_jobs(subject):
     assert traces == (*[list(range(1, done + 1))] * 3, done, done, done)
 
 
-def restore_beside_writers(subject, jobs, pause):
+@contextmanager
+def busy_writers(subject, jobs, pause):
     def write(job):
         while not stop.is_set():
             with (
@@ -256,11 +257,16 @@ def restore_beside_writers(subject, jobs, pause):
         writers = [pool.submit(write, job) for job in jobs]
         try:
             assert committed.wait(30)
-            outcome = subject.restorer.restore(Spare.ALIVE)
+            yield
         finally:
             stop.set()
     for writer in writers:
         writer.result()
+
+
+def restore_beside_writers(subject, jobs, pause):
+    with busy_writers(subject, jobs, pause):
+        outcome = subject.restorer.restore(Spare.ALIVE)
     assert_only_whole_jobs(subject)
     return outcome
 
@@ -321,6 +327,19 @@ def test_a_writer_may_begin_between_any_two_statements_of_a_restore(
         subject.restorer.restore()
     assert step > 3
     monkeypatch.undo()
+    subject.restore()
+
+
+@pytest.mark.slow
+def test_a_layer_is_held_and_released_between_the_commits_of_a_writer(subject):
+    for pause in (0, 0.001, 0.003) * 3:
+        with busy_writers(subject, ["in order"], pause):
+            layer = subject.restorer.hold("beside a writer")
+        assert_only_whole_jobs(subject)
+        subject.restorer.restore()
+        assert_only_whole_jobs(subject)
+        subject.restorer.release(layer)
+        restore_beside_writers(subject, ["in order"], pause)
     subject.restore()
 
 
