@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -13,14 +13,23 @@ from psycopg import sql
 
 from testdb import exports, progress
 from testdb.builder import advice, development
+from testdb.builder.checkpoints import Evidence, Resumption, StartOver
 from testdb.builder.plan import Plan
 from testdb.builder.process import Roles, Runner
 from testdb.builder.watchdog import Watchdog
 from testdb.files import matches
-from testdb.fingerprint.manifest import Inputs, Manifest
+from testdb.fingerprint.manifest import Inputs, Manifest, merged
 from testdb.guard import statements
 from testdb.runner.hazards import Observer
-from testdb.runner.protocol import CallHook, Failure, Request, RunCommand
+from testdb.runner.protocol import (
+    CallHook,
+    Failure,
+    KeepCheckpoints,
+    Reached,
+    Request,
+    RunCommand,
+    Starting,
+)
 from testdb.servers.base import Endpoint
 from testdb.servers.connecting import Connection, connect_to
 from testdb.sources.failures import BuildError
@@ -59,6 +68,8 @@ class Build:
         self._created_roles: set[str] = set()
         self._inputs: Inputs | None = None
         self._manifest: Manifest = {}
+        self._of_history: Manifest = {}  # the part of it that a checkpoint depends on
+        self._resumption: Resumption | None = None
         self._aimed = self._loaded = False
 
     def aim(self, target: Target) -> None:
@@ -73,18 +84,24 @@ class Build:
             self._runner.close()
         self._runner, self._aimed, self._loaded = None, False, False
 
-    def run(self, inputs: Inputs, revision: str | None = None) -> Manifest:
+    def run(
+        self, inputs: Inputs, revision: str | None = None, resumption: Resumption | None = None
+    ) -> Manifest:
         """Everything that goes into a template. Returns what shaped it."""
-        source = self.plan.source
+        source, start = self.plan.source, resumption.start if resumption else None
+        self._resumption = resumption if source.history else None
         self.track(inputs)
-        self.prepare()
+        if not start:
+            self.prepare()
         if revision and source.history:
             source.history.move_to(self, revision, up=True)
         else:
             source.build(self)
+        if resumption and start and not resumption.has_begun:
+            raise StartOver("")  # the project's own command has migrated in some other way
         if revision in (None, "head", "heads"):  # seed data is written for the latest schema
             self.run_hooks("after")
-        return self.manifest()
+        return merged(start.read, self.manifest()) if start else self.manifest()
 
     def track(self, inputs: Inputs) -> None:
         """Begin a manifest. What is read now shows as changed if it is edited during the build."""
@@ -95,7 +112,9 @@ class Build:
         # The shell overrides a constant of the `env` table, and any program may read it.
         constants = [f"variable:{name}" for name, text in inputs.fixed.items() if text is not None]
         self._inputs, self._manifest = inputs, {**inputs.facts, **inputs.of_keys(constants)}
-        self.depend_on([*settings.watch, *filter(_is_sql, (*settings.before, *settings.after))])
+        self._of_history = inputs.of_patterns([*settings.watch, *filter(_is_sql, settings.before)])
+        self._manifest |= self._of_history
+        self.depend_on(filter(_is_sql, settings.after))
 
     def depend_on(self, patterns: Iterable[str]) -> None:
         if self._inputs:
@@ -115,9 +134,25 @@ class Build:
     def development_databases(self) -> development.Databases:
         """Where the project's code would have connected, and what its settings name."""
         dotenvs = [path for path in map(Path, self.noted("file")) if _DOTENV.fullmatch(path.name)]
-        seen = dict.fromkeys(self.noted("development"), True)
+        seen = dict.fromkeys(self._seen_databases(), True)
         found = development.merged(self.plan, seen, development.named(self.plan, dotenvs))
         return development.portable(self.plan, found)
+
+    def _seen_databases(self) -> list[str]:
+        start = self._resumption.start if self._resumption else None
+        earlier = start.note("development") if start else []
+        seen = dict.fromkeys([*self.noted("development"), *earlier], True)
+        return list(development.portable(self.plan, seen))
+
+    def _answer(self, question: Request[Any], in_runner: bool = True) -> Any:
+        """What a history asks as it starts, and at each stop."""
+        assert self._resumption and self._inputs
+        traced, evaluate = self._inputs.of_trace(self.trace()), self.ask if in_runner else None
+        evidence = Evidence(self._of_history, traced, self._seen_databases(), evaluate)
+        if isinstance(question, Reached):
+            return self._resumption.reached(question, evidence)
+        assert isinstance(question, Starting)
+        return self._resumption.starting(question, evidence)
 
     def created_roles(self) -> set[str]:
         """Each that a CREATE ROLE named, whether or not it ran."""
@@ -182,6 +217,9 @@ class Build:
         self._runner = self._runner or Runner(self.plan, self.driver)
         self._runner.aim(endpoint.address.at(self.target.database), self.driver, self.target.roles)
         self._aimed = True
+        if self._resumption and not self._runner.on_question:
+            self._runner.on_question = self._answer
+            self.ask(KeepCheckpoints())
         return self._runner
 
     def run_sql(
@@ -189,7 +227,9 @@ class Build:
         paths: list[Path],
         is_dump: bool,
         observer: Observer | None = None,
+        *,
         endpoint: Endpoint | None = None,
+        steps: Sequence[str] = (),
     ) -> None:
         def confine(text: str) -> str:
             self._created_roles.update(statements.roles_created(text))
@@ -200,7 +240,13 @@ class Build:
             self.target.address, "plain", self.plan.settings.env, os.environ
         )
         scripts = Scripts(self.plan.root, confine, {**os.environ, **variables}, is_dump, observer)
-        for number, path in enumerate(paths, 1):
+        done, stops = 0, []
+        if steps and self._resumption:
+            files = dict(zip(steps, map(str, paths), strict=False))
+            stops = self._answer(Starting(files), in_runner=False)
+            done = len(self._resumption.start.steps) if self._resumption.start else 0
+            scripts.header.has_built = bool(done)
+        for number, path in enumerate(paths[done:], done + 1):
             progress.update(f"{path.name} ({number} of {len(paths)})")
             # A connection each, since a file may leave settings behind, as pg_dump's do.
             with (
@@ -211,16 +257,23 @@ class Build:
                     scripts.run(connection, path)
                 except SqlError as error:
                     raise self._explain(error.failure, f"{path.name} failed") from None
-        if self._inputs:
-            keys = [f"file:{self._inputs.relative(path)}" for path in scripts.included]
-            keys += [f"variable:{name}" for name in scripts.variables_read]
-            self._manifest |= self._inputs.of_keys(keys)
+            self._note_read(path, scripts)
+            if number <= len(steps) and steps[number - 1] in stops and scripts.header.is_plain:
+                self._answer(Reached(list(steps[done:number])), in_runner=False)
+                done = number
         if scripts.absent_roles:
             progress.log.warning(
                 "left out the owners and grants for %s, which cannot be had on this server. If "
                 "tests need those roles, create them in a `before` file",
                 ", ".join(sorted(scripts.absent_roles)),
             )
+
+    def _note_read(self, script: Path, scripts: Scripts) -> None:
+        if self._inputs:
+            keys = [f"file:{self._inputs.relative(path)}" for path in (script, *scripts.included)]
+            read = self._inputs.of_keys([*keys, *(f"variable:{n}" for n in scripts.variables_read)])
+            self._manifest |= read
+            self._of_history |= read
 
     def _explain(self, failure: Failure, summary: str) -> BuildError:
         return advice.explain(failure, self.plan, self.target.address.password, summary)

@@ -67,6 +67,11 @@ class Plan:
         """Where the project's code runs."""
         return self.source.about.folder
 
+    @property
+    def sources(self) -> Path:
+        """Where builds keep the project's modules as they read them."""
+        return self.checkout.folder / "sources"
+
     @cached_property
     def interpreter(self) -> Interpreter:
         program = find_python(self.root, self.folder, self.settings.python)
@@ -102,8 +107,11 @@ class Plan:
             self.source.about.libraries or uses_pytest
         )
 
-    def inputs(self, server: dict[str, str]) -> Inputs:
-        """A fresh look at the project's files, on a server with these facts."""
+    def inputs(self, server: dict[str, str], exact: bool = False) -> Inputs:
+        """A fresh look at the project's files, on a server with these facts.
+
+        With `exact`, every edit counts.
+        """
         values = {name: getattr(self.settings, name) for name in _SHAPING}
         values["source"] = [self.source.about.name, _BUILDER_VERSION]
         if self.settings.switch_role:  # only then, so that earlier templates still match
@@ -118,4 +126,5 @@ class Plan:
         table = self.settings.env.items()
         fixed = {name: None if exports.PLACEHOLDER.search(text) else text for name, text in table}
         fixed |= dict.fromkeys(self.source.about.ignored_variables)
-        return Inputs(self.root, self.interpreter, facts, fixed)
+        sources = None if exact or not self.settings.incremental else self.sources
+        return Inputs(self.root, self.interpreter, facts, fixed, sources)

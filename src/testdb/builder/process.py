@@ -8,7 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 from testdb import exports, progress, threads
 from testdb.builder import advice, development
@@ -22,6 +22,7 @@ from testdb.sources.failures import BuildError
 from testdb.urls import Address
 
 _BOOT = Path(context.BOOT, "sitecustomize.py")
+_SOURCES = "_TESTDB_SOURCES"  # read by runner/tracing/functions.py
 _DATA_FILE = "Use the migration's own connection. If it is a data file, name it in `leave_alone`."
 _USE_THE_VARIABLES = (
     "Make that step use PGHOST, PGPORT and PGDATABASE, or TESTDB_URL, or fill in",
@@ -44,6 +45,7 @@ class Runner:
 
     def __init__(self, plan: Plan, driver: str) -> None:
         self._plan = plan
+        self.on_question: Callable[[protocol.Request[Any]], object] | None = None
         self._password = self.last_progress = ""
         self.guard = GuardFolder(plan)
         self._output = self.guard.path / "output"
@@ -61,6 +63,9 @@ class Runner:
         known = development.merged(plan, development.named(plan))
         self._policy = self.guard.policy(policy.BUILD, Address(), known, _DATA_FILE)
         environment[policy.VARIABLE] = self._policy.as_json()
+        with suppress(OSError):  # without it, every edit counts
+            plan.sources.mkdir(mode=0o700, parents=True, exist_ok=True)
+            environment[_SOURCES] = str(plan.sources)
         with self._output.open("wb") as output, threads.starting_child():
             self._process = subprocess.Popen(
                 [str(plan.interpreter.program), "-u", str(_BOOT), "serve", *preload],
@@ -96,6 +101,9 @@ class Runner:
         """`on_wait` is called every so often until the answer comes."""
         try:
             answer = self._exchange(request, on_wait)
+            while self.on_question and isinstance(answer, protocol.Request):
+                self._check_refusals()
+                answer = self._exchange(protocol.Answer(self.on_question(answer)), on_wait)
         except BaseException:
             self._kill()  # or its answer would be taken for that of the next request
             raise
@@ -133,11 +141,7 @@ class Runner:
         traceback = answer.traceback if isinstance(answer, Failure) else ""
         for text in filter(None, (output, traceback)):
             progress.log.debug("%s", redact(text.rstrip(), self._password))
-        refusals = [entry[1:] for entry in self.guard.trace() if entry[0] == "refused"]
-        new, self._refusals = refusals[self._refusals :], len(refusals)
-        for what, *lines in new:
-            reason = "A build may only change the test database."
-            raise BuildError(f"refused {what}", reason, *(lines or _USE_THE_VARIABLES))
+        self._check_refusals()
         if isinstance(answer, protocol.Advice):
             raise BuildError(answer.summary, *answer.details)
         if isinstance(answer, Failure):
@@ -147,6 +151,13 @@ class Runner:
             raise advice.explain(answer, self._plan, self._password)
         assert isinstance(answer, protocol.Answer)
         return answer.value
+
+    def _check_refusals(self) -> None:
+        refusals = [entry[1:] for entry in self.guard.trace() if entry[0] == "refused"]
+        new, self._refusals = refusals[self._refusals :], len(refusals)
+        for what, *lines in new:
+            reason = "A build may only change the test database."
+            raise BuildError(f"refused {what}", reason, *(lines or _USE_THE_VARIABLES))
 
     def fail(self, summary: str, status: int = 0) -> BuildError:
         """An error that shows the last of what the project printed."""

@@ -46,6 +46,11 @@ def lock_key(*parts: str) -> int:
     return int.from_bytes(hashlib.sha256("\0".join(("testdb", *parts)).encode()).digest()[:8]) >> 1
 
 
+def template_lock(name: str) -> int:
+    """Pinned by whoever uses the template or checkpoint, so that clean-up leaves it."""
+    return lock_key("template", name)
+
+
 class AdminConnection:
     """While its connection is open it holds the lock `owner`, and what it owns is not stale."""
 
@@ -180,6 +185,15 @@ class AdminConnection:
     def unlock(self, key: int) -> None:
         with suppress(ServerError):  # a lost connection has lost its locks too
             self.rows("SELECT pg_advisory_unlock(%s)", [key])
+
+    @contextmanager
+    def pinned(self, key: int) -> Iterator[None]:
+        self.rows("SELECT pg_advisory_lock_shared(%s)", [key])
+        try:
+            yield
+        finally:
+            with suppress(ServerError):
+                self.rows("SELECT pg_advisory_unlock_shared(%s)", [key])
 
     def pin(self, key: int) -> None:
         """Hold a shared lock from now on."""

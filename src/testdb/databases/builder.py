@@ -35,20 +35,26 @@ class Builder:
         more = {"locale": self.databases.locale.name, "options": options}
         return facts | {name: value for name, value in more.items() if value}
 
-    def build(self, build: "Build", work: Callable[[], T]) -> tuple[DatabaseInfo, T]:
-        """Do `work` in a new scratch database, which is dropped if it fails."""
+    def build(
+        self, build: "Build", work: Callable[[], T], start: Callable[[], DatabaseInfo] | None = None
+    ) -> tuple[DatabaseInfo, T]:
+        """Do `work` in a scratch database, which is dropped if it fails. `start` can make that."""
+        if start:
+            return self._attempt(build, work, start())
         try:
-            return self._attempt(build, work)
+            return self._attempt(build, work, self.databases.blank())
         except BuildError as error:
             leftovers = roles.made_by_builds(self.databases.admin, self.databases.role)
             if existing_role(error.failure) not in leftovers:
                 raise
         # The CREATE ROLE was out of testdb's sight: in another language, or built at run time.
         roles.retire(self.databases.admin, leftovers)
-        return self._attempt(build, work)
+        return self._attempt(build, work, self.databases.blank())
 
-    def _attempt(self, build: "Build", work: Callable[[], T]) -> tuple[DatabaseInfo, T]:
-        with self.databases.dropping_on_failure(self.databases.blank()) as entry:
+    def _attempt(
+        self, build: "Build", work: Callable[[], T], entry: DatabaseInfo
+    ) -> tuple[DatabaseInfo, T]:
+        with self.databases.dropping_on_failure(entry):
             try:
                 return entry, self.continue_in(entry, build, work)
             except BaseException:

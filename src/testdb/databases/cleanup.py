@@ -3,13 +3,13 @@
 from collections.abc import Collection
 from contextlib import suppress
 
+from testdb.databases.admin import template_lock
 from testdb.databases.marks import Kind
 from testdb.databases.project import DatabaseInfo, ProjectDatabases
-from testdb.databases.templates import template_lock
 from testdb.errors import ServerError
 from testdb.progress import log
 
-TEMPLATES_KEPT = 5
+_KEPT = {Kind.TEMPLATE: 5, Kind.CHECKPOINT: 10}
 FAILURES_KEPT = 5
 DAY = 86400
 _DERIVED = """
@@ -40,17 +40,16 @@ def expired(databases: ProjectDatabases) -> list[DatabaseInfo]:
 
 
 def old_templates(databases: ProjectDatabases) -> list[DatabaseInfo]:
-    """Beyond the latest few, unless a process uses one or another checkout lately did."""
+    """And checkpoints: beyond the latest few, unless one is in use, or lately was elsewhere."""
     entries, now, held = databases.all(), databases.admin.now(), databases.admin.holders()
     marks = {entry.oid: entry.mark for entry in entries if entry.mark}
     in_use = {mark.template for mark in marks.values() if mark.kind == Kind.MAIN}
-    templates = sorted(
-        (e for e in entries if e.kind == Kind.TEMPLATE), key=lambda e: -marks[e.oid].used
-    )
+    surplus = [e for kind, kept in _KEPT.items() for e in databases.latest_first(kind)[kept:]]
     return [
         entry
-        for entry in templates[TEMPLATES_KEPT:]
-        if entry.name not in in_use
+        for entry in surplus
+        if entry.oid in marks
+        and entry.name not in in_use
         and template_lock(entry.name) not in held
         and (marks[entry.oid].checkout == databases.checkout or now - marks[entry.oid].used > DAY)
     ]

@@ -10,13 +10,22 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields
 from enum import StrEnum
 
-VERSION = 2
+VERSION = 3
+_AFTER_VERSION_1 = (
+    "own_databases",
+    "bypassed_policies",
+    "is_empty",
+    "replaces",
+    "seconds",
+    "in_stages",
+)
 _PREFIX = "testdb:"
 _RESERVED = re.compile(r"(testdb_tmp_([0-9a-f]{12})_([0-9a-f]{16})_[0-9a-f]{8})_([0-9a-f]{8})")
 
 
 class Kind(StrEnum):
     TEMPLATE = "template"
+    CHECKPOINT = "checkpoint"  # some steps of the history, to build templates on
     SNAPSHOT = "snapshot"
     MAIN = "main"
     CLONE = "clone"  # one that a person asked for
@@ -46,15 +55,18 @@ class Mark:
     is_empty: bool = False
     # and the lineage of the version 1 template that it was built in place of.
     replaces: dict[str, str] = field(default_factory=dict)
+    # From version 3, also on checkpoints: how long it would take to build from nothing,
+    seconds: float = 0
+    # and whether it was built on a checkpoint, or in several runs.
+    in_stages: bool = False
 
 
 def encode(mark: Mark, name: str, oid: int, manifest: dict[str, str] | None = None) -> str:
     """The name and oid keep a mark from counting on someone's dumped or renamed copy."""
     content = {"version": VERSION, "name": name, "oid": oid, **asdict(mark)}
-    if mark.own_databases is None:  # so that an earlier testdb on the same server can read it
-        content["version"] = 1
-        for newer in ("own_databases", "bypassed_policies", "is_empty", "replaces"):
-            del content[newer]
+    if mark.own_databases is None and mark.kind != Kind.CHECKPOINT:
+        content["version"] = 1  # so that an earlier testdb on the same server can read it
+        content = {key: value for key, value in content.items() if key not in _AFTER_VERSION_1}
     line = _PREFIX + json.dumps(content)
     if manifest is None:
         return line
@@ -70,7 +82,10 @@ def decode(comment: str | None, name: str, oid: int) -> Mark | None:
         return None
     with suppress(ValueError, TypeError, KeyError):
         content = json.loads(comment.partition("\n")[0].removeprefix(_PREFIX))
-        if content["version"] in (1, VERSION) and (content["name"], content["oid"]) == (name, oid):
+        if content["version"] in (1, 2, VERSION) and (content["name"], content["oid"]) == (
+            name,
+            oid,
+        ):
             content["kind"] = Kind(content["kind"])
             return Mark(**{f.name: content[f.name] for f in fields(Mark) if f.name in content})
     return None

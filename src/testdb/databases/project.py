@@ -27,7 +27,8 @@ _ENTRIES = """
 _INVALID = -2  # the connection limit of a database whose DROP was interrupted
 _UTF8 = sql.SQL("ENCODING 'UTF8'")
 _NO_SUCH_LOCALE = ("42809", "22023", "0A000", "42P17")
-SEALED = (Kind.TEMPLATE, Kind.SNAPSHOT)
+BUILT = (Kind.TEMPLATE, Kind.CHECKPOINT)
+SEALED = (*BUILT, Kind.SNAPSHOT)
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,10 @@ class ProjectDatabases:
         """This project's databases."""
         found = (self._entry(*row) for row in self.admin.rows(f"{_ENTRIES} ORDER BY d.oid"))
         return [entry for entry in found if entry.mark]
+
+    def latest_first(self, kind: Kind) -> list[DatabaseInfo]:
+        whole = [entry for entry in self.all() if entry.kind == kind and not entry.half_dropped]
+        return sorted(whole, key=lambda entry: -entry.mark.used if entry.mark else 0)
 
     def named(self, name: str) -> DatabaseInfo | None:
         """Whichever database has this name, this project's or not."""

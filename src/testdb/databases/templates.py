@@ -2,7 +2,6 @@
 
 import secrets
 from collections.abc import Callable
-from contextlib import closing
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -10,28 +9,24 @@ import psycopg
 
 from testdb.builder.development import Databases
 from testdb.builder.plan import Plan
-from testdb.databases import policies, tidying
-from testdb.databases.admin import explain_statement, lock_key
+from testdb.databases import policies, reliance, tidying
+from testdb.databases.admin import explain_statement, lock_key, template_lock
 from testdb.databases.builder import Builder
 from testdb.databases.marks import Kind, Mark
 from testdb.databases.project import DatabaseInfo
+from testdb.fingerprint import code
 from testdb.fingerprint.manifest import Inputs, Manifest, fingerprint
 from testdb.progress import log, step
 from testdb.servers.connecting import connect_to
 
 if TYPE_CHECKING:
     from testdb.builder.build import Build
+    from testdb.databases.checkpoints import Built
 
-_ROLES = "SELECT rolname, oid::text FROM pg_roles WHERE oid >= 16384"
-_ROLES_IN = f"{_ROLES} AND oid IN (SELECT refobjid FROM pg_shdepend WHERE %s IN (dbid, objid))"
-_UNLOGGED_ROWS = """
-    SELECT FROM pg_class WHERE relpersistence = 'u' AND relkind = 'r' AND pg_relation_size(oid) > 0
-"""
 _TABLES = """
     SELECT relname FROM pg_catalog.pg_class
     WHERE oid >= 16384 AND relkind IN ('r', 'p', 'v', 'm', 'f') ORDER BY 1
 """
-_STARTED = "SELECT '', extract(epoch FROM pg_postmaster_start_time())::text"
 _HOUR = 3600
 
 
@@ -72,11 +67,6 @@ class Template:
         return self.entry.mark.own_databases or {}
 
 
-def template_lock(name: str) -> int:
-    """Pinned by whoever uses the template, so that clean-up leaves it."""
-    return lock_key("template", name)
-
-
 class Templates:
     def __init__(
         self, builder: Builder, plan: Plan, new_build: Callable[[], "Build"], title: str = ""
@@ -85,9 +75,10 @@ class Templates:
         self._title = title
         self._builder, self._databases, self._plan = builder, builder.databases, plan
         self._new_build = new_build
+        self._is_incremental = plan.settings.incremental and not title
 
     def inputs(self) -> Inputs:
-        return self._plan.inputs(self._builder.server_facts)
+        return self._plan.inputs(self._builder.server_facts, exact=not self._is_incremental)
 
     def ensure(self, force: bool = False) -> Template:
         """The current template, which then stays for as long as this process lives."""
@@ -97,7 +88,7 @@ class Templates:
         key = lock_key("build", self._databases.project)
         with self._databases.admin.lock(key, "building the template", self._plan.settings.timeout):
             found = None if force else self._claim()
-            return found or self._build("--force" if force else self.why_stale())
+            return found or self._build(force)
 
     def current(self) -> Template | None:
         return self._matching(with_record=True)
@@ -112,8 +103,10 @@ class Templates:
         for entry in self._latest_first():
             if not entry.mark or (entry.mark.own_databases is not None) != with_record:
                 continue
+            if entry.mark.in_stages and not self._is_incremental:
+                continue
             manifest = self._databases.manifest(entry)
-            if inputs.match(manifest) and self._still_stands(entry):
+            if inputs.match(manifest) and reliance.holds(self._databases.admin, entry):
                 return Template(entry, manifest)
         return None
 
@@ -130,16 +123,17 @@ class Templates:
         nearest = [entries[0], *(entry for entry in entries if entry.name in used)]
         changes = min((inputs.changes(self._databases.manifest(e)) for e in nearest), key=len)
         more = f", and {len(changes) - 3} more" if len(changes) > 3 else ""
+        if (
+            not changes
+            and not self._is_incremental
+            and entries[0].mark
+            and entries[0].mark.in_stages
+        ):
+            return "it was built in stages, and `incremental` is off"
         return ", ".join(changes[:3]) + more or "its roles or unlogged rows were lost"
 
     def _latest_first(self) -> list[DatabaseInfo]:
-        whole = [e for e in self._databases.all() if e.kind == Kind.TEMPLATE and not e.half_dropped]
-        return sorted(whole, key=lambda entry: -entry.mark.used if entry.mark else 0)
-
-    def _still_stands(self, entry: DatabaseInfo) -> bool:
-        needed = entry.mark.relies_on if entry.mark else {}
-        query = f"{_ROLES} UNION ALL {_STARTED}"
-        return not needed or needed.items() <= set(self._databases.admin.rows(query))
+        return self._databases.latest_first(Kind.TEMPLATE)
 
     def _claim(self) -> Template | None:
         while found := self.current():
@@ -156,18 +150,23 @@ class Templates:
             return found
         return None
 
-    def _build(self, reason: str) -> Template:
-        if reason and not self._title:
+    def _build(self, force: bool) -> Template:
+        from testdb.databases.checkpoints import StagedBuild
+
+        if (reason := "--force" if force else self.why_stale()) and not self._title:
             log.info("rebuilding the template: %s", reason)
         what = f"{self._title or 'the template'} with {self._plan.source.about.title}"
-        inputs = self.inputs()
+        build = StagedBuild(self._builder, self._plan, self._new_build, self.inputs())
         with step(f"building {what}", f"built {what}"):
-            with closing(self._new_build()) as build:
-                scratch, manifest = self._builder.build(build, lambda: build.run(inputs))
-                development, ledgers = build.development_databases(), build.version_tables
+            if not self._is_incremental:
+                built = build.whole()
+            else:
+                built = build.afresh() if force else build.resumed()
+            code.prune(self._plan.sources)
+            scratch, manifest = built.scratch, built.manifest
             name = f"testdb_template_{fingerprint(self._databases.project, manifest)}"
             with self._databases.dropping_on_failure(scratch):
-                mark = self._finish(scratch, name, development, ledgers)
+                mark = self._finish(built, name)
             self._databases.admin.pin(template_lock(name))
             old = self._databases.named(name)
             entry = self._databases.publish(
@@ -178,33 +177,31 @@ class Templates:
             log.warning("%s", template.policy_warning)
         return template
 
-    def _finish(
-        self, scratch: DatabaseInfo, name: str, development: Databases, ledgers: set[str]
-    ) -> Mark:
+    def _finish(self, built: "Built", name: str) -> Mark:
         """Make a built database ready for copying, and sum it up."""
         admin, switch_to = self._databases.admin, self._plan.settings.switch_role
+        scratch = built.scratch
         try:
             with connect_to(admin.endpoint, scratch.name) as connection:
                 tidying.tidy(connection)
-                has_unlogged_rows = connection.execute(_UNLOGGED_ROWS).rowcount
             tables = self._tables_in(scratch)
             earlier = self._earlier_with(tables)
             bypassed = policies.arrange(admin, self._builder.user, scratch.name, switch_to)
+            relies_on = reliance.of(admin, scratch)
         except psycopg.Error as error:
             raise explain_statement(error, admin.endpoint) from error
-        relies_on = admin.rows(_ROLES_IN, [scratch.oid])
-        if has_unlogged_rows:  # which a crash empties
-            relies_on += admin.rows(_STARTED)
         return self._databases.mark(
             Kind.TEMPLATE,
             template=name,
             build=secrets.token_hex(4),
-            relies_on=dict(relies_on),
-            own_databases=development,
+            relies_on=relies_on,
+            own_databases=built.development,
             bypassed_policies=bypassed,
-            is_empty=not set(tables) - ledgers - {"django_migrations"},
+            is_empty=not set(tables) - built.version_tables - {"django_migrations"},
             # Its schema is the same, so its copies stay current and keep their data.
             replaces=earlier.lineage if earlier else {},
+            seconds=built.seconds,
+            in_stages=built.in_stages,
         )
 
     def _tables_in(self, entry: DatabaseInfo) -> list[str]:

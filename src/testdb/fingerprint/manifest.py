@@ -1,30 +1,27 @@
 """What shaped a schema, as a manifest that any checkout can compare with its own files.
 
-A manifest maps `kind:name` to a digest. Paths are relative to the project's root.
+A manifest maps `kind:name` to a digest. Paths are relative to the project's root. A module is
+of the kind `code`, and `ran` lists those of its functions that ran.
 """
 
 import os
-import re
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from testdb.files import matches
-from testdb.fingerprint import variables
+from testdb.fingerprint import code, variables
 from testdb.fingerprint.interpreter import Interpreter
 from testdb.runner.tracing import digests
 
 Manifest = dict[str, str]
 
-# They differ between shells and runs, and say nothing of the schema.
-_VOLATILE = re.compile(
-    r"_|(OLD)?PWD|SHLVL|PATH|HOME|TERM|COLUMNS|LINES|VIRTUAL_ENV|(_?TESTDB|PYTEST)_.*|PYTHON.*"
-    r"|(TEST_)?DATABASE_URL|PG[A-Z]+|RANDOM|SECONDS|LINENO|BASH_\w+"
-)
 _KINDS = (
     "setting",
     "server",
+    "code",
     "file",
     "folder",
     "match",
@@ -34,6 +31,7 @@ _KINDS = (
     "library",
     "plugins",
 )
+_NOT_DIGESTS_OF_INPUTS = ("ran:", "used:", "note:")
 
 
 @dataclass
@@ -44,6 +42,7 @@ class Inputs:
     interpreter: Interpreter
     facts: Mapping[str, str]  # the settings and the server, which every manifest holds
     fixed: Mapping[str, str | None]  # the `env` table; None where testdb fills in an address
+    sources: Path | None = None  # of earlier builds. Without them, a module counts by its bytes
     _known: Manifest = field(default_factory=dict)
 
     def value(self, key: str) -> str:
@@ -53,7 +52,7 @@ class Inputs:
 
     def _read(self, kind: str, name: str) -> str:
         path = os.path.join(self.root, name)
-        if kind == "file":
+        if kind in ("file", "code"):
             return digests.of_file(path)
         if kind == "folder":
             return digests.of_names(digests.names_in(path))
@@ -69,7 +68,7 @@ class Inputs:
             return digests.ABSENT if value is None else digests.of_text(value)[:6]
         if kind == "variables":
             starting = (v for v in {*os.environ, *self.fixed} if v.upper().startswith(name))
-            chosen = (v for v in starting if not _VOLATILE.fullmatch(v))
+            chosen = (v for v in starting if not digests.VOLATILE.fullmatch(v))
             values = {v: self.value(f"variable:{v}") for v in chosen}
             return digests.of_names(f"{v}={d}" for v, d in values.items() if d != digests.ABSENT)[
                 :6
@@ -79,14 +78,35 @@ class Inputs:
         return digests.ABSENT
 
     def match(self, manifest: Manifest) -> bool:
-        return self.facts.keys() <= manifest.keys() and all(
-            self.value(key) == digest for key, digest in manifest.items()
-        )
+        if not self.facts.keys() <= manifest.keys():
+            return False
+        changed = self._changed(manifest)  # the cheap question comes first
+        is_all_code = all(key.startswith("code:") for key in changed)
+        return is_all_code and all(self._is_harmless(key, manifest) for key in changed)
+
+    def differing(self, manifest: Manifest) -> list[str]:
+        """The keys that no longer hold."""
+        return [key for key in self._changed(manifest) if not self._is_harmless(key, manifest)]
+
+    def _changed(self, manifest: Manifest) -> list[str]:
+        keys = (key for key in manifest if not key.startswith(_NOT_DIGESTS_OF_INPUTS))
+        return [key for key in keys if self.value(key) != manifest[key]]
+
+    def _is_harmless(self, key: str, manifest: Manifest) -> bool:
+        kind, _, name = key.partition(":")
+        if kind != "code" or not self.sources:
+            return False
+        ran = manifest.get(f"ran:{name}", "").split()
+        return code.is_same(self.sources, manifest[key], self.root / name, ran)
 
     def changes(self, manifest: Manifest) -> list[str]:
         """Each difference from `manifest`, in words."""
-        keys = [k for k in {**self.facts, **manifest} if self.value(k) != manifest.get(k)]
-        keys.sort(key=lambda key: (_KINDS.index(key.partition(":")[0]), key))
+        return self.in_words(
+            [*self.facts.keys() - manifest.keys(), *self.differing(manifest)], manifest
+        )
+
+    def in_words(self, keys: list[str], manifest: Manifest) -> list[str]:
+        keys = sorted(keys, key=lambda key: (_KINDS.index(key.partition(":")[0]), key))
         return list(dict.fromkeys(self._describe(key, manifest) for key in keys))
 
     def _describe(self, key: str, manifest: Manifest) -> str:
@@ -98,7 +118,7 @@ class Inputs:
             new = [p for p in paths if p not in known and os.path.isfile(self.root / p)]
             new.sort(key=lambda path: (self.root / path).stat().st_mtime)
             return f"{new[-1]} is new" if new else f"the files in {name} changed"
-        if kind in ("file", "exists"):
+        if kind in ("code", "file", "exists"):
             if manifest.get(key) in (digests.ABSENT, "False"):
                 return f"{name} is new"
             return f"{name} changed" if os.path.exists(self.root / name) else f"{name} is gone"
@@ -130,10 +150,13 @@ class Inputs:
     def of_trace(self, trace: list[list[Any]]) -> Manifest:
         """What the runner saw a build read, without what the build itself wrote."""
         written = {entry[1] for entry in trace if entry[0] == "wrote"}
-        read = {entry[1] for entry in trace if entry[0] in ("file", "folder")}
+        read = {entry[1] for entry in trace if entry[0] in ("code", "file", "folder")}
         manifest: Manifest = {}
+        ran: defaultdict[str, set[str]] = defaultdict(set)
         for kind, name, *rest in trace:
-            if kind in ("variables", "plugins"):
+            if kind == "ran":
+                ran[name].add(rest[0])
+            elif kind in ("variables", "plugins"):
                 manifest[f"{kind}:{name}"] = self.value(f"{kind}:{name}")
             elif kind == "folder":
                 own = {os.path.basename(p) for p in written if os.path.dirname(p) == name}
@@ -141,12 +164,13 @@ class Inputs:
                 if name not in written or (rest[0] and os.path.isdir(name)):
                     manifest.setdefault(f"{kind}:{self.relative(name)}", digests.of_names(names))
             elif name not in written and (
-                kind == "file" or (kind == "exists" and name not in read)
+                kind in ("code", "file") or (kind == "exists" and name not in read)
             ):
                 manifest.setdefault(f"{kind}:{self.relative(name)}", str(rest[0]))
+        manifest |= {f"ran:{self.relative(k)}": " ".join(sorted(v)) for k, v in ran.items()}
         for name in variables.variables_read(trace):
             key = f"variables:{name[:-1]}" if name.endswith("*") else f"variable:{name}"
-            if not _VOLATILE.fullmatch(name):
+            if not digests.VOLATILE.fullmatch(name):
                 manifest[key] = self.value(key)
         modules = {entry[1] for entry in trace if entry[0] == "library"}
         for library in self.interpreter.providers(modules) - {"testdb_cli"}:
@@ -154,7 +178,14 @@ class Inputs:
         return manifest
 
 
+def merged(earlier: Manifest, later: Manifest) -> Manifest:
+    """All that either depended on."""
+    both = [key for key in earlier.keys() & later.keys() if key.startswith("ran:")]
+    ran = {key: " ".join(sorted({*earlier[key].split(), *later[key].split()})) for key in both}
+    return earlier | later | ran
+
+
 def fingerprint(project: str, manifest: Manifest) -> str:
     return digests.of_names(
-        [project, "format 2", *(f"{key}={value}" for key, value in manifest.items())]
+        [project, "format 3", *(f"{key}={value}" for key, value in manifest.items())]
     )

@@ -18,7 +18,7 @@ def variables_read(trace: list[list[Any]]) -> set[str]:
     def noted(kind: str) -> set[str]:
         return {entry[1] for entry in trace if entry[0] == kind}
 
-    read = noted("file")
+    read = noted("file") | noted("code")
     names = noted("variable") | _found(
         _EXPANDED, (p for p in read if ".env" in os.path.basename(p))
     )

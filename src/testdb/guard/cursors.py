@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import sys
 import weakref
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from . import patches, places, policy, statements
@@ -14,6 +14,7 @@ from .places import Place
 
 # The development databases on the server of each connection that tests have opened.
 _neighbours: weakref.WeakKeyDictionary[Any, list[Place]] = weakref.WeakKeyDictionary()
+observers: list[Callable[[str], None]] = []  # each is told of every statement
 
 
 def confined(statement: str) -> str:
@@ -42,7 +43,7 @@ def watched(connection: Any, parameters: Mapping[str, Any]) -> Any:
     """Check what is sent on a new connection, if its server has a database that it could harm."""
     if neighbours := policy.development_beside(places.of_libpq(parameters, os.environ)):
         _neighbours[connection] = neighbours
-    elif not _is_shared_build():
+    elif not _is_shared_build() and not observers:
         return connection
     for name in patches.STATEMENTS:
         patch(name, _checking)
@@ -59,6 +60,8 @@ def _is_shared_build() -> bool:
 
 def _checking(original: Any) -> Any:
     def execute(self: Any, query: Any, *arguments: Any, **keywords: Any) -> Any:
+        for observe in observers:
+            observe(_text(query, self))
         if _is_shared_build():
             text = _text(query, self)
             checked = confined(text)

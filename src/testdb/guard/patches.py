@@ -58,6 +58,7 @@ REQUIRED = {
 
 # Python has no audit event for these. pathlib and glob keep their own copies, which are replaced.
 _LOOKS_FOR_A_FILE = "Records a file that was looked for."
+_USES_A_MODEL = "Records that a migration uses one of the models as they are today."
 _READS_SETTINGS = "Records the variables of a settings class, which copies the whole environment."
 
 # These are made only in a build's own processes, and only in the libraries that have them.
@@ -65,12 +66,15 @@ IN_BUILDS = {
     "os:stat": _LOOKS_FOR_A_FILE,
     "os:lstat": _LOOKS_FOR_A_FILE,
     "os:access": _LOOKS_FOR_A_FILE,
+    **{f"os.path:{name}": _LOOKS_FOR_A_FILE for name in ("exists", "lexists", "isfile", "isdir")},
     "os:_Environ.__getitem__": "Records a variable that was read.",
     "os:_Environ.__iter__": "Records that the environment was copied.",
     "pydantic_settings.main:BaseSettings.__init__": _READS_SETTINGS,
     "pydantic.env_settings:BaseSettings.__init__": _READS_SETTINGS,
     "pydantic.v1.env_settings:BaseSettings.__init__": _READS_SETTINGS,
-    "importlib.machinery:SourceFileLoader.get_code": "Passes over a .pyc, which may be stale.",
+    "importlib.machinery:SourceFileLoader.get_code": "Compiles in a record of which functions run.",
+    "importlib.machinery:SourceFileLoader.exec_module": "Tells an import from the step around it.",
+    "inspect:findsource": "Records a module that was read as text.",
     "importlib.metadata:entry_points": "Records that the project looks for plugins.",
     "configparser:RawConfigParser.read": "Reads an ini file in the encoding that it was saved in.",
     "logging.config:fileConfig": "Does nothing: it needs an ini file, and may write log files.",
@@ -78,4 +82,13 @@ IN_BUILDS = {
     "alembic.runtime.migration:MigrationContext.run_migrations": "Learns what `command` migrates.",
     "django.core.management:ManagementUtility.execute": "Leaves manage.py once it is set up.",
     "django.db.migrations.executor:MigrationExecutor.apply_migration": "Names the one that runs.",
+    "django.db.migrations.executor:MigrationExecutor.migrate": "Pauses for checkpoints.",
+    "django.core.management.commands.migrate:Command.sync_apps": "Learns which tables it makes.",
+    "django.conf:LazySettings.__getattribute__": "Records a setting that a migration reads.",
+    "django.db.models.sql.query:Query.__init__": _USES_A_MODEL,
+    "django.apps.config:AppConfig.get_model": _USES_A_MODEL,
+    "django.apps.config:AppConfig.get_models": _USES_A_MODEL,
+    "django.apps.registry:Apps.get_models": _USES_A_MODEL,
+    "django.apps.registry:Apps.get_app_configs": _USES_A_MODEL,
+    "sqlalchemy.event.api:listen": "Records a listener that could fire during a migration.",
 }

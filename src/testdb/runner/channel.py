@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import os
-from typing import BinaryIO, TextIO
+import queue
+from typing import Any, BinaryIO, TextIO
 
 from . import protocol
 
+requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
 _answers: TextIO
 
 

@@ -9,7 +9,7 @@ from ..guard import install as guard
 from ..guard import policy
 from ..guard.patching import patch
 from .alembic import in_command
-from .tracing import commands, reads, variables
+from .tracing import commands, functions, reads, variables
 
 
 def install() -> None:
@@ -22,6 +22,7 @@ def install() -> None:
     patch("configparser:RawConfigParser.read", _reading_as_saved)
     variables.install()
     reads.install()
+    functions.install()
 
 
 def _tolerating_percent_signs(original: Any) -> Any:

@@ -7,17 +7,24 @@ import importlib
 import inspect
 import os
 import typing
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Any
 
 from ..guard import policy
 from . import loading
+from .checkpoints import recording
 from .protocol import CallHook, handles
 from .sqlalchemy import connections
 
 
 @handles(CallHook)
 def call(reference: str, setting: str) -> None:
+    recorder = recording.current if setting == "before" else None
+    with recorder.step() if recorder else nullcontext():
+        _call(reference, setting)
+
+
+def _call(reference: str, setting: str) -> None:
     """Call a function with what its one parameter asks for, by annotation or name."""
     function = loading.resolve(reference, setting)
     parameters = list(inspect.signature(function).parameters.values())

@@ -18,6 +18,8 @@ else:  # Python 3.9 has neither
         return lambda decorated: decorated
 
 
+OPAQUE = "opaque:"  # the key of what a step used, where that may be anything
+INCOMPARABLE = "?"  # in place of a value's digest
 _TYPE = "@"
 _types: dict[str, type[Message]] = {}
 handlers: dict[object, Callable[..., object]] = {}
@@ -108,6 +110,11 @@ class Failure(Message):
     traceback: str = ""
     status: int = 0  # that `command` ended with
 
+    @property
+    def lost_its_session(self) -> bool:
+        is_drivers = self.kind in ("OperationalError", "InterfaceError") and not self.sqlstate
+        return is_drivers or self.sqlstate.startswith(("08", "57P"))
+
 
 # Any source.
 
@@ -134,6 +141,38 @@ class TryImports(Request[None], home="loading"):
     """Import these files as far as they let themselves be."""
 
     paths: list[str]
+
+
+# Checkpoints. The runner asks the two questions, and testdb may ask for values before it answers.
+
+
+class KeepCheckpoints(Request[None], home="checkpoints.recording"):
+    pass
+
+
+class Starting(Request[list[str]]):
+    """The history is about to run. After which steps should it stop?"""
+
+    steps: dict[str, str]  # their files, in the order of a build from nothing
+    in_any_order: bool = False  # a new step may run after those that it would come before
+    runs_again: bool = False  # to go on after a stop, the project's own script must run again
+    obstacle: str = ""  # why it cannot be stopped and resumed
+
+
+class Reached(Request[None]):
+    """These steps have run since the last stop."""
+
+    steps: list[str]
+    keys: list[str] = field(default_factory=list)  # of the values that they used
+    files: list[list[str]] = field(default_factory=list)  # that they read, listed or looked for
+    obstacle: str = ""
+    is_committed: bool = True  # so that the database can be copied
+    recreated: list[str] = field(default_factory=list)  # tables to drop before it is resumed
+
+
+class Evaluate(Request[dict[str, str]]):
+    keys: list[str]
+    now: bool  # or else as they were before the first step
 
 
 # Models.

@@ -7,7 +7,6 @@ import faulthandler
 import gc
 import importlib
 import os
-import queue
 import shutil
 import signal
 import subprocess
@@ -31,11 +30,10 @@ def main() -> None:
         with suppress(ImportError):
             importlib.import_module(name)
     # Only now: if testdb is gone already, it clears up what the lines above have made.
-    requests: queue.SimpleQueue[Request[Any]] = queue.SimpleQueue()
     # Unknown to `threading`, or a project that calls gevent's `patch_all()` could not be imported.
-    _thread.start_new_thread(_listen, (incoming, requests))
+    _thread.start_new_thread(_listen, (incoming,))
     while True:
-        request = requests.get()
+        request = channel.requests.get()
         try:
             answer: protocol.Message = protocol.Answer(_perform(request))
         except BaseException as error:
@@ -48,12 +46,12 @@ def main() -> None:
         channel.tell(answer)
 
 
-def _listen(incoming: Any, requests: queue.SimpleQueue[Request[Any]]) -> None:
+def _listen(incoming: Any) -> None:
     pending = b""
     while block := incoming.read(1 << 16):
         *lines, pending = (pending + block).split(b"\n")
         for line in lines:
-            requests.put(protocol.decode(line))
+            channel.requests.put(protocol.decode(line))
     # testdb is gone, perhaps killed. Nothing may go on migrating.
     with suppress(OSError), reads.paused():
         shutil.rmtree(os.path.dirname(context.build().trace))

@@ -142,6 +142,7 @@ class _Rules(BaseSettings):
     before: Texts = _UNSET
     after: Texts = _UNSET
     timeout: Seconds = _UNSET
+    incremental: bool = _UNSET
 
     drift: _Drift = _UNSET
 

@@ -57,6 +57,7 @@ class Settings:
     before: tuple[str, ...] = ()
     after: tuple[str, ...] = ()
     timeout: float = 0
+    incremental: bool = True
 
     drift: DriftSettings = DriftSettings()
 

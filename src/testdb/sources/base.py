@@ -30,8 +30,14 @@ class BuildContext(Protocol):
     def run_command(self, command: str | list[str]) -> None: ...
 
     def run_sql(
-        self, paths: list[Path], is_dump: bool, observer: Observer | None = None
-    ) -> None: ...
+        self,
+        paths: list[Path],
+        is_dump: bool,
+        observer: Observer | None = None,
+        *,
+        steps: Sequence[str] = (),
+    ) -> None:
+        """`steps` name the first of them, if they are a history that checkpoints can be kept of."""
 
     def create_extension(self, name: str) -> None: ...
 

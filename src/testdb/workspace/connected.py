@@ -9,7 +9,7 @@ from testdb.databases.admin import lock_key
 from testdb.databases.builder import Builder
 from testdb.databases.marks import Kind
 from testdb.databases.names import Names
-from testdb.databases.project import SEALED, DatabaseInfo, ProjectDatabases
+from testdb.databases.project import BUILT, SEALED, DatabaseInfo, ProjectDatabases
 from testdb.databases.snapshots import Snapshots
 from testdb.databases.templates import Template
 from testdb.errors import ServerError, SettingsError
@@ -58,7 +58,7 @@ class ConnectedServer:
     def of_this_checkout(self, snapshots: bool = False) -> list[DatabaseInfo]:
         """This checkout's, apart from templates and what a run in progress is using."""
         live = {entry.oid for entry in cleanup.split_by_owner(self.databases)[0]}
-        spared = (Kind.TEMPLATE,) if snapshots else SEALED
+        spared = BUILT if snapshots else SEALED
         own = filter(self.names.is_own, self.databases.all())
         return [entry for entry in own if entry.kind not in spared and entry.oid not in live]
 

@@ -38,7 +38,7 @@ class Scope:
 def run(scratch: ScratchDatabases, scope: Scope, afresh: bool = False) -> Outcome:
     """From the cache, if nothing that went into either side has changed."""
     plan = scratch.plan
-    inputs = plan.inputs(scratch.builder.server_facts)
+    inputs = plan.inputs(scratch.builder.server_facts, exact=True)
     declaring = declaring_files(plan.folder) if scope.models else []
     key = [asdict(scope), [(str(path), digests.of_file(path)) for path in declaring]]
     known = None if afresh else plan.checkout.cached("drift", key)

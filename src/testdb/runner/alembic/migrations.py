@@ -20,8 +20,10 @@ from ...guard import policy
 from ...guard.patching import patch
 from .. import context, protocol
 from ..channel import tell
+from ..checkpoints import recording
 from ..protocol import History, Migrated, Progress, handles
-from . import advanced_alchemy, app_context, flask_app
+from ..sqlalchemy import describing
+from . import advanced_alchemy, app_context, checkpointing, flask_app
 
 
 class Environment:
@@ -33,6 +35,7 @@ class Environment:
         self.app = app_context.AppContext(config)
         self.options: list[dict[str, Any]] = []
         self.search_path = self.running = ""
+        self.counted: list[str] = []  # the revisions whose progress is shown
         self.schema_map: dict[str | None, str | None] = {}
 
     def run(self, plan: Callable[[Any], Iterable[Any]], **options: Any) -> list[Migrated]:
@@ -44,13 +47,21 @@ class Environment:
         def steps(heads: Any, migration: Any) -> Iterator[Any]:
             self._check_database(migration.connection)
             self.migration = migration
-            planned = list(plan(heads))
-            for number, step in enumerate(planned, 1):
+            planned = plan(heads)
+            if isinstance(planned, list):
+                names = [step.revision.revision for step in planned if hasattr(step, "revision")]
+                self.counted = names if len(names) > 1 else []
+            for step in planned:
                 if script := getattr(step, "revision", None):
                     policy.running, last[:] = script.revision, [script.path]
                     self.running = script.path
-                    if len(planned) > 1:
-                        tell(Progress(f"revision {script.revision} ({number} of {len(planned)})"))
+                    if script.revision in self.counted:
+                        number = self.counted.index(script.revision) + 1
+                        tell(
+                            Progress(
+                                f"revision {script.revision} ({number} of {len(self.counted)})"
+                            )
+                        )
                 yield step
             policy.running = None
             heads = list(migration.get_current_heads())
@@ -122,6 +133,8 @@ def load(
 ) -> None:
     """Read the project's Alembic config."""
     global environment
+    if recording.current:
+        describing.install()
     patch("logging.config:fileConfig", lambda _: lambda *_, **__: None)
     options = argparse.Namespace(x=x, cmd=(command.upgrade, [], []), revision="heads")
     options.__dict__.update(autogenerate=False, sql=False, tag=None, quiet=False, raiseerr=True)
@@ -152,6 +165,8 @@ def load(
 
 @handles(protocol.Upgrade)
 def upgrade(revision: str) -> list[Migrated]:
+    if recording.current:
+        return checkpointing.upgrade(environment, recording.current)
     return environment.run(
         lambda heads: environment.script._upgrade_revs(revision, heads), destination_rev=revision
     )

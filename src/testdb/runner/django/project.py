@@ -13,7 +13,9 @@ from ...guard import django_settings, policy
 from ...guard.patching import patch
 from .. import protocol
 from ..channel import tell
+from ..checkpoints import recording
 from ..protocol import History, Problem, Progress, handles
+from . import checkpointing
 
 
 class _Ready(BaseException):
@@ -34,6 +36,8 @@ def load(manage_py: str, settings_module: str | None) -> None:
 
     patch("django.core.management:ManagementUtility.execute", leaving)
     patch("django.db.migrations.executor:MigrationExecutor.apply_migration", _naming)
+    if recording.current:
+        checkpointing.install(recording.current, file_of, _close_connections)
     if settings_module:
         os.environ["DJANGO_SETTINGS_MODULE"] = settings_module
     sys.argv[:] = [manage_py, "migrate"]
@@ -126,12 +130,16 @@ def history() -> History:
 
 @contextmanager
 def _closing_connections() -> Iterator[None]:
-    from django.db import connections
-
     try:
         yield
     finally:
-        for connection in connections.all(initialized_only=True):
-            connection.close()
-            if hasattr(connection, "close_pool"):
-                connection.close_pool()
+        _close_connections()
+
+
+def _close_connections() -> None:
+    from django.db import connections
+
+    for connection in connections.all(initialized_only=True):
+        connection.close()
+        if hasattr(connection, "close_pool"):
+            connection.close_pool()

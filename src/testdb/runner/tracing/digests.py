@@ -4,13 +4,23 @@ from __future__ import annotations
 
 import hashlib
 import os
+import re
 from collections.abc import Iterable
 
 ABSENT = "absent"
+# These variables differ between shells and runs, and say nothing of the schema.
+VOLATILE = re.compile(
+    r"_|(OLD)?PWD|SHLVL|PATH|HOME|TERM|COLUMNS|LINES|VIRTUAL_ENV|(_?TESTDB|PYTEST)_.*|PYTHON.*"
+    r"|(TEST_)?DATABASE_URL|PG[A-Z]+|RANDOM|SECONDS|LINENO|BASH_\w+"
+)
 
 
 def of_text(text: str) -> str:
-    return hashlib.sha256(text.encode("utf-8", "surrogateescape")).hexdigest()[:16]
+    return of_bytes(text.encode("utf-8", "surrogateescape"))
+
+
+def of_bytes(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]
 
 
 def of_file(path: str | os.PathLike[str]) -> str:

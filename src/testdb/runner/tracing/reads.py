@@ -7,12 +7,14 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import islice
+from types import FunctionType
 from typing import Any
 
 from ...guard import policy
 from ...guard.patching import patch
 from .. import context
-from . import digests
+from . import digests, usage
 
 _SYSTEM = ("/proc/", "/sys/", "/dev/", "/etc/", "/usr/", "/lib", "/run/", "/System/", "/Library/")
 _WRITING = os.O_WRONLY | os.O_RDWR | os.O_CREAT
@@ -26,10 +28,12 @@ def install() -> None:
     for name, module in list(sys.modules.items()):
         if "." not in name and not name.startswith("_"):  # as `.pth` files load `_distutils_hack`
             _note_library(getattr(module, "__file__", None) or "")
-    patch("importlib.machinery:SourceFileLoader.get_code", _compiling_from_source)
     patch("importlib.metadata:entry_points", _watching_entry_points)
     for name in ("stat", "lstat", "access"):
         patch(f"os:{name}", _watching_looks)
+    if not isinstance(os.path.exists, FunctionType):  # on Windows, from Python 3.12
+        for name in ("exists", "lexists", "isfile", "isdir"):
+            patch(f"os.path:{name}", _watching_looks)
     sys.meta_path.append(_MissingModules())
     sys.addaudithook(_audit)
 
@@ -73,6 +77,7 @@ def _record(kind: str, target: Any) -> None:
         return
     with paused(), suppress(OSError, ValueError):
         path = os.path.abspath(os.fsdecode(target))
+        usage.add(kind, path)
         if (kind, path) in _seen or path.startswith(os.path.dirname(context.build().trace)):
             return
         _seen.add((kind, path))
@@ -101,13 +106,22 @@ def _audit(event: str, arguments: tuple[Any, ...]) -> None:
     if event not in _EVENTS or is_paused():
         return
     if event == "open":
-        _record("wrote" if arguments[2] & _WRITING else "file", arguments[0])
+        if not _is_quoting_a_line(arguments[0]):
+            _record("wrote" if arguments[2] & _WRITING else "file", arguments[0])
     elif event == "sqlite3.connect":
         _record("file", arguments[0])
     elif event in ("os.mkdir", "os.rename"):
         _record("wrote", arguments[event == "os.rename"])
     elif not _is_import_system():
         _record("folder", arguments[0] or ".")
+
+
+def _is_quoting_a_line(path: Any) -> bool:
+    """Warnings and tracebacks read a module only to show it."""
+    if not isinstance(path, str) or not path.endswith(".py"):
+        return False
+    names = [frame.f_globals.get("__name__") for frame in islice(context.callers(), 8)]
+    return "linecache" in names and not {"warnings", "_py_warnings", "traceback"}.isdisjoint(names)
 
 
 def _is_import_system() -> bool:
@@ -131,17 +145,6 @@ class _MissingModules:
             if is_inside(stem) and context.is_projects(stem):
                 _record("exists", stem)
                 _record("exists", f"{stem}.py")
-
-
-def _compiling_from_source(original: Any) -> Any:
-    """A .pyc passes as current after an edit that keeps the file's size and second."""
-
-    def get_code(self: Any, name: str) -> Any:
-        if not context.is_projects(self.path):
-            return original(self, name)
-        return self.source_to_code(self.get_data(self.path), self.path)
-
-    return get_code
 
 
 class _Look:

@@ -15,6 +15,7 @@ from typing import Any
 from ...guard import policy
 from ...guard.patching import patch
 from .. import context
+from . import usage
 from .reads import is_paused, paused
 
 _READS_VARIABLES = ("decouple", "environ", "environs", "starlette", "dynaconf", "envparse")
@@ -74,6 +75,7 @@ def _package(frame: FrameType) -> str:
 def _note_read(frame: FrameType, name: str, is_set: bool) -> None:
     if context.is_projects(frame.f_code.co_filename) or _package(frame) in _READS_VARIABLES:
         policy.note("variable", name)
+        usage.add("environ", name)
         if not is_set:
             unset_variables.append(name)
     else:
@@ -82,11 +84,13 @@ def _note_read(frame: FrameType, name: str, is_set: bool) -> None:
 
 def _note_copy(frame: FrameType) -> None:
     policy.note("copied environment", frame.f_code.co_filename)
+    usage.add("copied", "")
     # Flask's `from_prefixed_env` and its like take every variable that starts with something.
     for name in ("prefix", "env_prefix", "env_"):
         prefix = frame.f_locals.get(name) if name in frame.f_code.co_varnames else None
         if prefix and isinstance(prefix, str):
             policy.note("variables", prefix.upper())
+            usage.add("opaque", "")
 
 
 def _watching_settings_classes(original: Any) -> Any:
@@ -97,11 +101,14 @@ def _watching_settings_classes(original: Any) -> Any:
         for name, variables in _variables_of(type(self), config).items():
             for variable in variables:
                 policy.note("variable", variable)
+                usage.add("environ", variable)
                 if not config["case_sensitive"]:
                     policy.note("variable", variable.lower())
+                    usage.add("environ", variable.lower())
                 if config["env_nested_delimiter"]:
                     start = (variable + config["env_nested_delimiter"]).upper()
                     policy.note("variables", start)
+                    usage.add("opaque", "")
                     _note_nested(start, name, _fields_of(type(self))[name])
             for key in (name, *variables):
                 fields[key.lower()] = (variables[0], _fields_of(type(self))[name])

@@ -27,19 +27,24 @@ class Header:
     def __init__(self) -> None:
         self._name = ""  # of that database
         self._outside = False  # the script is in a maintenance database
-        self._begun = False  # something has been built
+        self.has_built = False
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether later files can run without knowing what the earlier ones said."""
+        return self.has_built and not self._name and not self._outside
 
     def skips(self, code: Code) -> bool:
         if code.match("{CREATE|DROP} DATABASE"):
-            return not self._begun  # later on, the guard refuses it
+            return not self.has_built  # later on, the guard refuses it
         if code.match("ALTER DATABASE ... OWNER TO"):
             return True
-        if code.match(_ENDS_SESSIONS) and not self._begun:
+        if code.match(_ENDS_SESSIONS) and not self.has_built:
             return True
         if not code.match(_PREAMBLE):
             if self._outside:
                 raise OutOfBoundsError("a statement in another database, after \\connect")
-            self._begun = True
+            self.has_built = True
         return False
 
     def connect(self, arguments: str) -> None:
@@ -53,7 +58,7 @@ class Header:
         self._outside = name in _MAINTENANCE
         if self._outside:
             return
-        if self._begun and name != self._name:
+        if self.has_built and name != self._name:
             raise OutOfBoundsError(
                 f'\\connect to "{name}", since the files have already built in another database',
                 "testdb builds one database. Name only that one's files in `sql`.",

@@ -20,7 +20,7 @@ from testdb.sources.base import (
     Source,
     Statement,
 )
-from testdb.sources.sql import layouts, ordering
+from testdb.sources.sql import flyway, layouts, ordering
 from testdb.sql.code import Code
 from testdb.sql.commands import needs_autocommit
 
@@ -84,7 +84,11 @@ class SqlHistory(MigrationHistory):
         context.depend_on([*self.patterns, *map(self._name, [*planned, *ordering.guides(scripts)])])
         if programs := layouts.in_code(scripts):
             log.warning("left out %s, since only its own tool can run it", programs[0].name)
-        context.run_sql(scripts, len(scripts) == 1 and (self.root / self.patterns[0]).is_file())
+        # Flyway's repeatable scripts and callbacks follow the history, and run anew on top of it.
+        versioned = [n for n, path in enumerate(scripts, 1) if flyway.is_versioned(path.name)]
+        names = list(self._steps())[: max(versioned, default=len(scripts))]
+        is_dump = len(scripts) == 1 and (self.root / self.patterns[0]).is_file()
+        context.run_sql(scripts, is_dump, steps=names)
 
     def steps_among(
         self, history: History, paths: Collection[Path], read: Read

@@ -1,0 +1,159 @@
+"""Builds a template's database, going on from the furthest checkpoint that still holds."""
+
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+from functools import partial
+
+from psycopg import sql
+
+from testdb import clock
+from testdb.builder import checkpoints
+from testdb.builder.build import Build
+from testdb.builder.checkpoints import Checkpoint, Resumption, StartOver
+from testdb.builder.development import Databases
+from testdb.builder.plan import Plan
+from testdb.databases import reliance
+from testdb.databases.admin import StatementError, template_lock
+from testdb.databases.builder import Builder
+from testdb.databases.marks import Kind
+from testdb.databases.project import DatabaseInfo
+from testdb.fingerprint.manifest import Inputs, Manifest, fingerprint
+from testdb.progress import log, plural
+from testdb.servers.connecting import connect_to
+from testdb.sources.failures import BuildError, existing_role
+
+
+@dataclass(frozen=True)
+class Built:
+    scratch: DatabaseInfo
+    manifest: Manifest
+    development: Databases
+    version_tables: set[str]
+    seconds: float  # that it would take from nothing
+    in_stages: bool  # on a checkpoint, or in several runs
+
+
+class StagedBuild:
+    def __init__(
+        self, builder: Builder, plan: Plan, new_build: Callable[[], Build], inputs: Inputs
+    ) -> None:
+        self._builder, self._databases = builder, builder.databases
+        self._plan, self._new_build, self._inputs = plan, new_build, inputs
+        self._entries: dict[str, DatabaseInfo] = {}
+        self._candidates: list[Checkpoint] = []
+        self._edited: set[str] = set()
+        self._reason = ""  # why it does not go on from the latest checkpoint
+        self._resumption: Resumption | None = None
+
+    def whole(self) -> Built:
+        """From nothing and in one run, leaving no checkpoint."""
+        return self._attempt(None, in_one_run=True, keeps=False)
+
+    def afresh(self) -> Built:
+        """The same, with a checkpoint at the head."""
+        return self._until_built(None, in_one_run=True)
+
+    def resumed(self) -> Built:
+        self._look_for_checkpoints()
+        in_one_run = bool(self._plan.checkout.read().get("in_one_run"))
+        return self._until_built(next(iter(self._candidates), None), in_one_run)
+
+    def _look_for_checkpoints(self) -> None:
+        facts = checkpoints.facts(self._inputs)
+        for entry in self._databases.latest_first(Kind.CHECKPOINT):
+            checkpoint = Checkpoint(entry.name, self._databases.manifest(entry))
+            if not facts.items() <= checkpoint.manifest.items():
+                continue
+            changed = self._inputs.differing(checkpoint.manifest)
+            if not changed and reliance.holds(self._databases.admin, entry):
+                self._entries[entry.name] = entry
+                self._candidates.append(checkpoint)
+            elif changed and not self._candidates and not self._edited:  # it is the latest
+                self._edited = {key.partition(":")[2] for key in changed}
+                self._reason = ", ".join(self._inputs.in_words(changed, checkpoint.manifest)[:3])
+        self._candidates.sort(key=lambda checkpoint: -len(checkpoint.steps))
+
+    def _until_built(self, start: Checkpoint | None, in_one_run: bool) -> Built:
+        """A checkpoint can only be checked in full once the project has been loaded on it."""
+        while True:
+            try:
+                return self._attempt(start, in_one_run, keeps=True)
+            except StartOver as again:
+                start, self._reason = again.start, again.reason
+                in_one_run |= again.in_one_run
+                if again.in_one_run:  # so that the next build does not find it out again
+                    self._plan.checkout.update(in_one_run=True)
+            except BuildError as error:
+                assert self._resumption
+                if error.failure.lost_its_session and self._has_copied:
+                    return self.whole()  # the project had kept one open
+                is_in_doubt = not self._resumption.has_begun or existing_role(error.failure)
+                if not start or not is_in_doubt:
+                    raise
+                start = None
+
+    def _attempt(self, start: Checkpoint | None, in_one_run: bool, keeps: bool) -> Built:
+        self._started, self._has_copied = clock.now(), False
+        with closing(self._new_build()) as build:
+
+            def work() -> Manifest:
+                save, announce = partial(self._save, build), partial(self._announce, start)
+                self._resumption = Resumption(
+                    self._inputs, self._candidates, start, self._edited, in_one_run, save, announce
+                )
+                return build.run(self._inputs, resumption=self._resumption if keeps else None)
+
+            copy = partial(self._copy, start) if start else None
+            scratch, manifest = self._builder.build(build, work, copy)
+            development = build.development_databases()
+        assert self._resumption
+        if self._resumption.obstacle:
+            log.info("kept no checkpoint, since %s", self._resumption.obstacle)
+        if start:
+            entry = self._entries[start.name]
+            self._databases.remark(entry, start.manifest, used=self._databases.admin.now())
+        in_stages = bool(start) or self._resumption.was_split
+        seconds = clock.now() - self._started
+        return Built(scratch, manifest, development, build.version_tables, seconds, in_stages)
+
+    def _copy(self, start: Checkpoint) -> DatabaseInfo:
+        entry, admin = self._entries[start.name], self._databases.admin
+        assert entry.mark
+        self._started -= entry.mark.seconds
+        try:
+            with admin.pinned(template_lock(entry.name)):
+                copy = self._databases.copy(entry)
+        except StatementError:
+            if self._databases.named(entry.name):
+                raise
+            raise StartOver("") from None  # it has just been collected
+        if tables := start.note("recreated"):
+            with connect_to(admin.endpoint, copy.name) as connection:
+                names = sql.SQL(", ").join(map(sql.Identifier, tables))
+                connection.execute(sql.SQL("DROP TABLE {} CASCADE").format(names))
+        return copy
+
+    def _announce(self, start: Checkpoint | None, pending: list[str]) -> None:
+        because = f": {self._reason}" if self._reason else ""
+        if start and pending:
+            count = plural(len(pending), "migration")
+            log.info("running %s on a checkpoint, from %s%s", count, pending[0], because)
+        elif start:
+            log.info("no migration has to run again")
+        elif because and pending:
+            log.info("running the whole history, from %s%s", pending[0], because)
+
+    def _save(self, build: Build, manifest: Manifest) -> None:
+        databases, self._has_copied = self._databases, True
+        building = databases.named(build.target.database)
+        assert building
+        seconds = clock.now() - self._started
+        name = f"testdb_checkpoint_{fingerprint(databases.project, manifest)}"
+        relies_on = reliance.of(databases.admin, building)
+        mark = databases.mark(Kind.CHECKPOINT, relies_on=relies_on, seconds=seconds)
+        databases.alone(building, [], quiet=True)
+        old = databases.named(name)
+        databases.publish(
+            databases.copy(building), name, mark, manifest, old if old and old.mark else None
+        )
