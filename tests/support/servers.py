@@ -71,8 +71,9 @@ class Server:
         query(self.url(name), "CREATE TABLE precious AS SELECT 42 AS answer")
         return self.url(name)
 
-    def databases(self):
-        return {name for (name,) in self.run("SELECT datname FROM pg_database WHERE oid >= 16384")}
+    def databases(self, with_checkpoints=False):
+        names = [name for (name,) in self.run("SELECT datname FROM pg_database WHERE oid >= 16384")]
+        return {n for n in names if with_checkpoints or not n.startswith("testdb_checkpoint_")}
 
     def log(self):
         return self.cluster.log.read_text(errors="replace")
@@ -93,7 +94,7 @@ class Server:
         return "\n".join(result)
 
     def empty(self):
-        for name in self.databases():
+        for name in self.databases(with_checkpoints=True):
             self.run("DROP DATABASE IF EXISTS {} WITH (FORCE)", name)
         for (name,) in self.run(
             "SELECT rolname FROM pg_roles WHERE oid >= 16384 AND rolname <> 'ci'"

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from testdb.fingerprint.manifest import Inputs, Manifest, merged
+from testdb.progress import log
 from testdb.runner.protocol import INCOMPARABLE, OPAQUE, Evaluate, Reached, Starting
 
 _USED = "used:"
@@ -159,6 +160,10 @@ class Resumption:
         if not evidence.evaluate:  # a `before` hook may have run, with nothing to sum it up
             return {OPAQUE: INCOMPARABLE}, set()
         used = evidence.evaluate(Evaluate(sorted(self._keys), now=False))
+        if unknown := [_in_words(key) for key, digest in used.items() if digest == INCOMPARABLE]:
+            log.debug(
+                "the checkpoint depends on all that was read, through: %s", ", ".join(unknown)
+            )
         watched = [key for key in used if key.startswith((*_CAN_CHANGE, "import:"))]
         now = evidence.evaluate(Evaluate(watched, now=True))
         return used, {key for key in watched if now[key] != used[key]}
@@ -195,6 +200,7 @@ def _in_words(key: str) -> str:
     if kind == "function":
         return "the function {2} in {0}".format(*name.rpartition("::"))
     words = {
+        "opaque": "a subprocess, or code that is chosen at run time",
         "environ": f"the variable {name}",
         "mentioned": "a variable that a migration names",
         "django setting": f"the setting {name}",

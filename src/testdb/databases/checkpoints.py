@@ -13,7 +13,7 @@ from testdb.builder.build import Build
 from testdb.builder.checkpoints import Checkpoint, Resumption, StartOver
 from testdb.builder.development import Databases
 from testdb.builder.plan import Plan
-from testdb.databases import reliance
+from testdb.databases import cleanup, reliance
 from testdb.databases.admin import StatementError, template_lock
 from testdb.databases.builder import Builder
 from testdb.databases.marks import Kind
@@ -51,7 +51,8 @@ class StagedBuild:
         return self._attempt(None, in_one_run=True, keeps=False)
 
     def afresh(self) -> Built:
-        """The same, with a checkpoint at the head."""
+        """The same, with a checkpoint at the head in place of all earlier ones."""
+        cleanup.sweep(self._databases, self._databases.latest_first(Kind.CHECKPOINT))
         return self._until_built(None, in_one_run=True)
 
     def resumed(self) -> Built:

@@ -80,8 +80,11 @@ class Templates:
     def inputs(self) -> Inputs:
         return self._plan.inputs(self._builder.server_facts, exact=not self._is_incremental)
 
-    def ensure(self, force: bool = False) -> Template:
-        """The current template, which then stays for as long as this process lives."""
+    def ensure(self, force: str = "") -> Template:
+        """The current template, which then stays for as long as this process lives.
+
+        `force` is a reason to build it from nothing in any case.
+        """
         found = None if force else self._claim()
         if found:
             return found
@@ -150,10 +153,10 @@ class Templates:
             return found
         return None
 
-    def _build(self, force: bool) -> Template:
+    def _build(self, force: str) -> Template:
         from testdb.databases.checkpoints import StagedBuild
 
-        if (reason := "--force" if force else self.why_stale()) and not self._title:
+        if (reason := force or self.why_stale()) and not self._title:
             log.info("rebuilding the template: %s", reason)
         what = f"{self._title or 'the template'} with {self._plan.source.about.title}"
         build = StagedBuild(self._builder, self._plan, self._new_build, self.inputs())

@@ -19,6 +19,7 @@ from testdb.drift_check.history.round_trip import RoundTrip
 from testdb.drift_check.report import baseline
 from testdb.drift_check.report.findings import NOTE, Check
 from testdb.drift_check.report.formats import Report
+from testdb.drift_check.schema.items import Schema
 from testdb.drift_check.scratch import ScratchDatabases
 from testdb.errors import SettingsError
 from testdb.progress import log, plural
@@ -42,6 +43,11 @@ class DriftCheck:
     def __init__(self, plan: Plan, builder: Builder, new_build: Callable[[], Build]) -> None:
         self._plan, self._scratch = plan, ScratchDatabases(plan, builder, new_build)
         self._baseline = plan.root / plan.settings.drift.baseline
+
+    @property
+    def from_nothing(self) -> tuple[Schema, set[str]] | None:
+        """What the migrations built, and their version tables, unless an earlier run was reused."""
+        return self._scratch.from_nothing
 
     def run(self, options: Options) -> Report:
         self._check(options)

@@ -34,6 +34,7 @@ class ScratchDatabases:
     def __init__(self, plan: Plan, builder: Builder, new_build: Callable[[], Build]) -> None:
         self.plan, self.builder, self._new_build = plan, builder, new_build
         self.reader = Reader()
+        self.from_nothing: tuple[Schema, set[str]] | None = None  # with its version tables
 
     @property
     def history(self) -> MigrationHistory:

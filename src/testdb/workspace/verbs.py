@@ -35,6 +35,7 @@ from testdb.workspace.guard import DevelopmentDatabases, Guard
 if TYPE_CHECKING:  # the drift check would add a tenth to the imports of every other command
     from testdb.drift_check.check import Options
     from testdb.drift_check.report.formats import Report
+    from testdb.drift_check.schema.items import Schema
 
 MAX_CLONES = 1000
 
@@ -72,7 +73,8 @@ class Workspace:
 
     def template(self, force: bool = False) -> Template:
         self.builds.plan()
-        return self._ensure_template(self.server.start(), force)
+        server = self.server.start()
+        return self._build_afresh(server, "--force") if force else self._ensure_template(server)
 
     def env(self, name: str | None) -> Database:
         """The database that a shell is to be pointed at. Never resets one that is current."""
@@ -114,7 +116,11 @@ class Workspace:
             else:
                 scratch = server.databases.blank()
             made = server.names.publish(scratch, name, server.databases.mark(Kind.CLONE))
-            return self._handles(server).open(made)
+        if plan and not revision and self._templates(server).current():
+            from testdb.workspace import verifying
+
+            self._verify_template(server, verifying.schema_of(server.databases, made), set())
+        return self._handles(server).open(made)
 
     def clone(
         self, name: str | None, snapshot: str | None, count: int, ttl: float | None
@@ -210,7 +216,12 @@ class Workspace:
 
         plan = self.builds.plan().for_migrations()
         server = self.server.start()
-        return DriftCheck(plan, server.builder, partial(self.builds.new, plan)).run(options)
+        check = DriftCheck(plan, server.builder, partial(self.builds.new, plan))
+        report = check.run(options)
+        if check.from_nothing and plan.source.about == self.builds.plan().source.about:
+            with suppress(BuildError):  # as of a seed that fails, which is not drift
+                self._verify_template(server, *check.from_nothing)
+        return report
 
     def clones(self, template: bool = True) -> Clones:
         """A source of databases that end with this workspace: for pytest, `run` and the API."""
@@ -259,7 +270,26 @@ class Workspace:
     def _templates(self, server: ConnectedServer) -> Templates:
         return Templates(server.builder, self.builds.plan(), self.builds.new)
 
-    def _ensure_template(self, server: ConnectedServer, force: bool = False) -> Template:
+    def _verify_template(self, server: ConnectedServer, built: "Schema", ledgers: set[str]) -> None:
+        """`built` is from nothing. It lacks what `after` adds, so a difference is only a doubt."""
+        from testdb.workspace import verifying
+
+        template = self._templates(server).current()
+        if not template or self.checkout.cached("verified", [template.lineage, built]):
+            return
+        if verifying.differences(
+            verifying.schema_of(server.databases, template.entry), built, ledgers
+        ):
+            template = self._build_afresh(server, "it differs from a build from nothing")
+        self.checkout.cache("verified", [template.lineage, built], True)
+
+    def _build_afresh(self, server: ConnectedServer, reason: str) -> Template:
+        from testdb.workspace import verifying
+
+        build = partial(self._ensure_template, server, reason)
+        return verifying.replace(server.databases, self._templates(server), build)
+
+    def _ensure_template(self, server: ConnectedServer, force: str = "") -> Template:
         try:
             template = self._templates(server).ensure(force)
         except BuildError as error:

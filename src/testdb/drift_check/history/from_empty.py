@@ -111,6 +111,7 @@ class _Run:
                 return found
             running.outcome = "ran the migrations from empty"
         found.schema, found.version_tables = self._scratch.read(build), [*build.version_tables]
+        self._scratch.from_nothing = found.schema, build.version_tables
         return found
 
     def _unmigrated(self, change: ModelChange) -> Finding:

@@ -19,6 +19,7 @@ from .snapshot import Lookups, Snapshot
 _OF_THE_SESSION = "{SET|RESET|SHOW|BEGIN|START|COMMIT|ROLLBACK|SAVEPOINT|RELEASE|LOCK|SELECT}"
 _LASTS_UNSEEN = "SET [SESSION|LOCAL] prefix . | ... SET_CONFIG | PREPARE | LOAD"
 _ON_FILES = ("file", "folder", "exists", "wrote")
+_NOT_KEYS = ("function", "environ if mentioned", *_ON_FILES)
 # What a new session would lack, or have differently. Limits and logging shape no schema.
 _SESSION = """
     SELECT name || '=' || value FROM (
@@ -100,7 +101,7 @@ class Recorder:
     def _report(self, is_committed: bool) -> protocol.Reached:
         used = self._used.union(*(usage.of_modules.get(file, ()) for file in self._step_files))
         keys = references.keys(used, self._step_files) | self._framework_keys
-        keys |= {f"{kind}:{name}" for kind, name in used if kind not in ("function", *_ON_FILES)}
+        keys |= {f"{kind}:{name}" for kind, name in used if kind not in _NOT_KEYS}
         files = [[kind, name] for kind, name in used if kind in _ON_FILES]
         report = protocol.Reached(
             self._done, sorted(keys), files, self.obstacle, is_committed, sorted(self.recreated)

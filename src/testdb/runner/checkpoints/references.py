@@ -13,6 +13,7 @@ import os
 import re
 import sys
 from collections.abc import Iterator
+from contextlib import suppress
 from types import ModuleType
 from typing import Any
 
@@ -25,7 +26,7 @@ Path = list[Any]  # a module, and then each an attribute's name, or a list with 
 
 _REACH_ANYTHING = {"eval", "exec", "globals", "__import__"}
 _IMPORTERS = {"import_module", "import_string", "resolve_name"}
-_VARIABLE = re.compile(r"_?[A-Z][A-Z0-9_]+")
+VARIABLE = re.compile(r"_?[A-Z][A-Z0-9_]+")
 
 
 def keys(usage: Usage, step_files: set[str]) -> set[str]:
@@ -39,9 +40,32 @@ def keys(usage: Usage, step_files: set[str]) -> set[str]:
         scope = _Scope(file, name, is_step=file in step_files)
         found.update(scope.keys())
         texts.update(scope.texts())
-    if variables := sorted(filter(_VARIABLE.fullmatch, texts)):
-        found.add(f"mentioned:{' '.join(variables)}")
-    return found
+    return found | _variables(usage, texts)
+
+
+def _variables(usage: Usage, texts: set[str]) -> set[str]:
+    """Those that were read where it could not be seen: by a library, or from a copy."""
+    asked = {name for kind, name in usage if kind == "environ if mentioned"}
+    names, words = set(filter(VARIABLE.fullmatch, texts)), set()
+    if asked or ("copied", "") in usage:
+        data = [
+            _start_of(path) for kind, path in usage if kind == "file" and context.is_projects(path)
+        ]
+        words = set(VARIABLE.findall("\n".join([*texts, *data])))
+    if ("copied", "") in usage:  # whose keys may have been put in lower case
+        names |= words | {
+            name for text in texts if text.isidentifier() for name in (text, text.upper())
+        }
+    found = {f"environ:{name}" for name in asked & (words | texts)}
+    return found | {f"mentioned:{' '.join(sorted(names))}"}
+
+
+def _start_of(path: str) -> str:
+    with suppress(OSError):
+        if os.path.isfile(path):
+            with open(path, errors="replace") as file:
+                return file.read(1 << 20)
+    return ""
 
 
 @functools.lru_cache(maxsize=8)
@@ -84,7 +108,7 @@ class _Scope:
                 target = node.args[0] if len(node.args) + len(node.keywords) == 1 else None
                 named = _text(target) in sys.modules
                 yield from _value([_text(target)]) if named else [OPAQUE]
-            if _VARIABLE.fullmatch(name := _looked_up(node)):  # perhaps in a library's copy
+            if VARIABLE.fullmatch(name := _looked_up(node)):  # perhaps in a library's copy
                 yield f"environ:{name}"
 
     def texts(self) -> Iterator[str]:

@@ -213,7 +213,8 @@ def _mentioned(names: str, was_copied: bool) -> Any:
         return None
     with reads.paused():
         present = sorted(os.environ)
-    starts = tuple(name for name in names.split() if name.endswith("_"))
-    ends = tuple(name for name in names.split() if name.startswith("_"))
-    chosen = [*names.split(), *(n for n in present if n.startswith(starts) or n.endswith(ends))]
-    return {name: value for name in chosen if (value := _variable(name)) is not None}
+    named = sorted({*names.split(), *values.Summary.saw_names})
+    starts = tuple(name for name in named if name.endswith("_"))
+    ends = tuple(name for name in named if name.startswith("_"))
+    chosen = [*named, *(n for n in present if n.startswith(starts) or n.endswith(ends))]
+    return [f"{name}={value}" for name in chosen if (value := _variable(name)) is not None]

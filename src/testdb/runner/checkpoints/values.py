@@ -21,12 +21,12 @@ from types import (
     MethodType,
     ModuleType,
 )
-from typing import Any
+from typing import Any, ClassVar
 
 from ...guard import policy
 from .. import context
 from ..tracing import digests, functions
-from .references import is_projects, relative
+from .references import VARIABLE, is_projects, relative
 
 _MOST_VALUES = 200_000
 _PLAIN = (type(None), bool, int, float, complex, bytes, range, type(...))
@@ -56,6 +56,7 @@ class Summary:
     """Of one value, with all that it holds."""
 
     saw_environment = False  # a copy of it, in any value so far
+    saw_names: ClassVar[set[str]] = set()  # texts that could be the names of variables
 
     def __init__(self) -> None:
         self._known: dict[int, tuple[Any, str]] = {}  # which also keeps each alive, with its id
@@ -63,6 +64,8 @@ class Summary:
     def of(self, value: Any) -> str:
         kind = type(value)
         if kind is str:
+            if VARIABLE.fullmatch(value):
+                self.saw_names.add(value)
             return repr(portable(value))
         if kind in _PLAIN:
             return repr(value)

@@ -80,6 +80,7 @@ def _note_read(frame: FrameType, name: str, is_set: bool) -> None:
             unset_variables.append(name)
     else:
         policy.note("variable if mentioned", name)
+        usage.add("environ if mentioned", name)
 
 
 def _note_copy(frame: FrameType) -> None:
