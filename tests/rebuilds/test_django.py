@@ -38,7 +38,7 @@ USED = {
     "a setting": (step("from django.conf import settings; apps.get_model('shop', 'Item').objects.create(name=getattr(settings, 'FIRST', ''))"), ("settings.py", "FIRST = 'b'")),
     "a setting as it loads": ("from django.conf import settings\nNAME = getattr(settings, 'FIRST', '')\n" + step("apps.get_model('shop', 'Item').objects.create(name=NAME)"), ("settings.py", "FIRST = 'b'")),
     "today's model": ("from shop.models import Item\n" + step("Item.objects.create()"), ("shop/models.py", "Item._meta.get_field('name').default = 'b'")),
-    "today's model by name": ("import django.apps\n" + step("django.apps.apps.get_model('shop.Item').objects.create()"), ("shop/models.py", "    def save(self, **options): super().save(**options); Item.objects.update(name='b')")),
+    "today's model by name": ("import django.apps\n" + step("django.apps.apps.get_model('shop.Item').objects.create()"), ("shop/models.py", "def save(self, **options): models.Model.save(self, **options); Item.objects.update(name='b')\nItem.save = save")),
     "a receiver for it": ("from shop.models import Item\n" + step("Item.objects.create()"), ("shop/models.py", "def rename(instance, **_): instance.name = 'b'\nmodels.signals.pre_save.connect(rename, sender=Item)")),
     "a receiver for all": (step("apps.get_model('shop', 'Item').objects.create(name='a')"), ("rules.py", "from django.db.models import signals\ndef rename(instance, **_): instance.name = instance.name + 'b'\nsignals.pre_save.connect(rename)")),
     "a router": (step("pass"), ("settings.py", "class Router:\n    def allow_migrate(self, db, app_label, model_name=None, **_): return model_name != 'item'\nDATABASE_ROUTERS = [Router()]")),

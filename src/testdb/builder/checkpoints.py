@@ -81,7 +81,8 @@ class Resumption:
     save: Callable[[Manifest], None]
     announce: Callable[[list[str]], None]  # is told the steps that will run
     has_begun: bool = False
-    was_split: bool = False  # env.py had to run again for the steps after a stop
+    is_midway: bool = False  # env.py is ended early, and has to run again for the later steps
+    was_split: bool = False
     obstacle: str = ""  # why no checkpoint could be kept
     _done: list[str] = field(default_factory=list)
     _keys: set[str] = field(default_factory=set)
@@ -106,6 +107,7 @@ class Resumption:
             is_edited = [self._file(name) in self.edited for name in pending]
             if any(is_edited[1:]) and not is_edited[0]:
                 stops.append(pending[is_edited.index(True) - 1])
+        self.is_midway = history.runs_again and len(set(stops)) > 1
         return stops
 
     def _check(self, start: Checkpoint, evidence: Evidence) -> None:
@@ -136,7 +138,11 @@ class Resumption:
     def reached(self, report: Reached, evidence: Evidence) -> None:
         """After a stop, or after the last step."""
         left_behind = set(self.start.note("mutated")) if self.start else set()
-        if relied_on := left_behind.intersection(report.keys):
+        reaches_any = any(key.startswith("value:") for key in report.keys)  # by whatever name
+        relied_on = [
+            k for k in left_behind if k in report.keys or (reaches_any and k[:6] == "value:")
+        ]
+        if relied_on and report.steps:
             raise StartOver(f"an earlier migration changes {_in_words(min(relied_on))} as it runs")
         self._done = [*self._done, *report.steps]
         self._keys.update(report.keys)
@@ -144,8 +150,8 @@ class Resumption:
         self.obstacle = report.obstacle or (
             "the migrations add listeners as they run" if "listeners:" in mutated else ""
         )
-        is_last = len(self._done) >= len(self._history.steps)
-        self.was_split |= self._history.runs_again and not is_last
+        self.is_midway &= len(self._done) < len(self._history.steps)
+        self.was_split |= self.is_midway
         if self.obstacle and (self.was_split or self.start):
             raise StartOver(self.obstacle, in_one_run=True)
         self._read = merged(self._read, self._files(report, evidence, used))

@@ -83,16 +83,16 @@ class StagedBuild:
             except StartOver as again:
                 start, self._reason = again.start, again.reason
                 in_one_run |= again.in_one_run
-                if again.in_one_run:  # so that the next build does not find it out again
-                    self._plan.checkout.update(in_one_run=True)
             except BuildError as error:
                 assert self._resumption
                 if error.failure.lost_its_session and self._has_copied:
                     return self.whole()  # the project had kept one open
-                is_in_doubt = not self._resumption.has_begun or existing_role(error.failure)
-                if not start or not is_in_doubt:
+                if self._resumption.is_midway and not error.failure.revision:
+                    start, in_one_run = None, True  # env.py may need the whole schema as it ends
+                elif start and (not self._resumption.has_begun or existing_role(error.failure)):
+                    start = None
+                else:
                     raise
-                start = None
 
     def _attempt(self, start: Checkpoint | None, in_one_run: bool, keeps: bool) -> Built:
         self._started, self._has_copied = clock.now(), False
@@ -109,6 +109,8 @@ class StagedBuild:
             scratch, manifest = self._builder.build(build, work, copy)
             development = build.development_databases()
         assert self._resumption
+        if keeps:  # so that the next build does not have to find it out again
+            self._plan.checkout.update(in_one_run=bool(self._resumption.obstacle))
         if self._resumption.obstacle:
             log.info("kept no checkpoint, since %s", self._resumption.obstacle)
         if start:
