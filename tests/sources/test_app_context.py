@@ -75,9 +75,10 @@ def test_advanced_alchemy_takes_the_version_table_from_the_apps_config(hosted):
 
 
 @pytest.mark.slow
-def test_a_flask_app_is_loaded_as_the_flask_command_loads_it(hosted):
+@pytest.mark.parametrize(("file", "env"), [("wsgi.py", {}), ("web.py", {"FLASK_APP": "web.py"})])
+def test_a_flask_app_is_loaded_as_the_flask_command_loads_it(hosted, file, env):
     hosted.write(
-        "wsgi.py",
+        file,
         """
         import os, flask, flask_migrate, flask_sqlalchemy
         assert os.environ.get("FLASK_RUN_FROM_CLI"), "started as a web server"
@@ -86,6 +87,6 @@ def test_a_flask_app_is_loaded_as_the_flask_command_loads_it(hosted):
         flask_migrate.Migrate(app, flask_sqlalchemy.SQLAlchemy(app))
         """,
     )
-    hosted.execute("flask", "db", "init")
+    hosted.execute("flask", "--app", file, "db", "init")
     hosted.revision("r1", "CREATE TABLE orders ()")
-    assert tables(hosted.up()) == {"orders"}
+    assert tables(hosted.up(env=env)) == {"orders"}

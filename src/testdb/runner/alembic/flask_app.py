@@ -20,7 +20,7 @@ def enter(candidates: list[str], config: Any) -> Any:
     reasons: list[str] = []
     for candidate in candidates:  # "" stands for FLASK_APP, wsgi.py and app.py
         try:
-            app = cli.ScriptInfo(app_import_path=candidate or None).load_app()
+            app = cli.ScriptInfo(app_import_path=candidate or os.getenv("FLASK_APP")).load_app()
             break
         except cli.NoAppException as error:
             cause = error.__cause__ or error.__context__
