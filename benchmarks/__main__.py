@@ -5,7 +5,18 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import chart, commands, cycles, realistic, resets, scale, sharing, startup, suites
+from benchmarks import (
+    chart,
+    commands,
+    cycles,
+    realistic,
+    rebuilds,
+    resets,
+    scale,
+    sharing,
+    startup,
+    suites,
+)
 from benchmarks.subjects import Results, Subject
 
 SIZES = [int(word) for word in sys.argv[1:] if word.isdigit()] or [30, 300]
@@ -33,6 +44,7 @@ def main(chosen: list[str]) -> None:
         ]:
             del os.environ[variable]
         os.environ |= {"TESTDB_HOME": str(folder / "home"), "VIRTUAL_ENV": sys.prefix}
+        os.environ["TESTDB_CACHE"] = "false"  # so that a build from nothing is one
         subjects = [Subject(folder / f"shop{tables}", tables) for tables in SIZES]
         try:
             for subject in subjects:
@@ -44,6 +56,8 @@ def main(chosen: list[str]) -> None:
                 commands.unrelated(folder, results)
             if "roundtrip" in chosen:
                 commands.round_trip(folder, results)
+            if "rebuilds" in chosen:
+                rebuilds.measure(folder, results)
             if "app" in chosen:
                 realistic.measure(folder, results)
             if "scale" in chosen:
@@ -56,5 +70,5 @@ def main(chosen: list[str]) -> None:
         print("\nThe chart is in build/performance.svg.")
 
 
-EVERYTHING = [*PARTS, "unrelated", "roundtrip", "app", "scale"]
+EVERYTHING = [*PARTS, "unrelated", "roundtrip", "rebuilds", "app", "scale"]
 main([word for word in sys.argv[1:] if not word.isdigit()] or EVERYTHING)

@@ -43,7 +43,7 @@ def reset():
 peer = f"TRUNCATE {{tables}} RESTART IDENTITY" if os.environ["TRUNCATES"] == "1" else "SELECT"
 compare(work, reset, lambda: pools[1].execute(peer))
 """
-_MANAGE_PY = """
+MANAGE_PY = """
 import os, sys
 from django.core.management import execute_from_command_line
 os.environ.setdefault("DJANGO_SETTINGS_MODULE", "settings")
@@ -55,7 +55,7 @@ INSTALLED_APPS = ["django.contrib.contenttypes", "django.contrib.auth", "shop"]
 DATABASES = {"default": {"ENGINE": "django.db.backends.postgresql", "NAME": "shop"}}
 DEFAULT_AUTO_FIELD = "django.db.models.AutoField"
 """
-_DJANGO_MODEL = """
+DJANGO_MODEL = """
 class T{n}(models.Model):
     name = models.TextField(unique=True)
     parent = models.ForeignKey("T{before}", models.CASCADE, null=True)
@@ -93,11 +93,11 @@ def measure(subject: Subject, results: Results) -> None:
 
     site = Subject(subject.root.with_name(f"django{subject.tables}"), 0)
     shutil.rmtree(site.root)
-    models = (_DJANGO_MODEL.format(n=n, before=max(n - 1, 0)) for n in range(subject.tables))
+    models = (DJANGO_MODEL.format(n=n, before=max(n - 1, 0)) for n in range(subject.tables))
     site.write("shop/models.py", "from django.db import models\n" + "".join(models))
     site.write("testdb.toml", 'server = "local"')
     for name, text in (
-        ("manage", _MANAGE_PY),
+        ("manage", MANAGE_PY),
         ("settings", _SETTINGS),
         ("timing", _TIMING),
         ("by_django", _BY_DJANGO),

@@ -1,4 +1,4 @@
-"""What the first release stored, written here by that very commit."""
+"""What the releases stored, written here by those very commits."""
 
 import io
 import subprocess
@@ -10,14 +10,10 @@ import pytest
 from tests.support import REPOSITORY, need
 from tests.support.servers import query, value
 
-RELEASED = "6f762d0"
 
-
-@pytest.fixture(scope="session")
-def released(tmp_path_factory):
-    """Runs that release's command in a project."""
-    folder = tmp_path_factory.mktemp("released")
-    command = [need("git"), "-C", REPOSITORY, "archive", RELEASED, "src"]
+def release(commit, folder):
+    """Returns what runs that release's command in a project."""
+    command = [need("git"), "-C", REPOSITORY, "archive", commit, "src"]
     archive = subprocess.run(command, capture_output=True, check=True).stdout
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
@@ -25,6 +21,30 @@ def released(tmp_path_factory):
     return lambda project, *words, **options: project.execute(
         sys.executable, "-c", start, *words, **options
     )
+
+
+@pytest.fixture(scope="session")
+def released(tmp_path_factory):
+    return release("6f762d0", tmp_path_factory.mktemp("first"))
+
+
+@pytest.fixture(scope="session")
+def second(tmp_path_factory):
+    return release("8c160a5", tmp_path_factory.mktemp("second"))
+
+
+@pytest.mark.slow
+def test_what_the_second_release_made_opens_whole_and_it_can_go_on_beside_this_one(project, second):
+    assert second(project, "--version").line == "testdb 0.2.0"
+    url = second(project, "env", "-f", "url").line
+    query(url, "INSERT INTO orders (note) VALUES ('kept')")
+    second(project, "template", "save", "full")
+    assert value(project.testdb("env", "-f", "url").line, "SELECT note FROM orders") == "kept"
+    clone = project.testdb("clone", "scratch", "--template", "full").line
+    assert value(clone, "SELECT note FROM orders") == "kept"
+    project.revision("r2", "CREATE TABLE lines (id int)")
+    assert query(project.up(), "TABLE lines") == []
+    assert query(second(project, "up").line, "TABLE lines") == []
 
 
 @pytest.mark.slow
