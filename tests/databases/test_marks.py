@@ -25,7 +25,7 @@ def test_a_version_1_mark_is_read_and_written():
 def test_a_mark_counts_only_on_its_own_database_and_in_a_known_format():
     assert marks.decode(VERSION_1, "renamed", 7) is None
     assert marks.decode(VERSION_1, "x", 8) is None
-    assert marks.decode(VERSION_1.replace('"version": 1', '"version": 3'), "x", 7) is None
+    assert marks.decode(VERSION_1.replace('"version": 1', '"version": 4'), "x", 7) is None
 
 
 def test_a_reserved_name_cannot_be_arrived_at_by_accident():
