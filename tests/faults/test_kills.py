@@ -107,7 +107,8 @@ def test_the_next_command_works_after_any_kill(project, name):
             assert value(copy, "SELECT note FROM orders") == "saved"
         project.testdb("drop", "--all", "--stale")
         left = query(project.maintenance_url, "SELECT datname FROM pg_database WHERE oid >= 16384")
-        assert all(n.startswith(("testdb_template_", "testdb_snapshot_")) for (n,) in left), left
+        kept = ("testdb_template_", "testdb_checkpoint_", "testdb_snapshot_")
+        assert all(name.startswith(kept) for (name,) in left), left
         project.up()
 
 
