@@ -10,13 +10,26 @@ inputs:
   wait:
     description: How long to wait for a service that is still starting.
     default: 60s
+  cache:
+    description: Whether to keep templates and checkpoints for later runs. Not if the job sets TESTDB_CACHE.
+    default: "true"
 runs:
   using: composite
   steps:
+    - if: inputs.cache == 'true' && !env.TESTDB_CACHE
+      uses: actions/cache@v4
+      with:
+        path: ${{ runner.temp }}/testdb-cache
+        # testdb decides which entries still hold, so the latest folder serves any commit.
+        key: testdb-${{ runner.os }}-${{ github.job }}-${{ strategy.job-index }}-${{ inputs.working-directory }}-${{ github.sha }}
+        restore-keys: |
+          testdb-${{ runner.os }}-${{ github.job }}-${{ strategy.job-index }}-${{ inputs.working-directory }}-
+          testdb-${{ runner.os }}-
     - shell: bash
       working-directory: ${{ inputs.working-directory }}
       env:
         INPUT_SERVER: ${{ inputs.server }}
+        INPUT_CACHE: ${{ inputs.cache }}
         TESTDB_WAIT: ${{ inputs.wait }}
       run: |
         if ! command -v testdb >/dev/null; then
@@ -34,4 +47,8 @@ runs:
           testdb() { "$scripts/testdb" "$@"; }
         fi
         if [ -n "$INPUT_SERVER" ]; then export TESTDB_SERVER="$INPUT_SERVER"; fi
+        if [ "$INPUT_CACHE" = true ] && [ -z "$TESTDB_CACHE" ]; then
+          export TESTDB_CACHE="$RUNNER_TEMP/testdb-cache"
+          echo "TESTDB_CACHE=$TESTDB_CACHE" >> "$GITHUB_ENV"
+        fi
         testdb env --format github >> "$GITHUB_ENV"

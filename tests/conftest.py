@@ -57,6 +57,7 @@ def _clean_environment(tmp_path_factory):
             found = binaries.choose(Settings(), home, None).folder
             patch.setenv("PATH", f"{os.environ['PATH']}{os.pathsep}{found}")
         patch.setenv("TESTDB_HOME", str(home))
+        patch.setenv("TESTDB_CACHE", "false")  # on a busy machine, any build may be worth saving
         patch.setenv("DOCKER_HOST", f"unix://{home}/no-engine.sock")
         yield
 

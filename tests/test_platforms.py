@@ -129,7 +129,7 @@ def test_an_old_pluggy_is_named(hosted, tmp_path):
 def test_the_action_installs_testdb_apart_from_the_jobs_packages(project, server, tmp_path):
     install(tmp_path / "job", "sqlalchemy==1.4.54", "alembic", "psycopg2-binary")
     project.append("migrations/env.py", "assert sa.__version__ == '1.4.54'")
-    (step,) = yaml.safe_load((REPOSITORY / "action.yml").read_text())["runs"]["steps"]
+    _, step = yaml.safe_load((REPOSITORY / "action.yml").read_text())["runs"]["steps"]
     runner = {name: str(tmp_path / name) for name in ("GITHUB_ENV", "GITHUB_PATH", "RUNNER_TEMP")}
     runner |= {"GITHUB_ACTION_PATH": str(REPOSITORY), "INPUT_SERVER": server.url()}
     runner["PATH"] = f"{tmp_path}/job/bin:/usr/bin:/bin"

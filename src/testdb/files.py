@@ -147,7 +147,7 @@ def walk(root: Path, depth: int) -> Iterator[Path]:
                     continue
                 if entry.is_dir(follow_symlinks=False):
                     below.append(Path(entry))
-                else:
+                elif not entry.name.endswith(".testdb"):  # an entry of a cache in the project
                     yield Path(entry)
         level = below
 

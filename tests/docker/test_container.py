@@ -209,3 +209,15 @@ def test_the_compose_files_options_and_platform_are_carried_over(shop, client, i
     result = shop.with_sql().testdb("up")
     assert "in Docker" in result.err
     assert [value(result.line, f"SHOW {name}") for name in ("work_mem", "fsync")] == ["9MB", "off"]
+
+
+def test_the_cache_serves_a_new_container(shop, image, tmp_path):
+    shop.environment["TESTDB_CACHE"] = str(tmp_path / "cache")
+    script = "CREATE ROLE idle; CREATE TABLE stamps AS SELECT random() FROM pg_sleep(1.05)"
+    built = shop.with_sql(script, server="docker", image=image).testdb("up")
+    assert "did not cache" not in built.err, built.err
+    first = query(built.line, "TABLE stamps")
+    shop.testdb("down")
+    url = shop.up()
+    assert query(url, "TABLE stamps") == first
+    assert value(url, "SELECT 'idle'::regrole::text") == "idle"

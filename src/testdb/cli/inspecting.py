@@ -41,6 +41,7 @@ def status(
     if template := report["template"]:
         lines[1] = f"server    {_server(report['server'])}"
         lines.append(f"template  {template['name'] or 'stale: ' + template['reason']}")
+    lines.append(f"cache     {status.cache_in_words(report['cache'])}")
     output.styled("\n".join(map(printable, lines)), {r"^\w+": "bold"})
     entries = report["databases"] + report["snapshots"]
     rows = [

@@ -1,8 +1,8 @@
 """Running a build in a scratch database."""
 
 from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import dataclass
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, TypeVar
 
 import psycopg
@@ -24,6 +24,7 @@ T = TypeVar("T")
 class Builder:
     databases: ProjectDatabases
     user: Endpoint  # the server as tests log in to it
+    unfinished: ExitStack = field(default_factory=ExitStack)  # until the server is closed
 
     @property
     def server_facts(self) -> dict[str, str]:

@@ -1,6 +1,6 @@
 """Builds a template's database, going on from the furthest checkpoint that still holds."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
@@ -13,10 +13,13 @@ from testdb.builder.build import Build
 from testdb.builder.checkpoints import Checkpoint, Resumption, StartOver
 from testdb.builder.development import Databases
 from testdb.builder.plan import Plan
-from testdb.databases import cleanup, reliance
+from testdb.databases import cleanup, reliance, roles
 from testdb.databases.admin import StatementError, template_lock
 from testdb.databases.builder import Builder
-from testdb.databases.marks import Kind
+from testdb.databases.cache.folder import Entry
+from testdb.databases.cache.roles import Described
+from testdb.databases.cache.store import Cache
+from testdb.databases.marks import Kind, Mark
 from testdb.databases.project import DatabaseInfo
 from testdb.fingerprint.manifest import Inputs, Manifest, fingerprint
 from testdb.progress import log, plural
@@ -32,15 +35,26 @@ class Built:
     version_tables: set[str]
     seconds: float  # that it would take from nothing
     in_stages: bool  # on a checkpoint, or in several runs
+    roles: dict[str, bool]
+    spared: float = 0  # of its seconds, those that a checkpoint in the cache would spare
 
 
 class StagedBuild:
     def __init__(
-        self, builder: Builder, plan: Plan, new_build: Callable[[], Build], inputs: Inputs
+        self,
+        builder: Builder,
+        plan: Plan,
+        new_build: Callable[[], Build],
+        inputs: Inputs,
+        cache: Cache,
     ) -> None:
         self._builder, self._databases = builder, builder.databases
         self._plan, self._new_build, self._inputs = plan, new_build, inputs
         self._entries: dict[str, DatabaseInfo] = {}
+        self._cache = cache
+        self._on_disk: dict[str, Entry] = {}  # the candidates that the server does not have
+        self._restored: DatabaseInfo | None = None
+        self._newest: tuple[DatabaseInfo, Manifest, Described | None] | None = None
         self._candidates: list[Checkpoint] = []
         self._edited: set[str] = set()
         self._reason = ""  # why it does not go on from the latest checkpoint
@@ -73,6 +87,17 @@ class StagedBuild:
             elif changed and not self._candidates and not self._edited:  # it is the latest
                 self._edited = {key.partition(":")[2] for key in changed}
                 self._reason = ", ".join(self._inputs.in_words(changed, checkpoint.manifest)[:3])
+        for stored in self._cache.entries(Kind.CHECKPOINT):
+            manifest = stored.header.manifest
+            name = self._name(manifest)
+            is_new = name not in self._entries and name not in self._on_disk
+            if (
+                is_new
+                and facts.items() <= manifest.items()
+                and not self._inputs.differing(manifest)
+            ):
+                self._on_disk[name] = stored
+                self._candidates.append(Checkpoint(name, manifest))
         self._candidates.sort(key=lambda checkpoint: -len(checkpoint.steps))
 
     def _until_built(self, start: Checkpoint | None, in_one_run: bool) -> Built:
@@ -95,7 +120,19 @@ class StagedBuild:
                     raise
 
     def _attempt(self, start: Checkpoint | None, in_one_run: bool, keeps: bool) -> Built:
+        if self._restored:  # by an attempt that was given up, and its roles would be in the way
+            cleanup.sweep(self._databases, [self._restored])
+            self._cache.drop_created_roles()
+        self._restored = self._newest = None
+        if start and start.name in self._on_disk:
+            self._restore(start)
         self._started, self._has_copied = clock.now(), False
+        self._roles_before = roles.existing(self._databases.admin)
+        first = self._entries[start.name].mark if start else None
+        self._earlier_roles = first.roles if first else {}
+        if start and first:
+            described = self._cache.describe_roles(first.roles, first.seconds)
+            self._newest = self._entries[start.name], start.manifest, described
         with closing(self._new_build()) as build:
 
             def work() -> Manifest:
@@ -108,6 +145,7 @@ class StagedBuild:
             copy = partial(self._copy, start) if start else None
             scratch, manifest = self._builder.build(build, work, copy)
             development = build.development_databases()
+            made = self._roles(build, reliance.of(self._databases.admin, scratch))
         assert self._resumption
         if keeps:  # so that the next build does not have to find it out again
             self._plan.checkout.update(in_one_run=bool(self._resumption.obstacle))
@@ -118,7 +156,31 @@ class StagedBuild:
             self._databases.remark(entry, start.manifest, used=self._databases.admin.now())
         in_stages = bool(start) or self._resumption.was_split
         seconds = clock.now() - self._started
-        return Built(scratch, manifest, development, build.version_tables, seconds, in_stages)
+        is_cached = self._newest and self._cache.save(*self._newest, replacing=self._has_copied)
+        spared = first.seconds if first and is_cached else 0
+        tables = build.version_tables
+        return Built(scratch, manifest, development, tables, seconds, in_stages, made, spared)
+
+    def _restore(self, start: Checkpoint) -> None:
+        stored, databases = self._on_disk[start.name], self._databases
+        scratch = self._cache.restore(stored)
+        if not scratch:
+            later = self._candidates[self._candidates.index(start) + 1 :]
+            raise StartOver(self._reason, next(iter(later), None))
+        header, relies_on = stored.header, reliance.of(databases.admin, scratch)
+        mark = databases.mark(
+            Kind.CHECKPOINT, relies_on=relies_on, seconds=header.seconds, roles=header.roles
+        )
+        self._restored = self._entries[start.name] = self._publish(scratch, mark, start.manifest)
+
+    def _roles(self, build: Build, relied_on: Collection[str]) -> dict[str, bool]:
+        admin, role, theirs = (
+            self._databases.admin,
+            self._databases.role,
+            build.target.roles.protected,
+        )
+        used = {*relied_on, *self._earlier_roles}
+        return roles.of_build(admin, role, self._roles_before, theirs, build.created_roles(), used)
 
     def _copy(self, start: Checkpoint) -> DatabaseInfo:
         entry, admin = self._entries[start.name], self._databases.admin
@@ -152,11 +214,19 @@ class StagedBuild:
         building = databases.named(build.target.database)
         assert building
         seconds = clock.now() - self._started
-        name = f"testdb_checkpoint_{fingerprint(databases.project, manifest)}"
         relies_on = reliance.of(databases.admin, building)
-        mark = databases.mark(Kind.CHECKPOINT, relies_on=relies_on, seconds=seconds)
+        made = self._roles(build, relies_on)
+        mark = databases.mark(Kind.CHECKPOINT, relies_on=relies_on, seconds=seconds, roles=made)
         databases.alone(building, [], quiet=True)
-        old = databases.named(name)
-        databases.publish(
-            databases.copy(building), name, mark, manifest, old if old and old.mark else None
+        entry = self._publish(databases.copy(building), mark, manifest)
+        self._newest = entry, manifest, self._cache.describe_roles(made, seconds)
+
+    def _publish(self, scratch: DatabaseInfo, mark: Mark, manifest: Manifest) -> DatabaseInfo:
+        name = self._name(manifest)
+        old = self._databases.named(name)
+        return self._databases.publish(
+            scratch, name, mark, manifest, old if old and old.mark else None
         )
+
+    def _name(self, manifest: Manifest) -> str:
+        return f"testdb_checkpoint_{fingerprint(self._databases.project, manifest)}"

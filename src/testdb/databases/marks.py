@@ -18,6 +18,7 @@ _AFTER_VERSION_1 = (
     "replaces",
     "seconds",
     "in_stages",
+    "roles",
 )
 _PREFIX = "testdb:"
 _RESERVED = re.compile(r"(testdb_tmp_([0-9a-f]{12})_([0-9a-f]{16})_[0-9a-f]{8})_([0-9a-f]{8})")
@@ -57,8 +58,10 @@ class Mark:
     replaces: dict[str, str] = field(default_factory=dict)
     # From version 3, also on checkpoints: how long it would take to build from nothing,
     seconds: float = 0
-    # and whether it was built on a checkpoint, or in several runs.
+    # whether it was built on a checkpoint, or in several runs,
     in_stages: bool = False
+    # and the roles that its build created or used, each with whether it is a build's to change.
+    roles: dict[str, bool] = field(default_factory=dict)
 
 
 def encode(mark: Mark, name: str, oid: int, manifest: dict[str, str] | None = None) -> str:

@@ -89,18 +89,19 @@ class ProjectDatabases:
         comment = self.admin.value("SELECT shobj_description(%s, 'pg_database')", [entry.oid])
         return marks.manifest_in(comment or "")
 
-    def blank(self) -> DatabaseInfo:
+    def blank(self, source: str = "") -> DatabaseInfo:
         """A scratch database with nothing in it."""
-        if self.locale.name and (entry := self._in_locale()):
+        source = source or self.admin.endpoint.blank
+        if self.locale.name and (entry := self._in_locale(source)):
             return entry
         if self.locale.name or self.locale.image:
             self.locale.give_up()
-        return self._create(self.admin.endpoint.blank, _UTF8)
+        return self._create(source, _UTF8)
 
-    def _in_locale(self) -> DatabaseInfo | None:
+    def _in_locale(self, source: str) -> DatabaseInfo | None:
         """Only template0 can be copied into another locale."""
         for spelling in self.locale.spellings(self.admin.version):
-            for template in dict.fromkeys([self.admin.endpoint.blank, "template0"]):
+            for template in dict.fromkeys([source, "template0"]):
                 try:
                     entry = self._create(template, _UTF8 + sql.SQL(" ") + spelling)
                 except StatementError as error:
@@ -124,6 +125,10 @@ class ProjectDatabases:
             self.drop(entry, quiet=True)
             return self.copy(now)
         return replace(entry, origin=source.oid)
+
+    def plain_copy(self, source: DatabaseInfo) -> DatabaseInfo:
+        """One without the settings and grants."""
+        return self._create(source.name, sql.SQL(""))
 
     def _create(self, template: str, options: sql.Composable) -> DatabaseInfo:
         name = marks.reserved_name(self.project, self.admin.owner)

@@ -23,21 +23,26 @@ _LISTS = ("search_path", "temp_tablespaces", "session_preload_libraries", "local
 
 
 def copy(admin: AdminConnection, source: int, target: str) -> None:
-    database = sql.Identifier(target)
-    statements = [_setting(database, *row) for row in admin.rows(_SETTINGS, [source])]
+    admin.together(statements(admin, source, target))
+
+
+def statements(admin: AdminConnection, source: int, target: str) -> list[sql.Composed]:
+    database, found = sql.Identifier(target), []
+    for role, entry in admin.rows(_SETTINGS, [source]):
+        whose = sql.SQL("ROLE {} IN ").format(sql.Identifier(role)) if role else sql.SQL("")
+        found.append(setting(sql.SQL("{}DATABASE {}").format(whose, database), entry))
     if grants := admin.rows(_GRANTS, [source]):
         revoke = sql.SQL("REVOKE ALL ON DATABASE {} FROM PUBLIC, {}")
-        statements.append(revoke.format(database, sql.Identifier(grants[0][0])))
-        statements += [_grant(database, *row[1:]) for row in grants if row[2]]
-    admin.together(statements)
+        found.append(revoke.format(database, sql.Identifier(grants[0][0])))
+        found += [_grant(database, *row[1:]) for row in grants if row[2]]
+    return found
 
 
-def _setting(database: sql.Identifier, role: str | None, entry: str) -> sql.Composed:
+def setting(subject: sql.Composed, entry: str) -> sql.Composed:
     name, _, value = entry.partition("=")
     values = next(csv.reader([value], skipinitialspace=True)) if name in _LISTS else [value]
-    whose = sql.SQL("ROLE {} IN ").format(sql.Identifier(role)) if role else sql.SQL("")
-    return sql.SQL("ALTER {}DATABASE {} SET {} TO {}").format(
-        whose, database, sql.Identifier(name), sql.SQL(", ").join(map(sql.Literal, values or [""]))
+    return sql.SQL("ALTER {} SET {} TO {}").format(
+        subject, sql.Identifier(name), sql.SQL(", ").join(map(sql.Literal, values or [""]))
     )
 
 

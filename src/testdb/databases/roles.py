@@ -2,7 +2,7 @@
 
 import hmac
 import secrets
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 
@@ -110,6 +110,31 @@ def protected(admin: AdminConnection) -> list[str] | None:
     if admin.endpoint.private:
         return None
     return [name for (name,) in admin.rows(_PROTECTED, [ROLE_MARK])]
+
+
+def existing(admin: AdminConnection) -> dict[int, str]:
+    return dict(admin.rows("SELECT oid, rolname FROM pg_roles WHERE oid >= 16384"))
+
+
+def of_build(
+    admin: AdminConnection,
+    role: str | None,
+    before: dict[int, str],
+    theirs: list[str] | None,
+    named: Collection[str],
+    used: Collection[str],
+) -> dict[str, bool]:
+    """The roles that a build has created or used, each with whether it is a build's to change.
+
+    `before` and `theirs` are what `existing` and `protected` gave as it began. On a shared server,
+    a new role that no CREATE ROLE of the build has `named` may be anyone's.
+    """
+    return {
+        name: theirs is None or (name not in theirs and (oid in before or name in named))
+        for oid, name in existing(admin).items()
+        if name not in (admin.endpoint.address.user, role)
+        and (oid not in before or name in named or name in used)
+    }
 
 
 def mark_as_made(admin: AdminConnection, names: set[str]) -> None:

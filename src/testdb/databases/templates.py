@@ -21,6 +21,7 @@ from testdb.servers.connecting import connect_to
 
 if TYPE_CHECKING:
     from testdb.builder.build import Build
+    from testdb.databases.cache.store import Cache
     from testdb.databases.checkpoints import Built
 
 _TABLES = """
@@ -154,31 +155,58 @@ class Templates:
         return None
 
     def _build(self, force: str) -> Template:
+        from testdb.databases.cache.store import Cache
+
+        inputs = self.inputs()
+        cache = Cache(self._builder, self._plan, inputs, is_used=not self._title)
+        if force:
+            cache.discard()
+        template = None if force else self._restore(cache, inputs)
+        template = template or self._run_build(force, cache, inputs)
+        if template.policy_warning and not self._title:
+            log.warning("%s", template.policy_warning)
+        return template
+
+    def _restore(self, cache: "Cache", inputs: Inputs) -> Template | None:
+        from testdb.databases.checkpoints import Built
+
+        for entry in cache.entries(Kind.TEMPLATE):
+            saved = entry.header
+            fits = (self._is_incremental or not saved.in_stages) and inputs.match(saved.manifest)
+            if fits and (scratch := cache.restore(entry)):
+                facts = set(saved.version_tables), saved.seconds, saved.in_stages, saved.roles
+                return self._publish(Built(scratch, saved.manifest, saved.development, *facts))
+        return None
+
+    def _run_build(self, force: str, cache: "Cache", inputs: Inputs) -> Template:
         from testdb.databases.checkpoints import StagedBuild
 
         if (reason := force or self.why_stale()) and not self._title:
             log.info("rebuilding the template: %s", reason)
         what = f"{self._title or 'the template'} with {self._plan.source.about.title}"
-        build = StagedBuild(self._builder, self._plan, self._new_build, self.inputs())
+        build = StagedBuild(self._builder, self._plan, self._new_build, inputs, cache)
         with step(f"building {what}", f"built {what}"):
             if not self._is_incremental:
                 built = build.whole()
             else:
                 built = build.afresh() if force else build.resumed()
             code.prune(self._plan.sources)
-            scratch, manifest = built.scratch, built.manifest
-            name = f"testdb_template_{fingerprint(self._databases.project, manifest)}"
-            with self._databases.dropping_on_failure(scratch):
-                mark = self._finish(built, name)
-            self._databases.admin.pin(template_lock(name))
-            old = self._databases.named(name)
-            entry = self._databases.publish(
-                scratch, name, mark, manifest, old if old and old.mark else None
-            )
-        template = Template(entry, manifest, built=True)
-        if template.policy_warning and not self._title:
-            log.warning("%s", template.policy_warning)
+            template = self._publish(built)
+        described = cache.describe_roles(built.roles, built.seconds - built.spared)
+        cache.save(template.entry, built.manifest, described, built.version_tables)
         return template
+
+    def _publish(self, built: "Built") -> Template:
+        scratch, manifest = built.scratch, built.manifest
+        name = f"testdb_template_{fingerprint(self._databases.project, manifest)}"
+        with self._databases.dropping_on_failure(scratch):
+            mark = self._finish(built, name)
+        self._databases.admin.pin(template_lock(name))
+        old = self._databases.named(name)
+        entry = self._databases.publish(
+            scratch, name, mark, manifest, old if old and old.mark else None
+        )
+        return Template(entry, manifest, built=True)
 
     def _finish(self, built: "Built", name: str) -> Mark:
         """Make a built database ready for copying, and sum it up."""
@@ -205,6 +233,7 @@ class Templates:
             replaces=earlier.lineage if earlier else {},
             seconds=built.seconds,
             in_stages=built.in_stages,
+            roles=built.roles,
         )
 
     def _tables_in(self, entry: DatabaseInfo) -> list[str]:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from testdb.databases.cache import dumping
 from testdb.errors import TestdbError
 from testdb.onboarding.survey import Survey
 from testdb.servers import binaries, engine
@@ -36,6 +37,7 @@ def examine(start: Path, server: str | None) -> list[Check]:
         "server": _server,
         "extensions": _extensions,
         "build": _last_build,
+        "cache": _cache,
         "guard": _guard,
     }
     with workspace:
@@ -130,6 +132,22 @@ def _last_build(workspace: Workspace) -> Iterator[Check]:
         yield Check(
             "build", f"the last one failed: {failure}", "warning", ("`testdb up` says why.",)
         )
+
+
+def _cache(workspace: Workspace) -> Iterator[Check]:
+    summary, obstacles = status.cache(workspace), []
+    if summary and not summary["writable"]:
+        obstacles.append("It cannot be written, so nothing is saved. TESTDB_CACHE names another.")
+    try:
+        if summary and (server := workspace.server.if_running()):
+            endpoint, major = server.admin.endpoint, server.admin.version // 10000
+            dumping.find_pg_dump(endpoint, major, workspace.settings, workspace.project.root)
+    except dumping.CacheError as error:
+        obstacles.append(f"It is not used, since {error}.")
+    except TestdbError:  # which an earlier check has shown
+        pass
+    state = "warning" if obstacles else "ok"
+    yield Check("cache", status.cache_in_words(summary), state, tuple(obstacles))
 
 
 def _guard(workspace: Workspace) -> Iterator[Check]:

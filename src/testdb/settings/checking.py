@@ -143,6 +143,8 @@ class _Rules(BaseSettings):
     after: Texts = _UNSET
     timeout: Seconds = _UNSET
     incremental: bool = _UNSET
+    cache: Annotated[bool | Text, Field(union_mode="left_to_right")] = _UNSET
+    cache_size: Annotated[int, Field(ge=1)] = _UNSET
 
     drift: _Drift = _UNSET
 

@@ -58,6 +58,8 @@ class Settings:
     after: tuple[str, ...] = ()
     timeout: float = 0
     incremental: bool = True
+    cache: str | bool = True  # true for the one in testdb's state folder
+    cache_size: int = 1024
 
     drift: DriftSettings = DriftSettings()
 

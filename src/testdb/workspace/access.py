@@ -79,12 +79,19 @@ class ServerAccess:
         admin = self._connections.enter_context(closing(AdminConnection(endpoint, wait)))
         databases = ProjectDatabases(admin, identity, self._checkout.id, role, locale, spec.options)
         names = Names(databases, chosen or f"{project.name}_test", insist=bool(chosen))
-        return ConnectedServer(databases, names, settings)
+        server = ConnectedServer(databases, names, settings)
+        self._connections.enter_context(server.unfinished)  # which needs the connection
+        return server
 
     def note_snapshots(self, server: ConnectedServer) -> None:
         """So that they are known of while the server is down."""
         if server.private:
             self._checkout.update(snapshots=sorted(server.snapshots.all()))
+
+    def finish_saving(self) -> None:
+        """To the cache, which otherwise waits until the server is closed."""
+        if self._started:
+            self._started.unfinished.close()
 
     def close(self) -> None:
         self._connections.close()

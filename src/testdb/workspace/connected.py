@@ -1,6 +1,6 @@
 """A server that this process is connected to, and the project's databases on it."""
 
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, ExitStack
 from functools import cached_property
 from typing import Any
 
@@ -21,12 +21,13 @@ class ConnectedServer:
     def __init__(self, databases: ProjectDatabases, names: Names, settings: Settings) -> None:
         self.admin, self.databases, self.names = databases.admin, databases, names
         self.snapshots, self.settings = Snapshots(databases, names), settings
+        self.unfinished = ExitStack()  # saving to the cache
 
     @cached_property
     def builder(self) -> Builder:
         """Creates the `role` if it is absent, so only for commands that need it."""
         user = roles.log_in_as(self.admin, self.databases.role, self.settings.role_password)
-        return Builder(self.databases, user)
+        return Builder(self.databases, user, self.unfinished)
 
     @property
     def private(self) -> bool:

@@ -4,6 +4,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from testdb.databases import cleanup
+from testdb.databases.cache.folder import Folder
 from testdb.databases.marks import Kind
 from testdb.databases.project import SEALED, DatabaseInfo
 from testdb.errors import SettingsError
@@ -19,7 +20,7 @@ _USAGE = """
 
 def status(workspace: Workspace) -> dict[str, Any]:
     report: dict[str, Any] = {"project": str(workspace.project.root), "server": None}
-    report |= {"template": None, "databases": [], "snapshots": []}
+    report |= {"template": None, "databases": [], "snapshots": [], "cache": cache(workspace)}
     if server := workspace.server.if_running():
         listed = databases(server)
         report["server"] = describe_server(server)
@@ -27,6 +28,19 @@ def status(workspace: Workspace) -> dict[str, Any]:
         report["databases"] = [entry for entry in listed if entry["kind"] not in SEALED]
         report["snapshots"] = [entry for entry in listed if entry["kind"] == "snapshot"]
     return {"running": server is not None, **report}
+
+
+def cache(workspace: Workspace) -> dict[str, Any] | None:
+    folder = Folder.of(workspace.settings, workspace.project.root)
+    return folder.summary() if folder else None
+
+
+def cache_in_words(summary: dict[str, Any] | None) -> str:
+    if not summary:
+        return "off"
+    entries = "1 entry" if summary["entries"] == 1 else f"{summary['entries']} entries"
+    size = f"{summary['bytes'] / 2**20:.1f} of {summary['limit'] // 2**20} MB"
+    return f"{summary['folder']} ({entries}, {size})"
 
 
 def describe_server(server: ConnectedServer) -> dict[str, Any]:

@@ -208,6 +208,7 @@ class Workspace:
 
     def down(self, force: bool) -> None:
         """Stop what testdb started. On any other server, drop this checkout's databases."""
+        self.server.finish_saving()
         shutdown.down(self.server, self.checkout, force)
 
     def drift(self, options: "Options") -> "Report":
