@@ -163,6 +163,21 @@ def test_what_one_revision_leaves_for_the_next_is_not_lost_at_a_checkpoint(alemb
 
 
 @pytest.mark.slow
+def test_an_autocommit_block_and_a_timeout_leave_nothing_that_prevents_a_checkpoint(alembic_shop):
+    shop = alembic_shop
+    code = """
+        op.execute("SET lock_timeout = '60s'")
+        with op.get_context().autocommit_block():
+            op.execute("CREATE INDEX CONCURRENTLY ON orders (note)")
+        op.execute("SET TRANSACTION ISOLATION LEVEL READ COMMITTED")
+    """
+    shop.revision(3, code)
+    shop.ran()
+    shop.revision(4)
+    assert shop.ran() == ["r4"]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "lines",
     [

@@ -34,7 +34,8 @@ _SESSION = """
           AND lower(current_setting(split_part(entry, '=', 1), true))
               IS DISTINCT FROM lower(substr(entry, strpos(entry, '=') + 1))
     ) found (name, value)
-    WHERE name !~ 'timeout|work_mem|^log_|_messages|^jit|^application_name' ORDER BY 1
+    WHERE name !~ 'timeout|work_mem|^log_|_messages|^jit|^application_name|^transaction_'
+    ORDER BY 1
 """
 
 Query = Callable[[str], list[Any]]
@@ -83,8 +84,13 @@ class Recorder:
 
     def stops_after(self, name: str, query: Query) -> bool:
         """Not if a later step might rely on what the session holds by now."""
-        is_wanted = name in self._stops and not self.obstacle and not self._has_lasting_state
-        return is_wanted and self._look(query) == self._session
+        if name not in self._stops or self.obstacle:
+            return False
+        held = sorted({*self._look(query)} ^ {*self._session})
+        if held or self._has_lasting_state:
+            what = held[0].partition("=")[0] if held else "a prepared statement or custom setting"
+            print(f"no checkpoint after {name}, since its session holds {what}")
+        return not held and not self._has_lasting_state
 
     def checkpoint(self) -> None:
         """Once the steps are committed. testdb ends every session, and copies the database."""
