@@ -41,6 +41,7 @@ REACHED = {
     "rebound import": ("import math as kind\ndef name(): return kind.__name__", "rules.name()", ("math", "cmath")),
     "source text": ("def f(): return 5", "len(__import__('inspect').getsource(rules.f))", ("5", "55")),
     "imported at run time": ("WIDTH = 5", "__import__('sys').modules['rules'].WIDTH", ("5", "6")),
+    "made from a set": ("NAMES = list(set('abcdef5'))", "''.join(rules.NAMES)", ("5", "6")),
     "pattern": ("import re\nP = re.compile('5')", "rules.P.pattern", ("5", "6")),
     "incomparable": ("N = (n for n in [5])", "next(rules.N)", ("5", "6")),
 }  # fmt: skip

@@ -62,6 +62,7 @@ class Runner:
         self.guard.add_shims(environment["PATH"], shims.python_programs(str(python)))
         known = development.merged(plan, development.named(plan))
         self._policy = self.guard.policy(policy.BUILD, Address(), known, _DATA_FILE)
+        environment.setdefault("PYTHONHASHSEED", "0")  # so what is made from a set repeats
         environment[policy.VARIABLE] = self._policy.as_json()
         with suppress(OSError):  # without it, every edit counts
             plan.sources.mkdir(mode=0o700, parents=True, exist_ok=True)
