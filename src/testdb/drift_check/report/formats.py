@@ -1,11 +1,11 @@
 """All that a check found, and its form as text, JSON, Markdown or GitHub annotations."""
 
 import json
-import os
 import re
 import textwrap
 from collections import defaultdict
 from dataclasses import asdict, dataclass, field
+from itertools import zip_longest
 from pathlib import PurePosixPath
 
 from testdb.drift_check.report.findings import ACCEPTED, DRIFT, NOTE, Check, Finding
@@ -116,7 +116,7 @@ def _where_they_part(*values: str | None) -> list[str | None]:
     ours, theirs = (value and _one_line(value) for value in values)
     if not ours or not theirs or ours == theirs:
         return list(values) if ours != theirs else [repr(value) for value in values]
-    same = len(os.path.commonprefix([ours, theirs]))  # noqa: RUF071 (they are no paths)
+    same = next(n for n, (a, b) in enumerate(zip_longest(ours, theirs)) if a != b)
     return [f"...{text[same - 40 :]}" if same > _WIDEST - 40 else text for text in (ours, theirs)]
 
 
