@@ -18,7 +18,7 @@ import sys
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from types import FunctionType, MemberDescriptorType, ModuleType
+from types import FunctionType, MemberDescriptorType, ModuleType, SimpleNamespace
 from typing import Any
 
 from ...guard import policy
@@ -28,6 +28,8 @@ from ..tracing import digests, functions, reads
 from . import listeners, references, values
 
 _PATIENCE = 60  # seconds
+# From before the project is loaded, since gevent's `close` and `waitpid` wait for its event loop.
+_os = SimpleNamespace(**vars(os))
 
 # For each kind of key that a framework adds: the value that a name stands for.
 Lookups = Mapping[str, Callable[[str], Any]]
@@ -45,12 +47,12 @@ class Snapshot:
             (asked, asking), (answered, answering) = os.pipe(), os.pipe()
             if not _fork():
                 try:
-                    os.close(asking)
+                    _os.close(asking)
                     self._serve(asked, answering)
                 finally:
                     os._exit(0)
-            os.close(asked)
-            os.close(answering)
+            _os.close(asked)
+            _os.close(answering)
             self._pipes = os.fdopen(asking, "w"), os.fdopen(answered)
 
     def digests(self, keys: list[str]) -> dict[str, str]:
@@ -89,18 +91,18 @@ class Snapshot:
                     pipe.write(answer)
             finally:
                 os._exit(0)
-        os.close(writing)
+        _os.close(writing)
         with os.fdopen(reading) as pipe:
             answer = pipe.read()
         with suppress(ChildProcessError):
-            os.waitpid(child, 0)
+            _os.waitpid(child, 0)
         return answer
 
 
 def _fork() -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the other thread only waits for testdb, with no lock
-        return os.fork()
+        return int(_os.fork())
 
 
 def _cut_connections() -> None:
