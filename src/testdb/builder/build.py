@@ -66,6 +66,7 @@ class Build:
         self.driver = driver
         self._runner = runner
         self._created_roles: set[str] = set()
+        self._seen_on_loading: set[str] = set()
         self._inputs: Inputs | None = None
         self._manifest: Manifest = {}
         self._of_history: Manifest = {}  # the part of it that a checkpoint depends on
@@ -134,24 +135,26 @@ class Build:
     def development_databases(self) -> development.Databases:
         """Where the project's code would have connected, and what its settings name."""
         dotenvs = [path for path in map(Path, self.noted("file")) if _DOTENV.fullmatch(path.name)]
-        seen = dict.fromkeys(self._seen_databases(), True)
+        seen = dict.fromkeys([*self.noted("development"), *self._seen_by_steps()], True)
         found = development.merged(self.plan, seen, development.named(self.plan, dotenvs))
         return development.portable(self.plan, found)
 
-    def _seen_databases(self) -> list[str]:
+    def _seen_by_steps(self) -> list[str]:
+        """Those seen as the project loads are left out, since each build sees them anew."""
         start = self._resumption.start if self._resumption else None
         earlier = start.note("development") if start else []
-        seen = dict.fromkeys([*self.noted("development"), *earlier], True)
-        return list(development.portable(self.plan, seen))
+        own = [url for url in self.noted("development") if url not in self._seen_on_loading]
+        return list(development.portable(self.plan, dict.fromkeys([*own, *earlier], True)))
 
     def _answer(self, question: Request[Any], in_runner: bool = True) -> Any:
         """What a history asks as it starts, and at each stop."""
         assert self._resumption and self._inputs
         traced, evaluate = self._inputs.of_trace(self.trace()), self.ask if in_runner else None
-        evidence = Evidence(self._of_history, traced, self._seen_databases(), evaluate)
+        evidence = Evidence(self._of_history, traced, self._seen_by_steps(), evaluate)
         if isinstance(question, Reached):
             return self._resumption.reached(question, evidence)
         assert isinstance(question, Starting)
+        self._seen_on_loading = set(self.noted("development"))
         return self._resumption.starting(question, evidence)
 
     def created_roles(self) -> set[str]:
