@@ -4,17 +4,11 @@ import shutil
 import subprocess
 from pathlib import Path
 
-from benchmarks.resets import DJANGO_MODEL, MANAGE_PY
+from benchmarks.resets import DJANGO_MODEL, MANAGE_PY, SETTINGS
 from benchmarks.subjects import Results, Subject, in_turns
 
 _MIGRATIONS = 200
 _BEFORE_CHECKPOINTS = "8c160a5"
-_SETTINGS = """
-SECRET_KEY = "only-for-tests"
-INSTALLED_APPS = ["django.contrib.contenttypes", "django.contrib.auth", "shop"]
-DATABASES = {"default": {"ENGINE": "django.db.backends.postgresql", "NAME": "peer"}}
-DEFAULT_AUTO_FIELD = "django.db.models.AutoField"
-"""
 _MIGRATION = """
 from django.db import migrations, models
 
@@ -45,7 +39,7 @@ class Site:
         shutil.rmtree(root)
         for path, text in {
             "manage.py": MANAGE_PY,
-            "settings.py": _SETTINGS,
+            "settings.py": SETTINGS,
             "test_one.py": _TEST,
             "testdb.toml": 'server = "local"\nproject = "site"',
             "pytest.ini": "[pytest]\npythonpath = .",

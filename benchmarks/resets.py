@@ -49,7 +49,7 @@ from django.core.management import execute_from_command_line
 os.environ.setdefault("DJANGO_SETTINGS_MODULE", "settings")
 execute_from_command_line(sys.argv)
 """
-_SETTINGS = """
+SETTINGS = """
 SECRET_KEY = "only-for-tests"
 INSTALLED_APPS = ["django.contrib.contenttypes", "django.contrib.auth", "shop"]
 DATABASES = {"default": {"ENGINE": "django.db.backends.postgresql", "NAME": "shop"}}
@@ -98,7 +98,7 @@ def measure(subject: Subject, results: Results) -> None:
     site.write("testdb.toml", 'server = "local"')
     for name, text in (
         ("manage", MANAGE_PY),
-        ("settings", _SETTINGS),
+        ("settings", SETTINGS),
         ("timing", _TIMING),
         ("by_django", _BY_DJANGO),
     ):
