@@ -84,7 +84,9 @@ def test_its_baseline_and_saved_schema_still_hold(hosted, released):
 
 
 @pytest.mark.slow
-def test_the_passwords_that_it_stored_serve_until_down_and_no_longer(bare, server, released):
+@pytest.mark.parametrize("which", ["released", "second"])
+def test_the_passwords_that_it_stored_serve_until_down_and_no_longer(bare, server, request, which):
+    released = request.getfixturevalue(which)
     password = server.address.password
     given = {"TESTDB_SERVER": server.url(), "PGPASSWORD": password}
     url = released(bare.with_sql(), "up", env=given).line
