@@ -11,7 +11,7 @@ from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from testdb import exports, urls
 from testdb.errors import SettingsError
-from testdb.settings.values import DRIFT_NAMES, NAMES, seconds
+from testdb.settings.values import DRIFT_NAMES, HAZARDS, NAMES, seconds
 
 _UNSET: Any = None  # the defaults are those of `Settings`
 _OTHER_URL = re.compile(r"[\w+]+://[^/]*/.+")
@@ -83,6 +83,13 @@ def _parameters(table: dict[str, str]) -> dict[str, str]:
     return table
 
 
+def _hazards(kinds: tuple[str, ...]) -> tuple[str, ...]:
+    for kind in kinds:
+        if kind not in HAZARDS:
+            raise ValueError(f"{kind!r} is no kind of hazard: choose among {', '.join(HAZARDS)}")
+    return kinds
+
+
 Choice = BeforeValidator(_choice)
 Text = Annotated[str, Field(min_length=1, pattern=r"^[^\x00]*$")]
 Texts = Annotated[tuple[Text, ...], BeforeValidator(_list)]
@@ -98,6 +105,9 @@ class _Drift(BaseModel):
     ignore: Texts = _UNSET
     strict: bool = _UNSET
     baseline: Text = _UNSET
+    sizes: Text = _UNSET
+    small: Words = _UNSET
+    fail_on: Annotated[Words, AfterValidator(_hazards)] = _UNSET
 
 
 class _Rules(BaseSettings):

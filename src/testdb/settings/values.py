@@ -7,6 +7,7 @@ from typing import Any
 from testdb.errors import SettingsError
 
 _UNITS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400, "w": 604800}
+HAZARDS = ("blocks", "rewrites", "fails_on_rows", "loses_data", "breaks_running_code")
 
 
 @dataclass(frozen=True)
@@ -14,6 +15,9 @@ class DriftSettings:
     ignore: tuple[str, ...] = ()
     strict: bool = False
     baseline: str = "testdb-drift.json"
+    sizes: str | None = None
+    small: tuple[str, ...] = ()
+    fail_on: tuple[str, ...] = HAZARDS
 
 
 @dataclass(frozen=True)
