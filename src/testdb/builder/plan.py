@@ -127,4 +127,4 @@ class Plan:
         fixed = {name: None if exports.PLACEHOLDER.search(text) else text for name, text in table}
         fixed |= dict.fromkeys(self.source.about.ignored_variables)
         sources = None if exact or not self.settings.incremental else self.sources
-        return Inputs(self.root, self.interpreter, facts, fixed, sources)
+        return Inputs(self.root, self.interpreter, facts, fixed, sources, self.source.about.asked)

@@ -1,50 +1,66 @@
-"""Django's tests under `testdb run`, which restores their database through its reset URL."""
+"""Django's tests under `testdb run`, which keeps their database through its reset URL."""
 
 from __future__ import annotations
 
 import os
+from typing import Any
 
-from ..guard import reset_client
-from . import patches
+from ..guard import django_settings, policy, reset_client
+from . import connections, patches
+
+_known: dict[str, _ByUrl] = {}  # by the database's name
 
 
 def install() -> None:
-    if reset_client.VARIABLE in os.environ:
-        patches.install(_ByUrl(os.environ[reset_client.VARIABLE]))
+    if reset_client.VARIABLE in os.environ and policy.current:
+        name = policy.current.database
+        _known[name] = _ByUrl(name, os.environ[reset_client.VARIABLE])
+        patches.install(_known.get)
 
 
 class _ByUrl:
-    def __init__(self, url: str) -> None:
-        self._url = url
-        self._workers: dict[str, str] = {}  # the reset URL of each worker's database
-        self._held: set[str] = set()
+    def __init__(self, name: str, url: str, is_workers: bool = False) -> None:
+        self.name, self._url, self._is_workers = name, url, is_workers
+        self._layers = self._theirs = 0  # all that are held, and those from before the tests
+        self._has_begun = False
 
-    def create(self, worker: str | None) -> str | None:
-        worker = worker or os.environ.get("PYTEST_XDIST_WORKER")
-        if not worker:
-            return None
-        name = str(reset_client.post(f"{self._url}/workers/{worker}/create")["database"])
-        self._workers[name] = f"{self._url}/workers/{worker}"
-        return name
+    def for_this_process(self) -> _ByUrl:
+        worker = os.environ.get("PYTEST_XDIST_WORKER")
+        return self.worker(worker) if worker and not self._is_workers else self
 
-    def begin(self, database: str) -> None:
-        """Whatever the project's runner has loaded is there for every test."""
-        url = self._workers.get(database, self._url)
-        if url not in self._held:
-            self._held.add(url)
-            self._post(f"{url}/hold")
+    def choose(self, question: dict[str, Any]) -> dict[str, Any]:
+        answer = self._post("/template", question)
+        self._theirs, self._has_begun = self._layers, False
+        return answer
 
-    def restore(self, database: str) -> None:
-        self._post(self._workers.get(database, self._url))
+    def worker(self, suffix: str) -> _ByUrl:
+        url = f"{self._url}/workers/{suffix}"
+        name = str(reset_client.post(f"{url}/create")["database"])
+        django_settings.copies.add(name)
+        return _known.setdefault(name, _ByUrl(name, url, is_workers=True))
 
-    def destroy(self, worker: str | None) -> None:
-        worker = worker or os.environ.get("PYTEST_XDIST_WORKER")
-        if worker:
-            self._post(f"{self._url}/workers/{worker}/drop")
-        elif self._url in self._held:
-            self._post(f"{self._url}/release")
-        self._held.discard(f"{self._url}/workers/{worker}" if worker else self._url)
+    def clone(self, suffix: str) -> None:
+        if reset_client.post(f"{self._url}/workers/{suffix}/clone")["connections_cut"]:
+            connections.note_swap()
 
-    def _post(self, url: str) -> None:
-        if reset_client.post(url)["connections_cut"]:
-            patches.close_connections(with_pools=True)
+    def hold(self) -> None:
+        if not self._has_begun:
+            self._has_begun = True
+            self._post("/hold")
+
+    begin = hold
+
+    def restore(self) -> None:
+        self._post("")
+
+    def destroy(self) -> None:
+        self._post("/drop" if self._is_workers else "")
+        while not self._is_workers and self._layers > self._theirs:
+            self._post("/release")
+
+    def _post(self, action: str, content: dict[str, Any] | None = None) -> dict[str, Any]:
+        answer = reset_client.post(self._url + action, content)
+        self._layers = answer["layers"]
+        if answer["connections_cut"]:
+            connections.note_swap()
+        return answer

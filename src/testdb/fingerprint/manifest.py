@@ -21,6 +21,7 @@ Manifest = dict[str, str]
 _KINDS = (
     "setting",
     "server",
+    "asked",
     "code",
     "file",
     "folder",
@@ -43,6 +44,7 @@ class Inputs:
     facts: Mapping[str, str]  # the settings and the server, which every manifest holds
     fixed: Mapping[str, str | None]  # the `env` table; None where testdb fills in an address
     sources: Path | None = None  # of earlier builds. Without them, a module counts by its bytes
+    asked: Mapping[str, str] = field(default_factory=dict)  # facts that count if a build notes them
     _known: Manifest = field(default_factory=dict)
 
     def value(self, key: str) -> str:
@@ -73,6 +75,8 @@ class Inputs:
             return digests.of_names(f"{v}={d}" for v, d in values.items() if d != digests.ABSENT)[
                 :6
             ]
+        if kind == "asked":
+            return self.asked.get(name, digests.ABSENT)
         if kind == "plugins":
             return digests.of_names(self.interpreter.installed())
         return digests.ABSENT
@@ -122,6 +126,8 @@ class Inputs:
             if manifest.get(key) in (digests.ABSENT, "False"):
                 return f"{name} is new"
             return f"{name} changed" if os.path.exists(self.root / name) else f"{name} is gone"
+        if kind == "asked":
+            return f"{name} changed"
         if kind == "variables":
             return f"a variable that starts with {name} changed"
         if kind == "plugins":
@@ -156,7 +162,9 @@ class Inputs:
         for kind, name, *rest in trace:
             if kind == "ran":
                 ran[name].add(rest[0])
-            elif kind in ("variables", "plugins"):
+            elif kind == "note":
+                manifest[f"note:{name}"] = rest[0]
+            elif kind in ("variables", "plugins", "asked"):
                 manifest[f"{kind}:{name}"] = self.value(f"{kind}:{name}")
             elif kind == "folder":
                 own = {os.path.basename(p) for p in written if os.path.dirname(p) == name}

@@ -116,6 +116,7 @@ def _point(settings: dict[str, Any], target: Policy) -> None:
     options = without_address(settings["OPTIONS"])
     if _backend(settings):
         settings["ENGINE"], options = _POSTGIS if ".gis." in settings["ENGINE"] else _POSTGRESQL, {}
+        settings["TEST"].update(CHARSET=None, COLLATION=None)  # in the other server's terms
     options.pop("assume_role", None)  # a role of the project's own server
     settings.update(NAME=target.database, USER=target.user, PASSWORD=target.password)
     settings.update(HOST=target.host, PORT=target.port, OPTIONS={**target.options, **options})

@@ -6,7 +6,7 @@ is a module, and the path to a function or method in it. These last a moment, or
 - pytest_plugin/__init__.py imports testdb without pytest's assertion rewriting, which is slow.
 - pytest_plugin/load_order.py wraps other plugins' first hook for one call, so that .env files are
   loaded before testdb sets its variables, and the app after.
-- django/patches.py hides testdb's databases from a test case while Django flushes the others.
+- runner/django/receivers.py stands between Django's two migration signals and their receivers.
 - guard/cursors.py gives a psycopg2 connection a cursor that checks SQL, since its own is in C.
 - guard/engines.py gives a build's engines new pools, since their database may be gone.
 - isolation/app_pools.py closes the socket of an asyncpg connection whose event loop has ended.
@@ -20,6 +20,8 @@ Public hooks are not listed: SQLAlchemy's events, audit hooks, import finders an
 
 _CONNECTS = "Sends a connection to a development database to the test database."
 _STARTS_A_PROGRAM = "Refuses a program that a finished run would start without its variables."
+_TESTS_BEGIN = "Makes what Django's runner has loaded a part of the baseline."
+_CREATION = "django.db.backends.base.creation:BaseDatabaseCreation"
 
 STATEMENTS = (
     *(f"psycopg:{kind}Cursor.execute{many}" for kind in ("", "Async") for many in ("", "many")),
@@ -45,12 +47,20 @@ REQUIRED = {
     "os:system": _STARTS_A_PROGRAM,
     "multiprocessing.util:spawnv_passfds": _STARTS_A_PROGRAM,
     "django.db.utils:ConnectionHandler.configure_settings": "Points DATABASES at testdb.",
-    "django.db.backends.base.creation:BaseDatabaseCreation.create_test_db": "Skips migrating.",
-    "django.db.backends.base.creation:BaseDatabaseCreation.clone_test_db": "Asks testdb for one.",
-    "django.db.backends.base.creation:BaseDatabaseCreation.get_test_db_clone_settings": "Names it.",
-    "django.db.backends.base.creation:BaseDatabaseCreation.destroy_test_db": "Leaves it to testdb.",
+    "django:setup": "Notes the settings that the apps are loaded with. A build takes them on.",
+    f"{_CREATION}._get_test_db_name": "Gives the name of testdb's database.",
+    f"{_CREATION}._create_test_db": "Asks testdb for a copy of the template that matches.",
+    f"{_CREATION}.get_test_db_clone_settings": "Gives the name of a worker's clone.",
+    f"{_CREATION}._destroy_test_db": "Leaves it to testdb.",
+    "django.db.backends.postgresql.creation:DatabaseCreation._clone_test_db": "Asks testdb.",
+    "django.core.management.commands.migrate:Command.handle": "Does only what the template lacks.",
+    "django.db.backends.base.base:BaseDatabaseWrapper.connect": "Notes when it connected.",
+    "django.db.backends.base.base:BaseDatabaseWrapper.ensure_connection": "Outlives a swap.",
+    "django.db.backends.base.operations:BaseDatabaseOperations.execute_sql_flush": "Restores.",
+    "unittest.suite:TestSuite.run": _TESTS_BEGIN,
+    "django.test.testcases:SimpleTestCase.setUpClass": _TESTS_BEGIN,
     "django.test.testcases:TransactionTestCase._fixture_setup": "Tells testdb that it may commit.",
-    "django.test.testcases:TransactionTestCase._fixture_teardown": "Restores, and does not flush.",
+    "django.test.testcases:TransactionTestCase._fixture_teardown": "Tells its flush from a test's.",
     "django.test.testcases:TransactionTestCase._reset_sequences": "Minds the rows that are left.",
     # It rebinds their blocking names, and reloads `psycopg.waiting`.
     "gevent.events:notify_and_call_entry_points": "Hands gevent's patches on to our libraries.",

@@ -19,7 +19,7 @@ PROJECT_VARIABLE = "_TESTDB_RUN_OF"  # the root of the project that the run belo
 _open: dict[tuple[object, ...], Any] = {}  # connections that are kept alive
 
 
-def post(url: str) -> dict[str, Any]:
+def post(url: str, content: dict[str, Any] | None = None) -> dict[str, Any]:
     """Never through a proxy, and no error repeats the URL with its secret."""
     from http.client import HTTPConnection, HTTPException
 
@@ -30,7 +30,8 @@ def post(url: str) -> dict[str, Any]:
         if connection.sock and _is_ended(connection.sock):
             connection.close()  # the request opens it again
         try:
-            connection.request("POST", parts.path)
+            connection.request("POST", parts.path, None if content is None else json.dumps(content))
+            connection.sock.settimeout(600 if content is None else None)  # that may start a build
             response = connection.getresponse()
             answer: dict[str, Any] = json.loads(response.read())
         except BaseException:
@@ -43,7 +44,8 @@ def post(url: str) -> dict[str, Any]:
             "It has ended, and its database with it. Start another, or unset the variable.",
         ) from None
     if response.status != 200:
-        raise AdviceError("the reset failed", str(answer.get("error")))
+        what = "the reset failed" if content is None else "testdb cannot supply the test database"
+        raise AdviceError(what, str(answer.get("error")))
     return answer
 
 

@@ -47,9 +47,10 @@ class Clones:
     def clone(self, label: str = "") -> DatabaseInfo:
         return self._hold(self.copy(), self._names.generated(label))
 
-    def clone_named(self, name: str) -> DatabaseInfo:
+    def clone_named(self, name: str, source: DatabaseInfo | None = None) -> DatabaseInfo:
+        """Of the template, or of a database that was set aside."""
         with self._turn:
-            return self._hold(self.copy(), name)
+            return self._hold(self.databases.copy(source) if source else self.copy(), name)
 
     def take_ready(self, name: str | None = None) -> DatabaseInfo:
         """Like `clone`, and the next ones are made while this one is in use."""

@@ -32,8 +32,15 @@ class Outcome:
 class IsolatedDatabase:
     """Does nothing until it is first asked to, unless `watch` is called."""
 
-    def __init__(self, clones: Clones, entry: DatabaseInfo, always_copy: bool = False) -> None:
-        self.entry = entry
+    def __init__(
+        self,
+        clones: Clones,
+        entry: DatabaseInfo,
+        always_copy: bool = False,
+        base: DatabaseInfo | None = None,
+    ) -> None:
+        """`base` is what it is a copy of, unless that is the template."""
+        self.entry, self._base = entry, base
         self.spared: list[BusySession] = []  # busy, and left alone by the last restore or hold
         self._clones, self._always_copy = clones, always_copy
         self._connection: RestoreConnection | None = None
@@ -92,6 +99,36 @@ class IsolatedDatabase:
             self._start_afresh()
         self._layers.append(layer)
         return layer
+
+    def hold_for_copying(self, name: str) -> Layer:
+        """`hold`, after which `base_for_copies` has all that the database has."""
+        layer = self.hold(name)
+        if any(each.delta for each in self._above_last_copy(self._layers)):
+            self._swap_reason = "it is being cloned"
+            self._layers.pop()
+            layer = self.hold(name)
+        return layer
+
+    @property
+    def base_for_copies(self) -> DatabaseInfo | None:
+        return next((layer.copy for layer in reversed(self._layers) if layer.copy), self._base)
+
+    def move_to(self, clones: Clones) -> bool:
+        """Become a copy of their template, under the same name. False if it is one already."""
+        if clones is self._clones:
+            return False
+        if held := [layer.name for layer in self._layers if layer.has_data and not layer.released]:
+            raise TestdbError(
+                f"cannot carry the data of {', '.join(held)} over to another template",
+                "It was committed before the tests said which template they need.",
+                "Run the tests again, and they start on that one.",
+            )
+        self._disconnect()
+        self._clones.release(self.entry)
+        self.entry, self._clones, self._base = clones.clone_named(self.entry.name), clones, None
+        self._layers = [layer for layer in self._layers if not layer.released]
+        self._start_afresh()
+        return True
 
     def release(self, layer: Layer) -> None:
         """Its data goes with the next restore."""
@@ -170,7 +207,7 @@ class IsolatedDatabase:
     def _swap(self, reason: str, keep: bool, leaving: list[Layer]) -> DatabaseInfo | None:
         log.debug("swapping in a fresh clone: %s", reason)
         live = [layer for layer in self._layers if not layer.released]
-        source = next((layer.copy for layer in reversed(live) if layer.copy), None)
+        source = next((layer.copy for layer in reversed(live) if layer.copy), self._base)
         in_memory = [layer for layer in self._above_last_copy(live) if layer.delta]
         self._disconnect()
         before = self.entry

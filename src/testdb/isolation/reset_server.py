@@ -101,7 +101,7 @@ class _Handler(BaseHTTPRequestHandler):
         elif not self._skip_body():
             self._refuse(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, "a reset needs no body")
         else:
-            self._send(*_perform(database, slash + rest))
+            self._send(*_perform(database, slash + rest, self._body))
             self._input.allow(_KEPT_ALIVE)
 
     do_GET = do_HEAD = do_PUT = do_PATCH = do_DELETE = do_OPTIONS = do_POST
@@ -111,6 +111,7 @@ class _Handler(BaseHTTPRequestHandler):
 
     def _skip_body(self) -> bool:
         """False for one that is too large, or that does not all arrive."""
+        self._body = b""
         try:
             if "Transfer-Encoding" not in self.headers:
                 return self._skip(int(self.headers.get("Content-Length", 0)))
@@ -122,7 +123,8 @@ class _Handler(BaseHTTPRequestHandler):
             return False
 
     def _skip(self, size: int) -> bool:
-        return 0 <= size <= _LARGEST_REQUEST // 2 and len(self.rfile.read(size)) == size
+        self._body = self.rfile.read(size) if 0 <= size <= _LARGEST_REQUEST // 2 else b""
+        return len(self._body) == size
 
     def _refuse(self, status: HTTPStatus, reason: str) -> None:
         self.close_connection = True
@@ -142,9 +144,9 @@ class _Handler(BaseHTTPRequestHandler):
             self.wfile.write(body)
 
 
-def _perform(database: Resettable, path: str) -> tuple[HTTPStatus, Answer]:
+def _perform(database: Resettable, path: str, body: bytes) -> tuple[HTTPStatus, Answer]:
     try:
-        return HTTPStatus.OK, database.perform(path)
+        return HTTPStatus.OK, database.perform(path, body)
     except UnknownActionError:
         return HTTPStatus.NOT_FOUND, {"error": "add /hold, /release or nothing to the reset URL"}
     except NothingHeldError:

@@ -1,6 +1,8 @@
 """What the reset URLs of a run do: restore a database, hold a layer, or release one."""
 
+import json
 import re
+from collections.abc import Callable
 from typing import Any
 
 from testdb import threads, urls
@@ -11,6 +13,8 @@ from testdb.isolation.layers import Layer
 from testdb.isolation.restore.leaks import Spare
 
 Answer = dict[str, Any]
+# Answers what Django's tests ask of the templates, in the end with the copies of one.
+Choose = Callable[[Answer], tuple[Answer, Clones | None]]
 _MOST_SIBLINGS = 256
 
 
@@ -25,9 +29,16 @@ class NothingHeldError(Exception):
 class Resettable:
     """One database. Its requests take turns, while those for other databases go on beside them."""
 
-    def __init__(self, clones: Clones, entry: DatabaseInfo, always_copy: bool) -> None:
-        self._clones, self._always_copy = clones, always_copy
-        self._isolated = IsolatedDatabase(clones, entry, always_copy)
+    def __init__(
+        self,
+        clones: Clones,
+        entry: DatabaseInfo,
+        always_copy: bool,
+        choose: Choose | None = None,
+        base: DatabaseInfo | None = None,
+    ) -> None:
+        self._clones, self._always_copy, self._choose = clones, always_copy, choose
+        self._isolated = IsolatedDatabase(clones, entry, always_copy, base)
         self._layers: list[Layer] = []
         self._siblings: dict[str, Resettable] = {}
         self._turn = threads.Lock()
@@ -37,11 +48,13 @@ class Resettable:
     def entry(self) -> DatabaseInfo:
         return self._isolated.entry
 
-    def perform(self, path: str) -> Answer:
+    def perform(self, path: str, body: bytes = b"") -> Answer:
         """`path` is what follows the database's own URL."""
         if found := re.fullmatch(r"/workers/(\w{1,16})(/\w+)?", path, re.ASCII):
-            return self._for_sibling(found[1], found[2] or "")
+            return self._for_sibling(found[1], found[2] or "", body)
         with self._turn:
+            if path == "/template" and self._choose and not self._closed:
+                return self._choose_template(self._choose, json.loads(body))
             if self._closed or path not in ("", "/hold", "/release"):
                 raise UnknownActionError
             if path == "/hold":
@@ -61,24 +74,46 @@ class Resettable:
                 sibling.close()
             self._isolated.close()
 
-    def _for_sibling(self, name: str, action: str) -> Answer:
-        """Databases for workers that a runner only starts later, as Django's `--parallel` does."""
+    def _choose_template(self, choose: Choose, question: Answer) -> Answer:
+        """Once one is accepted the database is as new, unless the tests want to `keep` it."""
+        answer, clones = choose(question)
+        outcome = Outcome(False)
+        if clones and self._isolated.move_to(clones):
+            self._clones, outcome = clones, Outcome(True, copied="the tests need another template")
+        elif clones and not question.get("keep"):
+            outcome = self._isolated.restore(Spare.ALIVE)
+        return self._answer(outcome) | answer
+
+    def _for_sibling(self, name: str, action: str, body: bytes) -> Answer:
+        """Databases for workers that a runner only starts later, as Django's `--parallel` does.
+
+        One is made from the template, or with `/clone` from this database as it is now.
+        """
         with self._turn:
-            is_new = name not in self._siblings
-            if self._closed or (
-                is_new and (action != "/create" or len(self._siblings) >= _MOST_SIBLINGS)
-            ):
+            is_new, makes = name not in self._siblings, action in ("/create", "/clone")
+            if self._closed or (is_new and (not makes or len(self._siblings) >= _MOST_SIBLINGS)):
                 raise UnknownActionError
-            if is_new:
-                entry = self._clones.clone_named(urls.with_suffix(self.entry.name, f"_{name}"))
-                self._siblings[name] = Resettable(self._clones, entry, self._always_copy)
-            sibling = self._siblings.pop(name) if action == "/drop" else self._siblings[name]
-        if action == "/drop":
-            sibling.close()
-            self._clones.release(sibling.entry)
-        if action in ("/create", "/drop"):
-            return sibling._answer(Outcome(False))
-        return sibling.perform(action)
+            if action in ("/drop", "/clone") and not is_new:
+                sibling = self._siblings.pop(name)
+                sibling.close()
+                sibling._clones.release(sibling.entry)
+                if action == "/drop":
+                    return sibling._answer(Outcome(False))
+            base, cut = None, ""
+            if action == "/clone":
+                self._layers.append(self._isolated.hold_for_copying("what the runner loaded"))
+                base, cut = self._isolated.base_for_copies, self._layers[-1].copied
+            if name not in self._siblings:
+                entry = self._clones.clone_named(
+                    urls.with_suffix(self.entry.name, f"_{name}"), base
+                )
+                self._siblings[name] = Resettable(
+                    self._clones, entry, self._always_copy, self._choose, base
+                )
+            sibling = self._siblings[name]
+        return (
+            sibling._answer(Outcome(False, copied=cut)) if makes else sibling.perform(action, body)
+        )
 
     def _answer(self, outcome: Outcome) -> Answer:
         return {

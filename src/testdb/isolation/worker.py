@@ -161,6 +161,12 @@ class Worker:
         if self._scopes and not self._test:  # whose clean-up may be next
             self._isolated.release_if_easy(Spare.READERS)
 
+    def move_to(self, clones: Clones) -> None:
+        """Go on with copies of their template."""
+        if self._isolated.move_to(clones):
+            self._clones = clones
+            self._note_swap(ALWAYS_COPY)  # which is nothing to report
+
     def clone(self) -> Database:
         isolated = IsolatedDatabase(self._clones, self._clones.take_ready())
         database = self._clones.handles.open(isolated.entry).attach(ManualBaseline(isolated))

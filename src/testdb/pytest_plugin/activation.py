@@ -23,6 +23,7 @@ from testdb.pytest_plugin.hooks import Hooks
 from testdb.pytest_plugin.summary import Summary
 from testdb.pytest_plugin.variables import Variables
 from testdb.workspace import Workspace
+from testdb.workspace.django import DjangoTemplates
 from testdb.workspace.guard import pointing_at
 
 
@@ -40,8 +41,10 @@ def activate(
     try:
         with messages.showing_progress():
             workspace = resources.enter_context(Workspace(project, settings.load(project)))
-            workspace.builds.follow(arguments)
-            clones = workspace.clones()
+            workspace.builds.follow(["pytest", *arguments])
+            templates = DjangoTemplates.of(workspace)
+            has_django = config.pluginmanager.hasplugin("django")
+            clones = templates.first(has_django) if templates else workspace.clones()
             worker = Worker(clones, label, workspace.settings.restore == "copy")
             config.stash[WORKER] = resources.enter_context(closing(worker))
             development = workspace.development_databases(clones.template)
@@ -55,10 +58,12 @@ def activate(
     except AdviceError as error:
         raise pytest.UsageError(str(error)) from None
     variables = Variables(worker.database, workspace.settings.env, development, guard)
-    if guard and guard.policy.django:
+    if templates:
         from testdb.pytest_plugin import django
 
-        resources.enter_context(django.restoring_instead_of_flushing(worker))
+        resources.enter_context(
+            django.serving(config, worker, templates, messages.showing_progress)
+        )
     config.pluginmanager.register(variables, "testdb-variables")
     config.stash[fixtures.COMMITS] = workspace.settings.sessions == "commit"
     config.pluginmanager.register(Hooks(worker), "testdb-hooks")

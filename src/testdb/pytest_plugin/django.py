@@ -1,43 +1,82 @@
-"""Django's tests under pytest, whose worker restores their database."""
+"""Django's tests under pytest, whose worker keeps their database."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, NoReturn, Self
 
-from testdb.django import patches
+import pytest
+
+from testdb.django import connections, patches
 from testdb.errors import SettingsError
 from testdb.isolation import Worker
+from testdb.pytest_plugin.fixtures import SHARING
+from testdb.workspace.django import DjangoTemplates
+
+Showing = Callable[[], AbstractContextManager[object]]
 
 
 @contextmanager
-def restoring_instead_of_flushing(worker: Worker) -> Iterator[None]:
+def serving(
+    config: pytest.Config, worker: Worker, templates: DjangoTemplates, showing_progress: Showing
+) -> Iterator[None]:
     worker.layering = True  # for what `django_db_setup` and its like load
-    worker.on_swap = lambda: patches.close_connections(with_pools=True)
-    patches.install(_ByWorker(worker))
+    worker.on_swap = connections.note_swap
+    keeper = _ByWorker(worker, templates, showing_progress)
+    config.pluginmanager.register(_FailedBuild(templates), "testdb-django")
+    patches.install({keeper.name: keeper}.get)
     try:
         yield
     finally:
         patches.install(None)
 
 
+class _FailedBuild:
+    """The run began on an empty database, and only Django asks for a better one."""
+
+    def __init__(self, templates: DjangoTemplates) -> None:
+        self._templates = templates
+
+    @pytest.hookimpl(tryfirst=True)
+    def pytest_runtest_call(self, item: pytest.Item) -> None:
+        names = {*SHARING, "testdb_clone", "testdb_factory", "django_db_setup"}
+        if self._templates.failure and not names.isdisjoint(getattr(item, "fixturenames", ())):
+            pytest.exit(f"testdb: {self._templates.failure}", pytest.ExitCode.USAGE_ERROR)
+
+
 class _ByWorker:
-    def __init__(self, worker: Worker) -> None:
-        self._worker = worker
+    def __init__(self, worker: Worker, templates: DjangoTemplates, showing: Showing) -> None:
+        self._worker, self._templates, self._showing_progress = worker, templates, showing
+        self.name = worker.database.name
 
-    def create(self, worker: str | None) -> None:
-        if worker:
-            raise SettingsError(
-                "Django's --parallel cannot run inside pytest",
-                "Use pytest's -n, or: testdb run -- python manage.py test --parallel",
-            )
+    def for_this_process(self) -> Self:
+        return self
 
-    def begin(self, database: str) -> None:
+    def choose(self, question: dict[str, Any]) -> dict[str, Any]:
+        with self._showing_progress():
+            answer, clones = self._templates.answer(question)
+        if clones:
+            self._worker.move_to(clones)
+        return answer
+
+    def worker(self, suffix: str) -> NoReturn:
+        raise SettingsError(
+            "Django's --parallel cannot run inside pytest",
+            "Use pytest's -n, or: testdb run -- python manage.py test --parallel",
+        )
+
+    clone = worker
+
+    def hold(self) -> None:
+        """Each fixture's data is a layer already."""
+
+    def begin(self) -> None:
         self._worker.begin()
         self._worker.may_commit = True
 
-    def restore(self, database: str) -> None:
+    def restore(self) -> None:
         """Now, since Hypothesis runs many examples in one test. A failed one's data is kept."""
         if not self._worker.failed:
             self._worker.database.restore()
 
-    def destroy(self, worker: str | None) -> None:
-        pass
+    def destroy(self) -> None:
+        """It goes with the worker."""

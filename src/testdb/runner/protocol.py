@@ -363,6 +363,7 @@ class CollectHazards(Request[list[Hazard]], home="alembic.hazards"):
 class LoadDjango(Request[None], home="django.project"):
     manage_py: str
     settings_module: str | None  # in place of the one that manage.py would choose
+    wanted: dict[str, Any] | None = None  # by the tests, as a `Wanted`. With None, as deployed
 
 
 class ConnectDjango(Request[None], home="django.project"):

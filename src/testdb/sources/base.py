@@ -151,6 +151,8 @@ class About:
     config_files: Sequence[Path] = ()  # which may show the project's driver
     urls: Sequence[str] = ()  # of development databases, where those files spell them out
     facts: Mapping[str, Any] = field(default_factory=dict)  # that shape the schema, beside settings
+    # More of them, which count only in a build that notes their names.
+    asked: Mapping[str, str] = field(default_factory=dict, compare=False)
     ignored_variables: tuple[str, ...] = ()  # since `facts` accounts for them
     rewrites_settings: bool = (
         False  # the guard points its framework's settings at the test database

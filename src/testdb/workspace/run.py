@@ -4,19 +4,24 @@ from testdb import exports
 from testdb.guard import reset_client
 from testdb.isolation import Resettable
 from testdb.isolation.reset_server import ResetServer
+from testdb.workspace.django import DjangoTemplates
 from testdb.workspace.verbs import Workspace
 
 
 class Run:
     def __init__(self, workspace: Workspace, workers: int) -> None:
         self._root = workspace.project.root
-        self._clones = workspace.clones()
+        django = DjangoTemplates.of(workspace)
+        self._clones = django.first(django.runs_tests) if django else workspace.clones()
         entries = [self._clones.clone(str(number or "")) for number in range(workers + 1)]
         self._handles = [self._clones.handles.open(entry) for entry in entries]
         self.development = workspace.development_databases(self._clones.template)
         self.guard = workspace.guard(self.development, self._handles[0], shell=True)
         always_copy = workspace.settings.restore == "copy"
-        self._databases = [Resettable(self._clones, entry, always_copy) for entry in entries]
+        choose = django.answer if django else None
+        self._databases = [
+            Resettable(self._clones, entry, always_copy, choose) for entry in entries
+        ]
         self._server = ResetServer(self._databases)
 
     def environment(self) -> dict[str, str]:

@@ -224,9 +224,9 @@ class Workspace:
                 self._verify_template(server, *check.from_nothing)
         return report
 
-    def clones(self, template: bool = True) -> Clones:
+    def clones(self, template: bool = True, of: Template | None = None) -> Clones:
         """A source of databases that end with this workspace: for pytest, `run` and the API."""
-        current = self.template() if template else None
+        current = of or (self.template() if template else None)
         server = self.server.start()
         clones = Clones(
             server.databases, server.names, self._handles(server), current, self.checkout

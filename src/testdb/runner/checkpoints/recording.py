@@ -118,6 +118,7 @@ class Recorder:
     def _ask(self, question: protocol.Request[A]) -> A:
         channel.tell(question)
         while isinstance(message := channel.requests.get(), protocol.Evaluate):
+            usage.everything.update(key.partition(":")[::2] for key in message.keys)
             evaluate = self._snapshot.digests_now if message.now else self._snapshot.digests
             channel.tell(protocol.Answer(evaluate(message.keys)))
         assert isinstance(message, protocol.Answer)

@@ -13,7 +13,12 @@ from . import describing
 _LEDGER = "django_migrations"
 
 
-def install(recorder: Recorder, file_of: Callable[[Any], str], close: Callable[[], None]) -> None:
+def install(
+    recorder: Recorder,
+    file_of: Callable[[Any], str],
+    close: Callable[[], None],
+    runner: Callable[[], str | None],
+) -> None:
     """Before the project is loaded. `close` closes every connection."""
 
     def syncing(original: Any) -> Any:
@@ -52,7 +57,9 @@ def install(recorder: Recorder, file_of: Callable[[Any], str], close: Callable[[
                 return state
 
             starting = Starting({str(each): file_of(each) for each in order}, in_any_order=True)
-            recorder.begin(starting, _LEDGER, query, describing.lookups(executor.connection))
+            recorder.begin(
+                starting, _LEDGER, query, describing.lookups(executor.connection, runner)
+            )
             executor.apply_migration = apply_migration
             state = original(executor, *arguments, **keywords)
             recorder.end()

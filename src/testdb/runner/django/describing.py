@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 import weakref
+from collections.abc import Callable
 from typing import Any
 
 from ...guard.drivers import without_address
@@ -12,15 +13,21 @@ from ..checkpoints import listeners, values
 from ..tracing import usage
 
 # Django reads these once, and keeps what it makes of them.
-_READ_EARLY = (
+READ_EARLY = (
     *("TIME_ZONE", "USE_TZ", "USE_I18N", "LANGUAGE_CODE", "AUTH_USER_MODEL", "PASSWORD_HASHERS"),
     *("DATABASE_ROUTERS", "DEFAULT_AUTO_FIELD", "DEFAULT_TABLESPACE", "DEFAULT_INDEX_TABLESPACE"),
 )
 
+named_settings: set[str] = set()  # that code other than Django's has read
+
+
+def watch_settings() -> None:
+    patch("django.conf:LazySettings.__getattribute__", _noting_settings)
+
 
 def install() -> None:
     """Before the project is loaded."""
-    patch("django.conf:LazySettings.__getattribute__", _noting_settings)
+    watch_settings()
     patch("django.db.models.sql.query:Query.__init__", _noting_queries)
     patch("django.apps.config:AppConfig.get_model", _noting_models)
     patch("django.apps.config:AppConfig.get_models", _noting_models)
@@ -45,7 +52,8 @@ def install() -> None:
     values.parts_of.update({("django", name): parts for name, parts in described.items()})
 
 
-def lookups(connection: Any) -> dict[str, Any]:
+def lookups(connection: Any, runner: Callable[[], str | None]) -> dict[str, Any]:
+    """`runner` names the test runner that the build stands in for, if that could matter."""
     from django.apps import apps
     from django.conf import settings
 
@@ -54,8 +62,8 @@ def lookups(connection: Any) -> dict[str, Any]:
 
         own = connection.settings_dict
         shaping = without_address(own["OPTIONS"]), own["TIME_ZONE"], connection.data_types
-        early = [getattr(settings, name, None) for name in _READ_EARLY]
-        return type(connection), shaping, early, router.routers
+        early = [getattr(settings, name, None) for name in READ_EARLY]
+        return type(connection), shaping, early, router.routers, runner()
 
     def setting(name: str) -> Any:
         value: Any = getattr(settings, name, None)
@@ -79,6 +87,8 @@ def _noting_settings(original: Any) -> Any:
     def __getattribute__(self: Any, name: str) -> Any:
         if name.isupper():
             usage.add("django setting", name)
+            if not sys._getframe(1).f_globals.get("__name__", "").startswith("django."):
+                named_settings.add(name)
         return original(self, name)
 
     return __getattribute__

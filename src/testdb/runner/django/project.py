@@ -6,7 +6,7 @@ import os
 import runpy
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 from ...guard import django_settings, policy
@@ -15,7 +15,10 @@ from .. import protocol
 from ..channel import tell
 from ..checkpoints import recording
 from ..protocol import History, Problem, Progress, handles
-from . import checkpointing
+from . import checkpointing, describing, shape
+from .as_tests import Imitation
+
+_tests: Imitation | None = None  # unless the project is loaded as it is deployed
 
 
 class _Ready(BaseException):
@@ -23,7 +26,8 @@ class _Ready(BaseException):
 
 
 @handles(protocol.LoadDjango)
-def load(manage_py: str, settings_module: str | None) -> None:
+def load(manage_py: str, settings_module: str | None, wanted: dict[str, Any] | None = None) -> None:
+    global _tests
     import django
 
     def leaving(original: Any) -> Any:
@@ -36,15 +40,24 @@ def load(manage_py: str, settings_module: str | None) -> None:
 
     patch("django.core.management:ManagementUtility.execute", leaving)
     patch("django.db.migrations.executor:MigrationExecutor.apply_migration", _naming)
+    _tests = Imitation(shape.Wanted(**wanted), manage_py) if wanted else None
+    policy.note("asked", shape.REQUEST)
+    describing.watch_settings()
     if recording.current:
-        checkpointing.install(recording.current, file_of, _close_connections)
-    if settings_module:
-        os.environ["DJANGO_SETTINGS_MODULE"] = settings_module
+        runner = _tests.runner_if_it_shows if _tests else lambda: None
+        checkpointing.install(recording.current, file_of, _close_connections, runner)
+    chosen = {"DJANGO_SETTINGS_MODULE": settings_module} if settings_module else {}
+    os.environ.update(chosen)
     sys.argv[:] = [manage_py, "migrate"]
+    if _tests:
+        _tests.before_manage_py()
     is_loading = True
     with suppress(_Ready):
         runpy.run_path(manage_py, run_name="__main__")
     is_loading = False
+    if _tests:
+        os.environ.update(chosen)  # since some manage.py files overwrite it
+        _tests.after_manage_py()
     django.setup()
 
 
@@ -88,8 +101,12 @@ def connect() -> None:
 def migrate() -> None:
     """As Django builds a test database."""
     from django.core.management import call_command
+    from django.db import connections
 
-    with _closing_connections():
+    with (
+        _closing_connections(),
+        _tests.migrating(connections[_alias()]) if _tests else nullcontext(),
+    ):
         call_command("migrate", database=_alias(), run_syncdb=True, interactive=False)
         call_command("createcachetable", database=_alias())
 

@@ -8,11 +8,13 @@ from contextlib import contextmanager
 Usage = set[tuple[str, str]]  # each a kind and a name
 
 of_modules: dict[str, Usage] = {}  # by file
+everything: Usage = set()  # by any code, or by the steps of a checkpoint that is being checked
 _open: list[Usage] = [set()]
 
 
 def add(kind: str, name: str) -> None:
     _open[-1].add((kind, name))
+    everything.add((kind, name))
 
 
 def is_new(kind: str, name: str) -> bool:

@@ -1,4 +1,4 @@
-"""Which settings module a Django project is built with."""
+"""Which settings a Django project's tests are likely to have, as far as that shows in advance."""
 
 import os
 import re
@@ -6,8 +6,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from testdb import files
+from testdb.runner.django.shape import MANAGE_PY, PYTEST, Wanted
 from testdb.settings import Settings
 from testdb.sources.alembic.config import DEPTH
+from testdb.sources.django.memory import Invocation
 
 VARIABLE = "DJANGO_SETTINGS_MODULE"
 _MODULE = r"""["']?([A-Za-z_][\w.]*)"""
@@ -15,6 +17,11 @@ _IN_MANAGE_PY = re.compile(rf"""setdefault\(\s*["']{VARIABLE}["'],\s*(?=["']){_M
 _BEST_SETTINGS = ("test", "dev", "local", "ci", "settings", "base")
 _OPTION = re.compile(rf"--(?:ds|settings)[= ]{_MODULE}")
 _IN_PYTEST_CONFIG = re.compile(rf"""(?m)^[ \t"']*{VARIABLE}\s*=\s*{_MODULE}""")
+_MIGRATIONS = re.compile(r"--(no-?|)migrations\b")
+_RUNNERS = {
+    PYTEST: r"(^|[\s/\\])py\.?test(\.exe)?(\s|$)",
+    MANAGE_PY: r"(manage(\.py)?|django-admin(\.exe)?|-m django) test(\s|$)",
+}
 _PYTEST_SECTIONS = {
     "pytest.toml": "pytest",
     "pytest.ini": "pytest",
@@ -24,13 +31,29 @@ _PYTEST_SECTIONS = {
 }
 
 
-def choose(settings: Settings, arguments: Sequence[str] | None, *folders: Path) -> str | None:
-    """None leaves it to manage.py. Without a test runner's `arguments`, as it is deployed."""
-    chosen = os.environ.get(VARIABLE) or settings.env.get(VARIABLE)
-    if arguments is None:  # settings for tests often turn the migrations off
-        return chosen
-    option = _OPTION.search(" ".join(arguments))
-    return option[1] if option else chosen or _for_pytest(*folders)
+def as_deployed(settings: Settings) -> str | None:
+    """None leaves it to manage.py. Settings for tests often turn the migrations off."""
+    return os.environ.get(VARIABLE) or settings.env.get(VARIABLE)
+
+
+def invocation(settings: Settings, arguments: Sequence[str], *folders: Path) -> Invocation:
+    """`arguments` are the command that runs the tests, if there is one."""
+    command, config = " ".join(arguments), _pytest_config(*folders)
+    runner = next((name for name, text in _RUNNERS.items() if re.search(text, command)), None)
+    option, configured = _OPTION.search(command), _OPTION.search(config)
+    configured = configured or _IN_PYTEST_CONFIG.search(config)
+    switches = _MIGRATIONS.findall(f"{config} {command}") if runner != MANAGE_PY else []
+    migrates = switches[-1:] in ([], [""])
+    names = option and option[1], as_deployed(settings), configured and configured[1]
+    return Invocation(runner, *names, migrates)
+
+
+def expected(run: Invocation, *folders: Path) -> Wanted:
+    """Before any tests have said what they want."""
+    has_pytest = run.configured or any((folder / "conftest.py").exists() for folder in folders)
+    runner = run.runner or (PYTEST if has_pytest else MANAGE_PY)
+    module = run.option or run.variable or (run.configured if runner == PYTEST else None)
+    return Wanted(module, runner, run.migrates)
 
 
 def of_manage_py(path: Path) -> str | None:
@@ -46,14 +69,14 @@ def candidates(folder: Path) -> list[str]:
     return [".".join(path.with_suffix("").parts) for path in ranked]
 
 
-def _for_pytest(*folders: Path) -> str | None:
-    """The settings that pytest-django would use, so that `up` builds the template that it needs."""
+def _pytest_config(*folders: Path) -> str:
+    """Its text, where that says anything to pytest-django."""
     for folder in folders:
         for name, section in _PYTEST_SECTIONS.items():
             path = folder / name
             text = files.read_text(path, errors="replace") if path.is_file() else ""
             found = re.search(rf"(?ms)^\[{section}\](.*?)(?=^\[|\Z)", text)
             own = re.sub(r"(?m)^\s*[#;].*", "", found[1]) if found else ""
-            if module := _OPTION.search(own) or _IN_PYTEST_CONFIG.search(own):
-                return module[1]
-    return None
+            if any(each.search(own) for each in (_OPTION, _IN_PYTEST_CONFIG, _MIGRATIONS)):
+                return own
+    return ""

@@ -2,17 +2,22 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from testdb import files
 from testdb.errors import SettingsError
 from testdb.runner import protocol
+from testdb.runner.django import shape
+from testdb.runner.django.shape import Wanted
 from testdb.runner.protocol import History, ModelChange, Request
 from testdb.settings import Settings
 from testdb.sources.alembic.config import DEPTH, NOT_OURS
 from testdb.sources.base import A, About, BuildContext, MigrationHistory, Models, Source
+from testdb.sources.django import memory
 from testdb.sources.django import settings as modules
+from testdb.sources.failures import BuildError
 
 _USES_DJANGO = re.compile(rb"(from|import) django|DJANGO_SETTINGS_MODULE|execute_from_command_line")
 
@@ -32,8 +37,23 @@ def find(root: Path, settings: Settings, arguments: Sequence[str] | None = ()) -
     manage_py = found[0] / "manage.py" if found[0].is_dir() else found[0]
     if not manage_py.is_file():
         raise SettingsError(f"{manage_py} does not exist", "Correct the `django` setting.")
-    module = modules.choose(settings, arguments, manage_py.parent, root)
+    if arguments is None:
+        return _source(root, DjangoHistory(manage_py, modules.as_deployed(settings)))
+    run = modules.invocation(settings, arguments, manage_py.parent, root)
+    wanted = memory.recall(root, run) or modules.expected(run, manage_py.parent, root)
+    return asked_for(root, DjangoHistory(manage_py, None, invocation=run), wanted)
+
+
+def asked_for(root: Path, history: "DjangoHistory", wanted: Wanted) -> Source:
+    """The same project, built as these tests would build it."""
+    return _source(root, replace(history, module=wanted.module, wanted=wanted))
+
+
+def _source(root: Path, history: "DjangoHistory") -> Source:
+    manage_py, wanted = history.manage_py, history.wanted
     title = f"Django ({files.relative(manage_py, root)})"
+    # By the module itself, so that it makes no difference who has named it.
+    module = history.module or modules.of_manage_py(manage_py)
     about = About(
         name="django",
         title=title,
@@ -41,19 +61,28 @@ def find(root: Path, settings: Settings, arguments: Sequence[str] | None = ()) -
         libraries=("django",),
         drivers=("psycopg", "psycopg2"),
         preload=("django.core.management.base",),
-        # By the module itself, so that it makes no difference who has named it.
-        facts={"django": f"{title} {module or modules.of_manage_py(manage_py)}"},
+        facts={"django": f"{title} {module}{', empty' if wanted and wanted.is_empty else ''}"},
+        asked={shape.REQUEST: wanted.digest, shape.RUNNER: wanted.runner} if wanted else {},
         ignored_variables=(modules.VARIABLE,),
         rewrites_settings=True,
     )
-    history = DjangoHistory(manage_py, module)
-    return Source(about, history, _Autodetector(history))
+    kind = _Unmigrated if wanted and wanted.is_empty else Source
+    return kind(about, history, _Autodetector(history))
+
+
+class _Unmigrated(Source):
+    def build(self, context: BuildContext) -> None:
+        """Only to learn of the development databases, if the project can be loaded at all."""
+        with suppress(BuildError):
+            self.load(context)
 
 
 @dataclass(frozen=True)
 class DjangoHistory(MigrationHistory):
     manage_py: Path
     module: str | None  # the settings to build with, unless manage.py chooses them
+    wanted: Wanted | None = None  # by the tests. With None, it is built as it is deployed
+    invocation: memory.Invocation | None = None
 
     def files(self) -> list[Path]:
         paths = files.walk(self.manage_py.parent, DEPTH)
@@ -76,7 +105,10 @@ class DjangoHistory(MigrationHistory):
         return False
 
     def ask(self, context: BuildContext, request: Request[A]) -> A:
-        return context.ask(request, lambda: protocol.LoadDjango(str(self.manage_py), self.module))
+        module = None if self.module == shape.CONFIGURED else self.module
+        wanted = asdict(self.wanted) if self.wanted else None
+        load = protocol.LoadDjango(str(self.manage_py), module, wanted)
+        return context.ask(request, lambda: load)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,96 @@
+"""The step of Django's flush that is testdb's: a restore, in place of emptying the tables."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+from ..guard.patching import patch
+from . import connections, creation, keepers
+
+_TEST_CASE = "django.test.testcases:TransactionTestCase"
+_tearing_down = 0  # a flush that a test itself asks for is a real one
+
+
+def install() -> None:
+    patch("unittest.suite:TestSuite.run", _holding)
+    patch("django.test.testcases:SimpleTestCase.setUpClass", _holding)
+    patch(f"{_TEST_CASE}._fixture_setup", _beginning)
+    patch(f"{_TEST_CASE}._fixture_teardown", _ending)
+    patch(f"{_TEST_CASE}._reset_sequences", _resetting_sequences)
+    patch("django.db.backends.base.operations:BaseDatabaseOperations.execute_sql_flush", _restoring)
+
+
+def _holding(original: Any) -> Any:
+    def run(*arguments: Any, **keywords: Any) -> Any:
+        """Before any test has run, so that what one leaves behind is not taken for the runner's."""
+        for keeper in creation.keepers_in_use():
+            keeper.hold()
+        return original(*arguments, **keywords)
+
+    return run
+
+
+def _beginning(original: Any) -> Any:
+    def set_up(test: Any) -> None:
+        from django.db import connections
+
+        for alias in test._databases_names(include_mirrors=False):
+            if keeper := keepers.of(connections[alias]):
+                keeper.begin()
+        original(test)
+
+    return set_up
+
+
+def _ending(original: Any) -> Any:
+    def tear_down(test: Any) -> None:
+        global _tearing_down
+        if not keepers.find:
+            original(test)
+            return
+        from . import signals
+
+        _tearing_down += 1
+        try:
+            with signals.without_writing_twice(creation.has_rows_of):
+                original(test)
+        finally:
+            _tearing_down -= 1
+
+    return tear_down
+
+
+def _restoring(original: Any) -> Any:
+    def execute_sql_flush(self: Any, statements: list[str]) -> None:
+        keeper = keepers.of(self.connection) if _tearing_down else None
+        if not keeper or self.connection.in_atomic_block:
+            original(self, statements)
+            return
+        connections.close_all()
+        keeper.restore()
+        if sites := sys.modules.get("django.contrib.sites.models"):
+            sites.SITE_CACHE.clear()  # as saving the default site anew would
+
+    return execute_sql_flush
+
+
+def _resetting_sequences(original: Any) -> Any:
+    def reset(*arguments: Any) -> None:
+        """To just past the rows that are there: unlike a flush, a restore leaves some."""
+        from django.apps import apps
+        from django.core.management.color import no_style
+        from django.db import connections
+
+        connection = connections[arguments[-1]]  # after `self`, up to Django 5.1
+        original(*arguments)
+        if not keepers.of(connection):
+            return
+        tables = set(connection.introspection.table_names())
+        models = apps.get_models(include_auto_created=True)
+        present = [model for model in models if model._meta.db_table in tables]
+        with connection.cursor() as cursor:
+            for statement in connection.ops.sequence_reset_sql(no_style(), present):
+                cursor.execute(statement)
+
+    return reset

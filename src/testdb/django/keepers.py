@@ -1,0 +1,48 @@
+"""Whoever owns a test database, and how a Django connection finds it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from ..guard import django_settings
+
+
+class Keeper(Protocol):
+    """The owner of one database: a pytest worker, or `testdb run`."""
+
+    @property
+    def name(self) -> str: ...
+
+    def for_this_process(self) -> Keeper:
+        """Itself, unless it is shared with other processes that run tests."""
+
+    def choose(self, question: dict[str, Any]) -> dict[str, Any]:
+        """Asks for a template. With `accept`, the database becomes a copy of it."""
+
+    def worker(self, suffix: str) -> Keeper:
+        """That of a clone for Django's `--parallel`."""
+
+    def clone(self, suffix: str) -> None:
+        """Makes that clone, of the database as it is now."""
+
+    def hold(self) -> None:
+        """The tests begin, so what the runner has loaded is there for each of them."""
+
+    def begin(self) -> None:
+        """A test that commits is about to start."""
+
+    def restore(self) -> None: ...
+
+    def destroy(self) -> None: ...
+
+
+# Gives the keeper of a database on testdb's server, by its name.
+find: Callable[[str], Keeper | None] | None = None
+
+
+def of(connection: Any) -> Keeper | None:
+    """By the address that it has now. With none, the database is left to Django."""
+    if find and django_settings.is_testdbs(connection):
+        return find(connection.settings_dict["NAME"])
+    return None

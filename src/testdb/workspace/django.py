@@ -1,0 +1,146 @@
+"""Gives Django's tests the template that they ask for, at the moment when they need it."""
+
+import json
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict, replace
+from functools import partial
+from typing import Any
+
+from testdb import threads
+from testdb.databases import cleanup
+from testdb.databases.templates import Template, Templates
+from testdb.guard import install
+from testdb.isolation import Clones
+from testdb.progress import log
+from testdb.runner.django import shape
+from testdb.runner.django.shape import Wanted
+from testdb.sources.django import memory
+from testdb.sources.django.source import DjangoHistory, asked_for
+from testdb.sources.failures import BuildError
+from testdb.workspace.guard import DevelopmentDatabases
+from testdb.workspace.verbs import Workspace
+
+_NOTE = f"note:{shape.NOTE}"
+
+
+class DjangoTemplates:
+    """For one run. It begins on the template that its tests are expected to want."""
+
+    def __init__(self, workspace: Workspace, history: DjangoHistory) -> None:
+        assert history.wanted
+        self._workspace, self._history, self._expected = workspace, history, history.wanted
+        self._environment = dict(os.environ)  # before the project and testdb have added to it
+        self._built: dict[tuple[object, ...], Template | BuildError] = {}
+        self._clones: dict[int, Clones] = {}
+        self._turn = threads.Lock()
+        self.failure: BuildError | None = None  # of that template, until the tests have asked
+
+    @classmethod
+    def of(cls, workspace: Workspace) -> "DjangoTemplates | None":
+        history = workspace.builds.plan().source.history
+        return cls(workspace, history) if isinstance(history, DjangoHistory) else None
+
+    @property
+    def runs_tests(self) -> bool:
+        """Whether the command is known to be a test runner."""
+        return bool(self._history.invocation and self._history.invocation.runner)
+
+    def first(self, may_be_empty: bool) -> Clones:
+        """With `may_be_empty`, Django is about to ask, perhaps for something that does build."""
+        try:
+            found = self._built[_key(self._expected)] = self._workspace.template()
+        except BuildError as error:
+            if not may_be_empty or not _is_projects_fault(error):
+                raise
+            log.warning("%s. Trying again once the tests have their settings", error.summary)
+            self.failure = self._built[_key(self._expected)] = error
+            found = self._template(Wanted(self._expected.module, is_empty=True))
+        return self._clones_of(found)
+
+    def answer(self, question: Mapping[str, Any]) -> tuple[dict[str, Any], Clones | None]:
+        """Describe the template for a request, or with `accept`, hand out its copies."""
+        wanted = Wanted(**question["wanted"]) if question.get("wanted") else self._expected
+        with self._turn, _environment(self._environment):
+            if question.get("accept"):
+                return self._accept(wanted, question["reason"], question["file"])
+            if question.get("reason") and _key(wanted) not in self._built:
+                log.info("%s", question["reason"])
+            try:
+                built = json.loads(self._template(wanted).manifest[_NOTE])
+            except BuildError as error:
+                if not _is_projects_fault(error):
+                    raise
+                return {"wanted": asdict(wanted), "shape": None, "failure": str(error)}, None
+            return {"wanted": asdict(wanted), "shape": built}, None
+
+    def _accept(self, wanted: Wanted, reason: str, file: str) -> tuple[dict[str, Any], Clones]:
+        workspace, invocation = self._workspace, self._history.invocation
+        if not wanted.is_empty:
+            assert invocation
+            memory.remember(workspace.project.root, invocation, wanted, file)
+        elif workspace.settings.after:
+            raise BuildError(
+                "cannot build a template for these tests, so `after` cannot run",
+                *reason.splitlines(),
+                "Correct that, or load the data in the tests and remove `after`.",
+            )
+        else:
+            log.warning("Django runs the migrations itself, which is slower, since %s", reason)
+        template, self.failure = self._template(wanted), None
+        development = DevelopmentDatabases(workspace.builds.plan(), template)
+        return {"development": development.urls}, self._clones_of(template)
+
+    def _template(self, wanted: Wanted) -> Template:
+        if _key(wanted) not in self._built:
+            try:
+                self._built[_key(wanted)] = self._ensure(wanted)
+            except BuildError as error:
+                self._built[_key(wanted)] = error
+        found = self._built[_key(wanted)]
+        if isinstance(found, BuildError):
+            raise found
+        if _NOTE not in found.manifest and not wanted.is_empty:
+            found = self._built[_key(wanted)] = self._ensure(wanted, "an earlier testdb built it")
+        return found
+
+    def _ensure(self, wanted: Wanted, force: str = "") -> Template:
+        builds, server = self._workspace.builds, self._workspace.server.start()
+        plan = builds.plan()
+        plan = replace(plan, source=asked_for(plan.root, self._history, wanted))
+        if wanted.is_empty:
+            plan = replace(plan, settings=replace(plan.settings, after=()))
+        title = "an empty database" if wanted.is_empty else ""
+        template = Templates(server.builder, plan, partial(builds.new, plan), title).ensure(force)
+        if template.built:
+            cleanup.sweep(server.databases, cleanup.old_templates(server.databases))
+        return template
+
+    def _clones_of(self, template: Template) -> Clones:
+        if template.entry.oid not in self._clones:
+            self._clones[template.entry.oid] = self._workspace.clones(of=template)
+        return self._clones[template.entry.oid]
+
+
+def _key(wanted: Wanted) -> tuple[object, ...]:
+    return ("empty",) if wanted.is_empty else (wanted.module, wanted.runner, wanted.digest)
+
+
+def _is_projects_fault(error: BuildError) -> bool:
+    """An exception in its code, as opposed to something that testdb refused or gave up on."""
+    return bool(error.failure.kind)
+
+
+@contextmanager
+def _environment(variables: Mapping[str, str]) -> Iterator[None]:
+    """A build must see what `testdb up` would, or each would find the other's template stale."""
+    now = dict(os.environ)
+    if now == variables:
+        yield
+        return
+    install.set_variables({**dict.fromkeys(now), **variables})
+    try:
+        yield
+    finally:
+        install.set_variables({**dict.fromkeys(variables), **now})
