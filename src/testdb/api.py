@@ -8,7 +8,7 @@ from pathlib import Path
 from testdb.databases.handles import Database, EmptyDatabase
 from testdb.drift_check.check import Options
 from testdb.drift_check.report.formats import Report
-from testdb.isolation import IsolatedDatabase, ManualBaseline
+from testdb.isolation import IsolatedSet, ManualBaseline
 from testdb.workspace import Workspace
 from testdb.workspace.guard import pointing_at
 
@@ -29,10 +29,9 @@ def clone(
     """
     with _open(project, server) as workspace, ExitStack() as stack:
         clones = workspace.clones()
-        entry = clones.clone()
-        isolated = IsolatedDatabase(clones, entry, workspace.settings.restore == "copy")
+        isolated = IsolatedSet(clones, clones.clone(), workspace.settings.restore == "copy")
         stack.enter_context(closing(isolated))
-        database = stack.enter_context(closing(clones.handles.open(entry)))
+        database = stack.enter_context(closing(isolated.open()))
         if set_env:
             guard = workspace.guard(
                 workspace.development_databases(clones.template), database, shell=False

@@ -34,6 +34,7 @@ class CollectionFacts:
     left_alone: list[str] = field(default_factory=list)
     django: bool = False
     folder: str = ""
+    further: dict[str, list[str]] = field(default_factory=dict)  # a driver, then databases
 
     @classmethod
     def recall(cls, root: Path) -> "CollectionFacts | None":
@@ -42,7 +43,9 @@ class CollectionFacts:
 
     def remember(self, root: Path) -> None:
         if CollectionFacts.recall(root) != self:
-            Checkout(root).cache("outline", _key(root), asdict(self))
+            # An earlier release reads this too, and does not know of further databases.
+            facts = {key: v for key, v in asdict(self).items() if v or key != "further"}
+            Checkout(root).cache("outline", _key(root), facts)
 
 
 def _key(root: Path) -> list[object]:

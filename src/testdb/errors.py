@@ -30,6 +30,10 @@ class ServerError(TestdbError):
     """The server cannot be started, reached or used."""
 
 
+class UnknownDatabaseError(TestdbError, KeyError):
+    """`Database["name"]` with a name that the project does not have."""
+
+
 class IsolationWarning(UserWarning):
     """A test left something behind that testdb had to clear away."""
 

@@ -42,6 +42,24 @@ def variables(
         "PGDATABASE": address.database,
     }
     values |= {LIBPQ_VARIABLES[k]: v for k, v in address.options if k in LIBPQ_VARIABLES}
+    return values | _filled(address, driver, table, environ)
+
+
+def of_further(
+    name: str, address: Address, driver: str, table: Mapping[str, str], environ: Mapping[str, str]
+) -> dict[str, str]:
+    """What a further database adds to the main one's variables."""
+    return {url_variable(name): address.url(), **_filled(address, driver, table, environ)}
+
+
+def url_variable(name: str) -> str:
+    return "TESTDB_URL_" + re.sub(r"[^A-Z0-9]", "_", name.upper())
+
+
+def _filled(
+    address: Address, driver: str, table: Mapping[str, str], environ: Mapping[str, str]
+) -> dict[str, str]:
+    values = {}
 
     def fill(match: re.Match[str]) -> str:
         if match[1] == "url":
@@ -72,7 +90,7 @@ def native(values: Mapping[str, str]) -> dict[str, str]:
 
 def environment(values: Mapping[str, str]) -> dict[str, str]:
     """This process's environment with `values` in force, for a child process."""
-    outdated = re.compile(rf"TESTDB_URL_\d+|{MISLEADING.pattern}")
+    outdated = re.compile(rf"TESTDB_URL_(\w+_)?\d+|{MISLEADING.pattern}")
     return {k: v for k, v in os.environ.items() if not outdated.fullmatch(k)} | native(values)
 
 

@@ -49,6 +49,7 @@ class Checkout:
 
     def __init__(self, root: Path) -> None:
         self.root = root
+        self._suffix = ".cache"
         self.folder = home() / "checkouts" / _key(root)
         # Names the checkout's cluster and container, so that they are found with no state.
         self.key = _key(self.folder)
@@ -58,6 +59,12 @@ class Checkout:
         """Every checkout that has state here, whether or not its files still exist."""
         states = (cls._state_in(folder) for folder in sorted(home().glob("checkouts/*")))
         return [cls(Path(state["root"])) for state in states if "root" in state]
+
+    def for_further(self, name: str) -> "Checkout":
+        """The same, with caches of its own for one of the project's further databases."""
+        view = Checkout(self.root)
+        view._suffix = f".{_key(Path(name))}.cache"
+        return view
 
     @staticmethod
     def _state_in(folder: Path) -> dict[str, Any]:
@@ -108,14 +115,14 @@ class Checkout:
 
     def cached(self, name: str, key: object) -> Any:
         """What `cache` stored under an equal key, or None."""
-        entry = _load(self.folder / f"{name}.cache")
+        entry = _load(self.folder / f"{name}{self._suffix}")
         return entry.get("value") if entry.get("key") == _cache_key(key) else None
 
     def cache(self, name: str, key: object, value: object) -> None:
         with suppress(SettingsError):  # a cache that cannot be written only costs time
             self._create()
             entry = {"key": _cache_key(key), "value": value}
-            files.write(self.folder / f"{name}.cache", json.dumps(entry).encode())
+            files.write(self.folder / f"{name}{self._suffix}", json.dumps(entry).encode())
 
     def discard(self, *patterns: str) -> None:
         for pattern in patterns:

@@ -56,19 +56,6 @@ def test_the_sqlite_file_of_a_new_project_is_never_made(polls):
 
 
 @pytest.mark.slow
-def test_a_second_database_is_refused_with_advice_that_works(polls):
-    polls.append(
-        "config/settings.py",
-        "DATABASES['logs'] = {'ENGINE': 'django.db.backends.sqlite3', 'NAME': 'logs.sqlite3'}",
-    )
-    said = polls.error("up")
-    assert "several databases" in said
-    polls.write("testdb.toml", said.splitlines()[-1].strip())
-    polls.append("polls/tests.py", "VoteTests.databases = LiveVoteTests.databases = '__all__'")
-    assert "3 passed" in polls.pytest().out
-
-
-@pytest.mark.slow
 def test_other_projects_never_import_django(project, server):
     project.environment["TESTDB_SERVER"] = server.url()
     check = "import sys; assert not [name for name in sys.modules if name.startswith('django')]"

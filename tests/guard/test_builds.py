@@ -225,23 +225,6 @@ def test_on_a_given_server_builds_may_change_only_the_roles_that_they_made(hoste
 
 
 @pytest.mark.slow
-def test_a_history_for_several_databases_is_refused_at_once_and_the_advice_works(hosted):
-    hosted.execute("alembic", "init", "-t", "multidb", "migrations")
-    env_py = (hosted.root / "migrations/env.py").read_text()
-    hosted.write(
-        "migrations/versions/r1.py",
-        "from alembic import op\nrevision, down_revision = 'r1', None\n"
-        "def upgrade(engine_name): op.execute(f'CREATE TABLE {engine_name} ()')",
-    )
-    assert "several databases" in hosted.error("up")
-    token = 'upgrade_token="%s_upgrades" % name,'
-    hosted.write(
-        "migrations/env.py", env_py.replace(token, f'{token} version_table=f"v_{{name}}",')
-    )
-    assert tables(hosted.up()) == {"engine1", "engine2", "v_engine1", "v_engine2"}
-
-
-@pytest.mark.slow
 def test_a_build_that_waits_on_its_own_session_says_so_and_ends(guest):
     code = "op.get_bind().engine.connect().exec_driver_sql('LOCK alembic_version')"
     guest.with_alembic().up()

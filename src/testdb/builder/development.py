@@ -18,9 +18,10 @@ from testdb.builder.variable_names import placeholder_for
 from testdb.errors import SettingsError
 from testdb.guard import places
 from testdb.guard.places import POSTGRESQL, SQLITE, Place
-from testdb.guard.policy import Policy
+from testdb.guard.policy import SAME_NAME, SAME_SERVER, Policy
 from testdb.project import in_repository
 from testdb.settings import read_dotenv
+from testdb.urls import Address
 
 Databases = dict[str, bool]
 
@@ -47,7 +48,7 @@ def named(plan: Plan, dotenvs: Iterable[Path] = ()) -> Databases:
     known |= {
         str(place): False for url in plan.source.about.urls for place in of_url(url, plan.folder)
     }
-    exported = list(of_url(os.environ.get("TESTDB_URL", ""), plan.folder))
+    exported = _exported(plan)
     for _, place in in_variables(plan, os.environ, any_name=False):
         if place not in exported:
             known[str(place)] = False
@@ -61,15 +62,62 @@ def named(plan: Plan, dotenvs: Iterable[Path] = ()) -> Databases:
     return {url: leads and url not in overridden for url, leads in known.items()}
 
 
+def _exported(plan: Plan) -> list[Place]:
+    """The test databases that this shell has been pointed at."""
+    urls = (url for name, url in os.environ.items() if name.startswith("TESTDB_URL"))
+    return [place for url in urls for place in of_url(url, plan.folder)]
+
+
+def by_database(plan: Plan, *weaker: Mapping[str, Iterable[str]]) -> dict[str, list[str]]:
+    """Which database of the set each one leads to. The first sign of that counts.
+
+    `weaker` are more signs, from the templates. One for which there is none leads to the main one.
+    """
+    layout, inherited = plan.layout, Policy.inherited()
+    tables = {name: layout.settings_of(name) for name in layout.names}
+    variables = [*in_variables(plan, os.environ, any_name=False), *in_dotenvs(plan)]
+    variables = [(names, place) for names, place in variables if place not in _exported(plan)]
+    listed, by_variable = {}, {}
+    for name, settings in tables.items():
+        listed[name] = [str(place) for url in settings.redirect for place in of_url(url, plan.root)]
+        own = {key for key, text in settings.env.items() if re.search(r"\{(url|database)", text)}
+        own |= {"DATABASE_URL", "PGDATABASE"} if name == layout.main else set()
+        by_variable[name] = [str(place) for names, place in variables if own & set(names)]
+    of_parent = {each.name: each.development for each in inherited.further} if inherited else {}
+    owners: dict[Place, str] = {}
+    for sign in (layout.found, listed, by_variable, of_parent, *weaker):
+        for name in tables:
+            for place in (_absolute(plan, url) for url in sign.get(name, ())):
+                if not any(map(place.is_same, owners)):
+                    owners[place] = name
+    return {name: [str(p) for p, owner in owners.items() if owner == name] for name in tables}
+
+
+def beside(main: Address, urls: Iterable[str]) -> list[str]:
+    """With those spelled out that the project makes from the main database's address."""
+    found = []
+    for place in map(places.parse, urls):
+        if place.host == SAME_SERVER:
+            database = place.database.replace(SAME_NAME, main.database)
+            place = Place(POSTGRESQL, main.host, str(main.port), database)
+        found.append(str(place))
+    return found
+
+
+def _absolute(plan: Plan, url: str) -> Place:
+    place = places.parse(url)
+    if place.scheme == SQLITE:
+        return place._replace(database=os.path.realpath(plan.root / place.database))
+    return place
+
+
 def merged(plan: Plan, *records: Databases) -> Databases:
     """All of them with absolute paths, each once, and none that `leave_alone` names."""
     spared = left_alone(plan)
     found: dict[Place, bool] = {}
     for record in records:
         for url, leads in record.items():
-            place = places.parse(url)
-            if place.scheme == SQLITE:
-                place = place._replace(database=os.path.realpath(plan.root / place.database))
+            place = _absolute(plan, url)
             if not any(map(place.is_same, spared)):
                 found[place] = found.get(place, False) or leads
     return {str(place): leads for place, leads in found.items()}
@@ -128,12 +176,12 @@ def in_dotenvs(plan: Plan, more: Iterable[Path] = ()) -> Iterator[tuple[list[str
 
 
 def is_set_by_testdb(plan: Plan, name: str) -> bool:
-    return name in exports.address_variables(plan.settings.env)
+    return name in exports.address_variables(plan.layout.env)
 
 
 def _role(plan: Plan, name: str) -> str | None:
     """The part of an address that a variable holds: as the `env` table says, or by its name."""
-    text = plan.settings.env.get(name, "")
+    text = plan.layout.env.get(name, "")
     if found := exports.PLACEHOLDER.fullmatch(text):
         return f"{{{found[1]}}}"
     return "{url}" if exports.PLACEHOLDER.search(text) else placeholder_for(name)

@@ -1,12 +1,13 @@
 """Which source builds the schema, and in which interpreter."""
 
 import json
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
 from testdb import exports
+from testdb.builder.layout import Found, Layout
 from testdb.errors import SettingsError
 from testdb.fingerprint.interpreter import Interpreter, find_python
 from testdb.fingerprint.manifest import Inputs
@@ -19,6 +20,7 @@ from testdb.state import Checkout
 
 # Raise it when testdb itself starts to build a different schema from the same inputs.
 _BUILDER_VERSION = "1"
+SORTING = "`redirect` or `leave_alone`"
 _SHAPING = (
     *("alembic_x", "flask_app", "metadata", "imports", "sql", "command", "watch"),
     *("extensions", "before", "after", "role", "postgres", "env"),
@@ -38,15 +40,52 @@ class Plan:
     settings: Settings
     checkout: Checkout
     source: Source
+    layout: Layout
+    further: str = ""  # the database's name, unless it is the main one
     tests_use_models: bool = False  # and not this source
+    # For a build: where the set's other databases lead, and which of them it migrates too.
+    beside: Mapping[str, str] = field(default_factory=dict)
+    along: Collection[str] = ()
 
     @classmethod
     def make(cls, settings: Settings, checkout: Checkout, arguments: Sequence[str] = ()) -> "Plan":
         """`arguments` are the test runner's."""
-        return cls(settings, checkout, finding.for_tests(checkout.root, settings, arguments))
+        source = finding.for_tests(checkout.root, settings, arguments)
+        return cls(settings, checkout, source, Layout(settings))
+
+    def of(self, further: str) -> "Plan":
+        """From the main database's plan, that of a further one."""
+        settings, source = self.layout.settings_of(further), self.source
+        if self.layout.has_source(further):
+            source = finding.for_further(self.root, settings, further)
+        return Plan(settings, self.checkout.for_further(further), source, self.layout, further)
+
+    def elsewhere(self, settings: Settings, checkout: Checkout) -> "Plan":
+        """For the same database of the set, as another commit builds it."""
+        if self.has_main_source:
+            source = finding.for_tests(checkout.root, settings)
+        else:
+            source = finding.for_further(checkout.root, settings, self.further)
+        layout = self.layout if self.layout.further else Layout(settings)
+        return Plan(settings, checkout, source, layout, self.further)
+
+    def knowing(self, found: Found, build: str = "") -> "Plan":
+        """Once the main source has shown its databases."""
+        return replace(self, layout=Layout(self.layout.settings, found, build))
+
+    @property
+    def name(self) -> str:
+        """Of its database, within the set."""
+        return self.further or self.layout.main
+
+    @property
+    def has_main_source(self) -> bool:
+        return not self.layout.has_source(self.further)
 
     def for_migrations(self) -> "Plan":
-        source = finding.as_deployed(self.root, self.settings, self.source)
+        if not self.has_main_source and self.source.about.name != "metadata":
+            return self
+        source = finding.as_deployed(self.root, self.settings, self.source, self.has_main_source)
         is_another = source.about.name != self.source.about.name
         return replace(self, source=source, tests_use_models=is_another)
 
@@ -116,6 +155,8 @@ class Plan:
         values["source"] = [self.source.about.name, _BUILDER_VERSION]
         if self.settings.switch_role:  # only then, so that earlier templates still match
             values["switch_role"] = self.settings.switch_role
+        if self.settings.databases or self.further:
+            values["databases"] = self._rest_of_the_set()
         values["python"] = self.interpreter.version
         values |= {"alembic": None, **self.source.about.facts}
         facts = {
@@ -123,8 +164,20 @@ class Plan:
             for name, value in values.items()
         }
         facts |= {f"server:{name}": value for name, value in server.items()}
-        table = self.settings.env.items()
+        table = self.layout.env.items()
         fixed = {name: None if exports.PLACEHOLDER.search(text) else text for name, text in table}
         fixed |= dict.fromkeys(self.source.about.ignored_variables)
         sources = None if exact or not self.settings.incremental else self.sources
-        return Inputs(self.root, self.interpreter, facts, fixed, sources, self.source.about.asked)
+        # These decide which aliases are testdb's, so only a build that has met several notes them.
+        sorting = json.dumps([self.layout.settings.redirect, self.settings.leave_alone])
+        asked = {**self.source.about.asked, SORTING: digests.of_text(sorting)[:8]}
+        return Inputs(self.root, self.interpreter, facts, fixed, sources, asked)
+
+    def _rest_of_the_set(self) -> list[object]:
+        """Of a database with a source of its own, another's build only sees how to reach it."""
+        layout, tables = self.layout, {}
+        for name, table in self.settings.databases.items():
+            is_whole = self.has_main_source and not layout.has_source(name)
+            tables[name] = table if is_whole else [table.get("env"), table.get("redirect")]
+        is_found = self.further and self.has_main_source
+        return [self.further, layout.build if is_found else "", layout.settings.env, tables]

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from testdb import exports, progress, threads
-from testdb.builder import advice, development
+from testdb.builder import advice, development, further
 from testdb.builder.guard_folder import GuardFolder
 from testdb.builder.plan import Plan
 from testdb.errors import redact
@@ -90,10 +90,11 @@ class Runner:
     def aim(self, target: Address, driver: str, roles: Roles) -> None:
         """From now on, every connection that the project opens goes to `target`."""
         self._password = target.password
-        variables = exports.variables(target, driver, self._plan.settings.env, os.environ)
+        variables = further.variables(self._plan, target, driver)
         known = [*self._policy.development, *self.guard.noted("development")]
         rules = self.guard.policy(policy.BUILD, target, known, _DATA_FILE)
         rules = rules._replace(reused_roles=roles.reused, protected_roles=roles.protected)
+        rules = rules._replace(further=further.routes(self._plan, target))
         variables[policy.VARIABLE] = rules.as_json()
         first, last = self._plan.import_path()
         self.ask(protocol.Aim(exports.native(variables), first, last), lambda: None)
@@ -154,6 +155,8 @@ class Runner:
         return answer.value
 
     def _check_refusals(self) -> None:
+        for found in (entry[1] for entry in self.guard.trace() if entry[0] == "several"):
+            raise further.several(self._plan, found)
         refusals = [entry[1:] for entry in self.guard.trace() if entry[0] == "refused"]
         new, self._refusals = refusals[self._refusals :], len(refusals)
         for what, *lines in new:

@@ -44,6 +44,7 @@ def drift(
     save: Path | None = option("--save", "FILE", "Write the migrations' schema."),
     accept: bool = flag("--accept", "Write today's drift to the baseline."),
     ignore: list[str] | None = option("--ignore", "PATTERN", "Such as 'table:legacy_*'."),
+    database: str | None = option("--database", "NAME", "Of several, check only this one."),
 ) -> None:
     """Check that migrations and models describe one schema.
 
@@ -58,7 +59,7 @@ def drift(
         strict, alembic, roundtrip, base, against, save, accept, tuple(ignore or ()), hazards, fix
     )
     with open_workspace(context) as workspace:
-        report, root = workspace.drift(options), workspace.project.root
+        report, root = workspace.drift(options, database), workspace.project.root
     top = (in_repository(root) or [root])[-1]
     rendered = formats.render(report, format, root.relative_to(top).as_posix())
     output.styled(rendered, _STYLES if format == "text" else {})

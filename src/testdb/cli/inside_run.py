@@ -1,6 +1,7 @@
 """`testdb reset` as a command under `testdb run`, where the database is the run's."""
 
 import os
+import re
 from pathlib import Path
 
 from testdb import urls
@@ -41,8 +42,7 @@ def _reset_url(start: Path, name: str | None) -> str | None:
         return None if theirs and found.is_active else os.environ.get(reset_client.VARIABLE)
     wanted = urls.parse(name).database if urls.is_url(name) else name
     for variable, url in os.environ.items():
-        if variable.startswith(reset_client.VARIABLE):
-            database = os.environ.get(variable.replace("RESET_", ""), "")
-            if urls.is_url(database) and urls.parse(database).database == wanted:
-                return url
+        ending = re.fullmatch(r"TESTDB_URL(?:_\w+?)??(_\d+)?", variable)
+        if ending and urls.is_url(url) and urls.parse(url).database == wanted:
+            return os.environ.get(reset_client.VARIABLE + (ending[1] or ""))
     return None

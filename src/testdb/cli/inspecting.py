@@ -54,7 +54,8 @@ def status(
 
 def _remark(entry: dict[str, Any]) -> str:
     expiry = "stale" if entry["stale"] else entry["expires"] and f"until {entry['expires']}"
-    return ", ".join(filter(None, ["" if entry["own"] else "another checkout's", expiry]))
+    whose = "" if entry["own"] else "another checkout's"
+    return ", ".join(filter(None, [entry.get("further"), whose, expiry]))
 
 
 def _overview(json: bool) -> None:

@@ -1,6 +1,5 @@
 """Commands that hand a database to another program."""
 
-import os
 import shlex
 from contextlib import closing
 
@@ -45,10 +44,10 @@ def env(
     format = "json" if json else common.choice(format, exports.FORMATS, "format")
     driver = driver and urls.check_driver(driver)
     with open_workspace(context) as workspace:
-        address, table = workspace.env(name).address, workspace.settings.env
-        values = exports.variables(address, driver or workspace.builds.driver, table, os.environ)
+        database = workspace.env(name)
+        values = database.variables(driver)
     if format == "github":  # the runner reads commands from stderr too; stdout goes to the file
-        for mask in exports.github_masks(address.password):
+        for mask in exports.github_masks(database.address.password):
             output.say(mask)
     output.data(exports.render(values, format))
 
@@ -80,6 +79,8 @@ def run(
             elif started.guard and (line := started.guard.describe()):
                 log.info("%s", line)
             status = run_child(command, started.environment())
+            if started.development.layout.found:  # plain pytest would need a server for each
+                workspace.activate()
             if started.guard:
                 for line in started.guard.report():
                     log.warning("%s", line)
@@ -106,7 +107,7 @@ def psql(
     rest = list(arguments or [])
     name = rest.pop(0) if rest and not rest[0].startswith("-") else None
     with open_workspace(context) as workspace:
-        values = workspace.existing(name).env  # the password stays out of the arguments
+        values = workspace.any_of_a_set(name).env  # the password stays out of the arguments
         server = workspace.server.if_running()
         tools = server.admin.endpoint.tools if server else None
         program = find_psql(tools, workspace.settings, workspace.project.root)

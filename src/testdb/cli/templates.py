@@ -57,7 +57,8 @@ def list_(context: typer.Context, json: bool = common.JSON) -> None:
     if json:
         output.as_json(sealed)
     elif sealed:
-        rows = [[e["name"], e["kind"], megabytes(e["bytes"]), e["created"]] for e in sealed]
+        kinds = (f"{e['kind']} of {e['further']}" if "further" in e else e["kind"] for e in sealed)
+        rows = [[e["name"], next(kinds), megabytes(e["bytes"]), e["created"]] for e in sealed]
         output.table([["NAME", "KIND", "SIZE", "SAVED OR USED"], *rows])
     else:
         log.info("there are no snapshots or templates")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, TypeVar
 
 import psycopg
@@ -25,6 +25,9 @@ class Builder:
     databases: ProjectDatabases
     user: Endpoint  # the server as tests log in to it
     unfinished: ExitStack = field(default_factory=ExitStack)  # until the server is closed
+
+    def of(self, further: str) -> "Builder":
+        return replace(self, databases=self.databases.of(further))
 
     @property
     def server_facts(self) -> dict[str, str]:

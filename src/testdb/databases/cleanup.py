@@ -36,7 +36,9 @@ def expired(databases: ProjectDatabases) -> list[DatabaseInfo]:
     now = databases.admin.now()
     busy = {oid for (oid,) in databases.admin.rows("SELECT datid FROM pg_stat_activity")}
     due = [e for e in databases.all() if e.mark and e.mark.expires and e.mark.expires < now]
-    return [entry for entry in due if entry.oid not in busy]
+    further = (e for e in (databases.with_further() if due else []) if e.oid in busy)
+    in_use = {entry.mark.goes_with for entry in further if entry.mark}
+    return [entry for entry in due if entry.oid not in busy and entry.name not in in_use]
 
 
 def old_templates(databases: ProjectDatabases) -> list[DatabaseInfo]:

@@ -11,7 +11,7 @@ import psycopg
 from psycopg.pq import TransactionStatus
 
 from testdb import exports, urls
-from testdb.errors import TestdbError
+from testdb.errors import TestdbError, UnknownDatabaseError
 from testdb.urls import Address
 
 if TYPE_CHECKING:
@@ -34,6 +34,7 @@ class Database:
 
     _baseline: Baseline | None = None
     _fresh_session: Callable[[], psycopg.Connection[Any]] | None = None
+    __iter__ = None  # or Python would try `self[0]`
 
     def __init__(self, address: Address, driver: str, table: Mapping[str, str]) -> None:
         self.address = address
@@ -41,9 +42,31 @@ class Database:
         self._connections: list[psycopg.Connection[Any]] = []
         self._engines: list[Engine] = []
         self._checked_out: WeakSet[PoolProxiedConnection] = WeakSet()
+        self._set: dict[str, Database] = {"default": self}  # by name, the main one first
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name!r} at {self.address.place}>"
+
+    def __getitem__(self, name: str) -> "Database":
+        """A further database of the same set."""
+        if name not in self._set:
+            raise UnknownDatabaseError(
+                f'the project has no database "{name}"',
+                f"It has: {', '.join(self._set)}. A [databases.NAME] table adds one.",
+            )
+        return self._set[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._set
+
+    @property
+    def further(self) -> "dict[str, Database]":
+        """The set's databases by name, apart from the main one."""
+        return dict(list(self._set.items())[1:])
+
+    @property
+    def _main(self) -> "Database":
+        return next(iter(self._set.values()))
 
     @property
     def name(self) -> str:
@@ -60,8 +83,19 @@ class Database:
 
     @property
     def env(self) -> dict[str, str]:
-        """The variables that point a program at this database."""
-        return exports.variables(self.address, self._driver, self._table, os.environ)
+        """The variables that point a program at this database, and at its further ones."""
+        return self.variables()
+
+    def variables(self, driver: str | None = None) -> dict[str, str]:
+        """`env`, with another driver in its URLs."""
+        values: dict[str, str] = {}
+        for name, each in self.further.items() if self is self._main else ():
+            own = driver or each._driver
+            values |= exports.of_further(name, each.address, own, each._table, os.environ)
+        own_values = exports.variables(
+            self.address, driver or self._driver, self._table, os.environ
+        )
+        return own_values | {name: text for name, text in values.items() if name not in own_values}
 
     def connect(self, **options: Any) -> psycopg.Connection[Any]:
         """A psycopg connection. The options go to `psycopg.connect`."""
@@ -122,21 +156,30 @@ class Database:
         self._baseline, self._fresh_session = baseline, fresh_session
         return self
 
+    def lead(self, name: str, further: "Mapping[str, Database]") -> Self:
+        """Make it the main one of a set, in which it has this name. For testdb's own use."""
+        self._set = {name: self, **further}
+        for each in further.values():
+            each._set = self._set
+        return self
+
     def _kept_by(self) -> Baseline:
-        if not self._baseline:
+        if not (baseline := self._main._baseline):
             raise TestdbError(
                 f'the database "{self.name}" has no baseline to return to',
                 "Only a copy of the template has one. Ask for a new empty database instead.",
             )
-        return self._baseline
+        return baseline
 
     def _roll_back(self) -> None:
-        for connection in self._connections:
+        for connection in (c for each in self._set.values() for c in each._connections):
             with suppress(psycopg.Error):
                 connection.rollback()
 
     def close(self, only_idle: bool = False) -> None:
-        """Close what `connect` and `engine` opened."""
+        """Close what `connect` and `engine` opened, for its further databases too."""
+        for each in self.further.values() if self is self._main else ():
+            each.close(only_idle)
         for connection in self._connections:
             if not only_idle or connection.info.transaction_status == TransactionStatus.IDLE:
                 connection.close()

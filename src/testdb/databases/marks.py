@@ -11,6 +11,7 @@ from dataclasses import asdict, dataclass, field, fields
 from enum import StrEnum
 
 VERSION = 3
+_OF_FURTHER = 4  # so that an earlier testdb leaves a further database alone
 _AFTER_VERSION_1 = (
     "own_databases",
     "bypassed_policies",
@@ -62,12 +63,19 @@ class Mark:
     in_stages: bool = False
     # and the roles that its build created or used, each with whether it is a build's to change.
     roles: dict[str, bool] = field(default_factory=dict)
+    # In version 4, on a further database: its name in the set, and the database that it goes with.
+    further: str = ""
+    goes_with: str = ""
 
 
 def encode(mark: Mark, name: str, oid: int, manifest: dict[str, str] | None = None) -> str:
     """The name and oid keep a mark from counting on someone's dumped or renamed copy."""
     content = {"version": VERSION, "name": name, "oid": oid, **asdict(mark)}
-    if mark.own_databases is None and mark.kind != Kind.CHECKPOINT:
+    if mark.further:
+        content["version"] = _OF_FURTHER
+    else:
+        del content["further"], content["goes_with"]
+    if mark.own_databases is None and mark.kind != Kind.CHECKPOINT and not mark.further:
         content["version"] = 1  # so that an earlier testdb on the same server can read it
         content = {key: value for key, value in content.items() if key not in _AFTER_VERSION_1}
     line = _PREFIX + json.dumps(content)
@@ -85,10 +93,10 @@ def decode(comment: str | None, name: str, oid: int) -> Mark | None:
         return None
     with suppress(ValueError, TypeError, KeyError):
         content = json.loads(comment.partition("\n")[0].removeprefix(_PREFIX))
-        if content["version"] in (1, 2, VERSION) and (content["name"], content["oid"]) == (
-            name,
-            oid,
-        ):
+        is_known = content["version"] in (
+            [_OF_FURTHER] if "further" in content else [1, 2, VERSION]
+        )
+        if is_known and (content["name"], content["oid"]) == (name, oid):
             content["kind"] = Kind(content["kind"])
             return Mark(**{f.name: content[f.name] for f in fields(Mark) if f.name in content})
     return None

@@ -2,6 +2,7 @@
 
 import re
 import secrets
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from testdb import urls
@@ -9,6 +10,7 @@ from testdb.databases import cleanup
 from testdb.databases.admin import StatementError
 from testdb.databases.marks import Kind, Mark
 from testdb.databases.project import SEALED, DatabaseInfo, ProjectDatabases
+from testdb.databases.sets import Entries, Sets
 from testdb.errors import SettingsError
 from testdb.progress import log
 
@@ -58,9 +60,11 @@ class Names:
             raise _taken(holder, f"Choose another name{advice}.")
         return name
 
-    def publish(self, scratch: DatabaseInfo, name: str, mark: Mark) -> DatabaseInfo:
+    def publish(
+        self, name: str, mark: Mark, sources: Entries, copy: Callable[[DatabaseInfo], DatabaseInfo]
+    ) -> Entries:
         try:
-            return self.databases.publish(scratch, name, mark)
+            return Sets(self.databases).publish(name, mark, sources, copy)
         except StatementError:
             self.free(name)  # says so if another command took it meanwhile
             raise
@@ -70,6 +74,17 @@ class Names:
         if reference is None:
             return self.main()
         entry = self.databases.named(self.name_in(reference))
+        further = (
+            Sets(self.databases).further_named(entry.name) if entry and entry.foreign else None
+        )
+        if further and further.mark:
+            main = further.mark.goes_with
+            raise SettingsError(
+                f'"{further.name}" is the database "{further.mark.further}" of a set',
+                f'They are only handled together. Name "{main}" instead.'
+                if main and further.kind not in SEALED
+                else "They are only handled together. `testdb status` lists the sets.",
+            )
         if entry and not entry.mark:
             whose = (
                 "another project or role" if entry.foreign else "someone else, or a newer testdb"

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from testdb.builder.build import Build
+from testdb.builder.layout import SeveralDatabases
 from testdb.databases.builder import Builder
 from testdb.databases.handles import Database, EmptyDatabase
 from testdb.databases.project import DatabaseInfo
@@ -49,7 +50,12 @@ class HandleFactory:
                 self._prepared.add(entry.oid)
             history.move_to(build, target, up)
 
-        self.builder.continue_in(entry, build, work)
+        try:
+            self.builder.continue_in(entry, build, work)
+        except SeveralDatabases as several:
+            build.close()
+            build.plan = build.plan.knowing(several.found)
+            self.builder.continue_in(entry, build, work)
 
     def close(self) -> None:
         if self._build:

@@ -4,9 +4,10 @@ Each is made under a reserved name and then gets its mark and its real name in o
 So a crash leaves only scratch databases, which the next command drops.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from psycopg import sql
@@ -16,6 +17,7 @@ from testdb.databases.admin import AdminConnection, StatementError
 from testdb.databases.locales import Locale
 from testdb.databases.marks import Kind, Mark
 from testdb.errors import TestdbError
+from testdb.project import identify
 from testdb.servers.connecting import connect_to
 
 _ENTRIES = """
@@ -59,13 +61,30 @@ class ProjectDatabases:
     role: str | None = None  # owns the databases
     locale: Locale = field(default_factory=Locale)
     options: dict[str, str] = field(default_factory=dict)  # of the server, from a compose file
+    further: str = ""  # the name of the further database that these are all copies of
+    parent: str = ""  # and then the identity of the project itself
+
+    def of(self, further: str) -> "ProjectDatabases":
+        """A further database is kept as a project of its own. With no name, the main one's."""
+        parent = self.parent or self.project
+        project = identify(parent, further) if further else parent
+        return replace(self, project=project, further=further, parent=parent)
 
     def mark(self, kind: Kind, **details: Any) -> Mark:
-        return Mark(kind, self.project, self.checkout, used=self.admin.now(), **details)
+        details |= {"used": self.admin.now(), "further": self.further}
+        return Mark(kind, self.project, self.checkout, **details)
 
     def all(self) -> list[DatabaseInfo]:
         """This project's databases."""
         found = (self._entry(*row) for row in self.admin.rows(f"{_ENTRIES} ORDER BY d.oid"))
+        return [entry for entry in found if entry.mark]
+
+    def with_further(self) -> list[DatabaseInfo]:
+        """The same with those of every further database, all as they were at one moment."""
+        found = []
+        for oid, name, comment, *rest in self.admin.rows(f"{_ENTRIES} ORDER BY d.oid"):
+            if mark := marks.decode(comment, name, oid):
+                found.append(self.of(mark.further)._entry(oid, name, comment, *rest))
         return [entry for entry in found if entry.mark]
 
     def latest_first(self, kind: Kind) -> list[DatabaseInfo]:
@@ -82,8 +101,20 @@ class ProjectDatabases:
     ) -> DatabaseInfo:
         mark = marks.decode(comment, name, oid)
         # By checkout too: adding a git remote, say, changes the project's identity.
-        ours = mark and owned and (mark.project == self.project or mark.checkout == self.checkout)
+        ours = (
+            mark
+            and owned
+            and (
+                mark.project == (self._scratch_owner if mark.kind == Kind.SCRATCH else self.project)
+                or (mark.checkout, mark.further) == (self.checkout, self.further)
+            )
+        )
         return DatabaseInfo(oid, name, mark if ours else None, bool(mark and not ours), limit)
+
+    @property
+    def _scratch_owner(self) -> str:
+        """A name has no room for a further database's, so its scratch is the project's."""
+        return self.parent or self.project
 
     def manifest(self, entry: DatabaseInfo) -> dict[str, str]:
         comment = self.admin.value("SELECT shobj_description(%s, 'pg_database')", [entry.oid])
@@ -131,7 +162,7 @@ class ProjectDatabases:
         return self._create(source.name, sql.SQL(""))
 
     def _create(self, template: str, options: sql.Composable) -> DatabaseInfo:
-        name = marks.reserved_name(self.project, self.admin.owner)
+        name = marks.reserved_name(self._scratch_owner, self.admin.owner)
         parts = [sql.SQL("CREATE DATABASE {} TEMPLATE {}").format(*_names(name, template)), options]
         if self.role:
             parts.append(sql.SQL("OWNER {}").format(*_names(self.role)))
@@ -173,6 +204,23 @@ class ProjectDatabases:
             self.drop(aside, quiet=True)
         return replace(scratch, name=name, mark=mark)
 
+    def exchange(
+        self, new: list[tuple[DatabaseInfo, str, Mark]], old: list[DatabaseInfo]
+    ) -> list[DatabaseInfo]:
+        """`publish` and `drop` for several at once, so that a kill leaves all of them or none."""
+        asides = [self._aside(entry) for entry in old]
+        statements = [_rename(e.name, aside.name) for e, aside in zip(old, asides, strict=True)]
+        statements += [each for one in new for each in self._naming(*one, None)]
+        action: Callable[[], None] = partial(self.admin.together, statements)
+        for entry in (*(one[0] for one in new), *old):
+            action = partial(
+                eviction.alone, self.admin, entry.name, entry.oid, action, entry not in old
+            )
+        action()
+        for aside in asides:
+            self.drop(aside, quiet=True)
+        return [replace(scratch, name=name, mark=mark) for scratch, name, mark in new]
+
     def hand_over(self, scratch: DatabaseInfo, name: str, mark: Mark) -> DatabaseInfo:
         """`publish` in one round trip, for a database that nobody has connected to."""
         self.admin.together(self._naming(scratch, name, mark, None))
@@ -195,7 +243,7 @@ class ProjectDatabases:
 
     def _aside(self, entry: DatabaseInfo) -> DatabaseInfo:
         assert entry.mark, "only marked databases are ever renamed"
-        name = marks.reserved_name(self.project, self.admin.owner)
+        name = marks.reserved_name(self._scratch_owner, self.admin.owner)
         return DatabaseInfo(entry.oid, name, marks.decode(None, name, entry.oid))
 
     def _naming(

@@ -8,6 +8,7 @@ from testdb.databases.admin import lock_key
 from testdb.databases.marks import Kind
 from testdb.databases.names import Names
 from testdb.databases.project import DatabaseInfo, ProjectDatabases
+from testdb.databases.sets import MAIN, Sets
 from testdb.errors import SettingsError
 from testdb.project import identify
 
@@ -51,7 +52,9 @@ class Snapshots:
                 raise self.names.missing(source)
             lineage = {"template": origin.mark.template} if origin.mark else {}
             mark = self.databases.mark(Kind.SNAPSHOT, snapshot=name, **lineage)
-            return self.databases.publish(self._copy(origin), database, mark, replacing=old)
+            sets = Sets(self.databases)
+            origins = {MAIN: origin, **sets.beside(origin.name)}
+            return sets.publish(database, mark, origins, self._copy, replacing=old)[MAIN]
 
     def _copy(self, origin: DatabaseInfo) -> DatabaseInfo:
         admin, copies = self.databases.admin, list[DatabaseInfo]()

@@ -7,13 +7,16 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from ..guard import django_settings
+from ..guard import django_settings, policy
 from ..guard.patching import patch
 from ..guard.policy import AdviceError
 from . import connections, keepers
 from .keepers import Keeper
+
+if TYPE_CHECKING:
+    from ..runner.django.shape import Shape
 
 _BASE = "django.db.backends.base.creation:BaseDatabaseCreation"
 _AS_TESTDB_CREATES = re.compile(
@@ -27,9 +30,12 @@ class _Supplied:
     built_with: set[str]  # the receivers that the template's build called
     receivers: set[str]  # those whose rows the database has, once `migrate` has finished it
     is_finished: bool
+    built: Shape | None
+    has_own_source: bool  # so Django's migrations are not for it
 
 
 _supplied: dict[str, _Supplied] = {}  # by alias
+_asked_for: list[str] = []
 _in_use: list[Keeper] = []  # that Django has asked for in this process
 
 
@@ -53,6 +59,7 @@ def has_rows_of(alias: str, receiver: str) -> bool:
 
 def install() -> None:
     _supplied.clear()
+    _asked_for.clear()
     _in_use.clear()
     patch(f"{_BASE}._get_test_db_name", _naming)
     patch(f"{_BASE}._create_test_db", _creating)
@@ -66,10 +73,26 @@ def _naming(original: Any) -> Any:
     def name(self: Any) -> Any:
         if keepers.find:
             django_settings.redirect_again(self.connection)
+            _ask_for_its_set(self.connection)
         keeper = keepers.of(self.connection)
-        return keeper.for_this_process().name if keeper else original(self)
+        if keeper:
+            return keepers.name_for(self.connection, keeper.for_this_process())
+        django_settings.note_test_database(self.connection.settings_dict, own := original(self))
+        return own
 
     return name
+
+
+def _ask_for_its_set(connection: Any) -> None:
+    """For an alias that the expected template lacks. Django may create it before the main one."""
+    is_lacking = django_settings.further_name(connection.settings_dict) and not keepers.of(
+        connection
+    )
+    if is_lacking and not _asked_for and (keeper := keepers.of(_main())):
+        from . import matching
+
+        _asked_for.append(connection.alias)
+        matching.supply(keeper.for_this_process(), _main(), keepdb=True)
 
 
 def _creating(original: Any) -> Any:
@@ -82,13 +105,34 @@ def _creating(original: Any) -> Any:
         _check_options(self)
         keeper = shared.for_this_process()
         connections.close(self.connection)
-        built = matching.supply(keeper, self.connection, keepdb)
+        alias, name = self.connection.alias, keepers.name_for(self.connection, keeper)
+        # One template serves the whole set, and asking again would undo what is there by now.
+        earlier = [] if alias in _supplied else _supplied_by(keeper)
+        built = earlier[0].built if earlier else matching.supply(keeper, _main(), keepdb)
         called, connected = set(built.receivers if built else ()), set(receivers.connected())
-        _supplied[self.connection.alias] = _Supplied(keeper, called, connected, not built)
+        has_own_source = _has_own_source(self.connection)
+        is_finished = not built and not has_own_source
+        _supplied[alias] = _Supplied(keeper, called, connected, is_finished, built, has_own_source)
         _in_use.append(keeper)
-        return keeper.name
+        return name
 
     return create
+
+
+def _supplied_by(keeper: Keeper) -> list[_Supplied]:
+    return [state for state in _supplied.values() if state.keeper is keeper]
+
+
+def _main() -> Any:
+    from django.db import connections
+
+    return connections[django_settings.main_alias(connections.settings)]
+
+
+def _has_own_source(connection: Any) -> bool:
+    name = django_settings.further_name(connection.settings_dict)
+    further = policy.current.further if policy.current else ()
+    return any(each.name == name and not each.shares_source for each in further)
 
 
 def _check_options(creation: Any) -> None:
@@ -115,7 +159,8 @@ def _finishing(original: Any) -> Any:
         from . import signals
 
         state.is_finished, connection = True, connections[options["database"]]
-        if state.receivers == state.built_with and not _lacks_tables(connection):
+        is_as_built = state.receivers == state.built_with
+        if state.has_own_source or (is_as_built and not _lacks_tables(connection)):
             with signals.without_writing_twice(lambda *_: True):
                 return signals.send_both(connection.alias, options["verbosity"])
         executor = MigrationExecutor(connection)
@@ -137,7 +182,7 @@ def _naming_clones(original: Any) -> Any:
         if not (keeper := keepers.of(self.connection)):
             return original(self, suffix)
         _in_use.append(worker := keeper.worker(str(suffix)))
-        return {**self.connection.settings_dict, "NAME": worker.name}
+        return {**self.connection.settings_dict, "NAME": keepers.name_for(self.connection, worker)}
 
     return clone_settings
 
@@ -161,7 +206,9 @@ def _destroying(original: Any) -> Any:
             original(self, name, verbosity)
             return
         named = keepers.find(name) if is_ours and keepers.find else None
-        if keeper := named or (state.keeper if state else None):
+        keeper = named or (state.keeper if state else None)
+        is_last = not state or len(_supplied_by(state.keeper)) == 1  # a set goes all at once
+        if keeper and is_last:
             keeper.destroy()
         if state and keeper is state.keeper:
             del _supplied[self.connection.alias]

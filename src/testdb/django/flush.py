@@ -9,6 +9,7 @@ from ..guard.patching import patch
 from . import connections, creation, keepers
 
 _TEST_CASE = "django.test.testcases:TransactionTestCase"
+_restored: list[keepers.Keeper] = []  # in this teardown, which flushes alias by alias
 _tearing_down = 0  # a flush that a test itself asks for is a real one
 
 
@@ -52,6 +53,7 @@ def _ending(original: Any) -> Any:
         from . import signals
 
         _tearing_down += 1
+        _restored.clear()
         try:
             with signals.without_writing_twice(creation.has_rows_of):
                 original(test)
@@ -67,8 +69,10 @@ def _restoring(original: Any) -> Any:
         if not keeper or self.connection.in_atomic_block:
             original(self, statements)
             return
-        connections.close_all()
-        keeper.restore()
+        if keeper not in _restored:
+            _restored.append(keeper)
+            connections.close_all()
+            keeper.restore()
         if sites := sys.modules.get("django.contrib.sites.models"):
             sites.SITE_CACHE.clear()  # as saving the default site anew would
 

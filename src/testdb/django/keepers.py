@@ -9,10 +9,11 @@ from ..guard import django_settings
 
 
 class Keeper(Protocol):
-    """The owner of one database: a pytest worker, or `testdb run`."""
+    """The owner of a database and its further ones: a pytest worker, or `testdb run`."""
 
     @property
-    def name(self) -> str: ...
+    def names(self) -> dict[str, str]:
+        """Those of its databases, by their names in the set. The main one's is empty."""
 
     def for_this_process(self) -> Keeper:
         """Itself, unless it is shared with other processes that run tests."""
@@ -39,6 +40,11 @@ class Keeper(Protocol):
 
 # Gives the keeper of a database on testdb's server, by its name.
 find: Callable[[str], Keeper | None] | None = None
+
+
+def name_for(connection: Any, keeper: Keeper) -> str:
+    """That of the keeper's databases which stands for the one that it has now."""
+    return keeper.names[django_settings.further_name(connection.settings_dict)]
 
 
 def of(connection: Any) -> Keeper | None:

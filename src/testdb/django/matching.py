@@ -11,7 +11,8 @@ from contextlib import suppress
 from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
-from ..guard import policy
+from ..guard import django_settings, policy
+from ..guard.places import name_beside
 from ..runner import context
 from ..runner.django import receivers, shape
 from ..runner.django.shape import LOADING, Shape, Values, Wanted
@@ -68,11 +69,19 @@ def _accept(keeper: Keeper, wanted: Wanted, reason: str, keepdb: bool) -> None:
     assert rules
     file = getattr(sys.modules.get(as_loaded().module), "__file__", None) or rules.root
     question = {"accept": True, "wanted": asdict(wanted), "reason": reason, "keep": keepdb}
-    development = keeper.choose({**question, "file": file})["development"]
-    if rules.mode != policy.OFF:  # other settings may name other databases
-        known = list(dict.fromkeys([*rules.development, *development]))
-        policy.current = rules._replace(development=known)
-        os.environ[policy.VARIABLE] = policy.current.as_json()
+    answer = keeper.choose({**question, "file": file})
+    # Other settings may name other databases.
+    development = [] if rules.mode == policy.OFF else answer["development"]
+    earlier = {each.name: each.development for each in rules.further}
+    further = [
+        policy.Further(
+            name, name_beside(rules.database, name), earlier.get(name, []) + urls, shares
+        )
+        for name, (urls, shares) in answer["routes"].items()
+    ]
+    known = list(dict.fromkeys([*rules.development, *development]))
+    policy.current = rules._replace(development=known, further=further)
+    os.environ[policy.VARIABLE] = policy.current.as_json()
 
 
 class _Tests:
@@ -178,4 +187,7 @@ def _without_secrets(database: dict[str, Any]) -> dict[str, Any]:
     assert policy.current
     is_testdbs = database.get("NAME") == policy.current.database
     dropped = ("PASSWORD", *(("NAME", "HOST", "PORT", "USER") if is_testdbs else ()))
-    return {key: value for key, value in database.items() if key not in dropped}
+    kept = {key: value for key, value in database.items() if key not in dropped}
+    if "NAME" in database and (further := django_settings.further_name(database)):
+        kept.update(NAME=name_beside(policy.NOT_STARTED, further), HOST="", PORT="", USER="")
+    return kept

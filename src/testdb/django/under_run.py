@@ -8,19 +8,25 @@ from typing import Any
 from ..guard import django_settings, policy, reset_client
 from . import connections, patches
 
-_known: dict[str, _ByUrl] = {}  # by the database's name
+_known: dict[str, _ByUrl] = {}  # by their URLs
 
 
 def install() -> None:
     if reset_client.VARIABLE in os.environ and policy.current:
-        name = policy.current.database
-        _known[name] = _ByUrl(name, os.environ[reset_client.VARIABLE])
-        patches.install(_known.get)
+        url, rules = os.environ[reset_client.VARIABLE], policy.current
+        _known[url] = _ByUrl(url)
+        _known[url].names = {"": rules.database, **{f.name: f.database for f in rules.further}}
+        patches.install(_find)
+
+
+def _find(name: str) -> _ByUrl | None:
+    return next((keeper for keeper in _known.values() if name in keeper.names.values()), None)
 
 
 class _ByUrl:
-    def __init__(self, name: str, url: str, is_workers: bool = False) -> None:
-        self.name, self._url, self._is_workers = name, url, is_workers
+    def __init__(self, url: str, is_workers: bool = False) -> None:
+        self.names: dict[str, str] = {}
+        self._url, self._is_workers = url, is_workers
         self._layers = self._theirs = 0  # all that are held, and those from before the tests
         self._has_begun = False
 
@@ -31,13 +37,19 @@ class _ByUrl:
     def choose(self, question: dict[str, Any]) -> dict[str, Any]:
         answer = self._post("/template", question)
         self._theirs, self._has_begun = self._layers, False
+        self._learn_names(answer)
         return answer
 
     def worker(self, suffix: str) -> _ByUrl:
         url = f"{self._url}/workers/{suffix}"
-        name = str(reset_client.post(f"{url}/create")["database"])
-        django_settings.copies.add(name)
-        return _known.setdefault(name, _ByUrl(name, url, is_workers=True))
+        keeper = _known.setdefault(url, _ByUrl(url, is_workers=True))
+        keeper._learn_names(reset_client.post(f"{url}/create"))
+        return keeper
+
+    def _learn_names(self, answer: dict[str, Any]) -> None:
+        self.names = {"": answer["database"], **answer.get("further", {})}
+        if self._is_workers:
+            django_settings.copies.update({name: key for key, name in self.names.items()})
 
     def clone(self, suffix: str) -> None:
         if reset_client.post(f"{self._url}/workers/{suffix}/clone")["connections_cut"]:

@@ -45,7 +45,7 @@ def check(words: Sequence[str], environment: Mapping[str, str], folder: str = ""
     if creates or program in ("createdb", "dropdb"):
         raise policy.refuse(f"to run {program} on a whole database")
     for place in aimed:
-        if not place.is_same(rules.target):
+        if not rules.is_for_tests(place):
             where = f'"{place.database}" at {place.host}:{place.port}'
             raise policy.refuse(f"to run {program} on {where}")
     if program == "psql" and rules.protected_roles is not None:

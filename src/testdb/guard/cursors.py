@@ -17,16 +17,18 @@ _neighbours: weakref.WeakKeyDictionary[Any, list[Place]] = weakref.WeakKeyDictio
 observers: list[Callable[[str], None]] = []  # each is told of every statement
 
 
-def confined(statement: str) -> str:
+def confined(statement: str, sent_to: str | None = None) -> str:
+    """`sent_to` is the database of its connection, where that is known."""
     rules = policy.current
     if not rules:
         return statement
     for role in statements.roles_created(statement):
         policy.note("role", role)
+    meant = [*statements.databases_changed(statement), sent_to] if rules.further else []
+    own = [rules.database, *(each.database for each in rules.further)]
+    database = next((name for name in meant if name and name in own), rules.database)
     try:
-        return statements.confine(
-            statement, rules.database, rules.reused_roles, rules.protected_roles
-        )
+        return statements.confine(statement, database, rules.reused_roles, rules.protected_roles)
     except statements.OutOfBoundsError as error:
         raise policy.refuse(*error.args) from None
 
@@ -64,7 +66,8 @@ def _checking(original: Any) -> Any:
             observe(_text(query, self))
         if _is_shared_build():
             text = _text(query, self)
-            checked = confined(text)
+            info = getattr(getattr(self, "connection", None), "info", None)
+            checked = confined(text, getattr(info, "dbname", None))
             query = query if checked == text else checked
         elif (beside := _neighbours.get(getattr(self, "connection", self))) and policy.in_force():
             spare(beside, _text(query, self))

@@ -16,8 +16,10 @@ _POSTGIS = "django.contrib.gis.db.backends.postgis"
 _OTHER_BACKENDS = ("sqlite", "spatialite", "mysql", "oracle")
 
 
-# The databases beside the test database that testdb has made for Django's parallel workers.
-copies: set[str] = set()
+# The test databases that the rules do not name: those of Django's parallel workers, and further
+# ones that the template lacks so far. Each has its name in its set, which is "" for the main one.
+copies: dict[str, str] = {}
+pointed: set[str] = set()  # all that an alias has been pointed at
 
 
 def install() -> None:
@@ -25,9 +27,15 @@ def install() -> None:
 
 
 def main_alias(databases: dict[str, dict[str, Any]]) -> str | None:
-    """The one whose migrations the template holds."""
+    """The one whose migrations the main template holds."""
     primaries = _primaries(databases)
     return "default" if "default" in primaries else next(iter(primaries), None)
+
+
+def further_name(settings: dict[str, Any]) -> str:
+    """Which further database an alias has been pointed at, if any."""
+    further = policy.current.further if policy.current else ()
+    return {**copies, **{each.database: each.name for each in further}}.get(settings["NAME"], "")
 
 
 def is_testdbs(connection: Any) -> bool:
@@ -45,11 +53,18 @@ def redirect_again(connection: Any) -> None:
     place = _place(settings) if rules and connection.vendor == "postgresql" else None
     if rules and place and rules.development_at([place]) and not is_testdbs(connection):
         connection.close()
-        _point(settings, rules)
+        _point(settings, rules.toward([place]))
+
+
+def note_test_database(settings: dict[str, Any], name: str) -> None:
+    """Django is about to make this one by itself, so nobody need be warned of it."""
+    if policy.current and not _backend(settings):
+        policy.note("framework's", str(_place({**settings, "NAME": name})))
 
 
 def _is_test_database(place: Place, rules: Policy) -> bool:
-    return place.database in (rules.database, *copies) and place.is_same_server(rules.target)
+    is_copy = place.database in copies and place.is_same_server(rules.target)
+    return is_copy or rules.is_for_tests(place)
 
 
 def _redirecting(original: Any) -> Any:
@@ -68,34 +83,67 @@ def _primaries(databases: dict[str, dict[str, Any]]) -> list[str]:
 
 
 def _redirect(rules: Policy, databases: dict[str, dict[str, Any]]) -> None:
-    first, primaries = main_alias(databases), _primaries(databases)
-    if not first:
+    if not (first := main_alias(databases)):
         return
     found = {alias: _place(each) for alias, each in databases.items()}
-    main = found[first]
-    if main and main.database in copies:  # a worker is reading its settings once more
-        return
-    ours = {first, *(a for a in primaries if main and (p := found[a]) and p.is_same(main))}
-    ours |= {alias for alias, each in databases.items() if each["TEST"]["MIRROR"] in ours}
-    # One in memory, or one that the settings name, is Django's to create and destroy as usual.
-    others = {
-        alias: place
-        for alias in primaries
-        if alias not in ours and (place := found[alias]) and not rules.leaves_alone([place])
-    }
-    if others:
-        aliases = ", ".join([first, *others])
-        raise policy.AdviceError(
-            f"DATABASES has several databases, and testdb builds one: {aliases}",
-            f'For a replica, add to its settings: "TEST": {{"MIRROR": "{first}"}}',
-            "For any other, let Django make its test database as usual, with this setting:",
-            f"  leave_alone = {[str(place) for place in others.values()]}".replace("'", '"'),
-        )
-    for alias in ours:
-        if rules.mode == BUILD and (place := found[alias]):
-            policy.learn(place)
-            policy.note_probes(place.scheme, databases[alias])
-        _point(databases[alias], rules)
+    if (main := found[first]) and main.database in copies:
+        return  # a worker is reading its settings once more
+    names = _sort(rules, databases, found, first)
+    if rules.mode == BUILD:
+        by_name: dict[str, list[Place]] = {name: [] for name in names.values()}
+        for alias, place in found.items():
+            if place and alias in names:
+                by_name[names[alias]].append(place)
+                policy.learn(place)
+                policy.note_probes(place.scheme, databases[alias])
+            elif place and _backend(databases[alias]) and not rules.leaves_alone([place]):
+                _keep_away(databases[alias])
+        if len(by_name) > 1 and not rules.name:
+            raise policy.several(by_name)
+    for alias, name in names.items():
+        _point(databases[alias], rules._replace(database=_test_database(rules, name, first)))
+
+
+def _sort(
+    rules: Policy, databases: dict[str, dict[str, Any]], found: dict[str, Place | None], first: str
+) -> dict[str, str]:
+    """The aliases that are testdb's, each with the name of its database in the set."""
+    names, known = {first: first}, [each.name for each in rules.further]
+    merged = list(map(places.parse, rules.merged))
+    for alias in _primaries(databases):
+        if alias == first or not (place := found[alias]):
+            continue
+        same = (name for other, name in names.items() if (p := found[other]) and p.is_same(place))
+        further = rules.further_at([place])
+        if name := next(same, None):
+            names[alias] = name
+        elif any(map(place.is_same, merged)):
+            names[alias] = first
+            policy.note("sorted", alias)
+        elif rules.leaves_alone([place]):
+            policy.note("sorted", alias)
+        elif not _backend(databases[alias]):  # another is Django's to create and destroy as usual
+            names[alias] = further.name if further and alias not in known else alias
+    mirrors = {alias: each["TEST"]["MIRROR"] for alias, each in databases.items()}
+    return {**names, **{alias: names[of] for alias, of in mirrors.items() if of in names}}
+
+
+def _test_database(rules: Policy, name: str, main: str) -> str:
+    """Where a build is for one further database, the main one is among the others."""
+    known = {each.name: each.database for each in rules.further}
+    if name == main and not (rules.mode == BUILD and rules.name):
+        return rules.database
+    if name in known or rules.mode == BUILD:
+        return known.get(name, rules.database)
+    # The template that the tests ask for will have it. If not, Django makes its own beside it.
+    copies[expected := places.name_beside(rules.database, name)] = name
+    return expected
+
+
+def _keep_away(settings: dict[str, Any]) -> None:
+    """No driver's patch keeps a migration out of a database of another kind."""
+    is_file = _backend(settings) in ("sqlite", "spatialite")
+    settings["NAME"] = ":memory:" if is_file else policy.NOT_STARTED
 
 
 def _backend(settings: dict[str, Any]) -> str | None:
@@ -121,3 +169,4 @@ def _point(settings: dict[str, Any], target: Policy) -> None:
     settings.update(NAME=target.database, USER=target.user, PASSWORD=target.password)
     settings.update(HOST=target.host, PORT=target.port, OPTIONS={**target.options, **options})
     settings["TEST"]["NAME"] = None
+    pointed.add(target.database)

@@ -20,6 +20,7 @@ ASYNC = ("asyncpg", "psycopg")
 _POSTGRESQL = ("postgresql", "postgres")
 _PLACEHOLDERS = ("driver", "unset")  # the first is in every new alembic.ini
 _used: weakref.WeakSet[Any] = weakref.WeakSet()  # engines, since their pools were last emptied
+_meant: weakref.WeakKeyDictionary[Any, list[Place]] = weakref.WeakKeyDictionary()  # by dialect
 _MOST_ABANDONED = 10  # env.py may run hundreds of times, and leave a session open each time
 _abandoned = 0
 
@@ -33,6 +34,11 @@ def usable(drivers: tuple[str, ...]) -> list[str]:
 
     old = sqlalchemy.__version__.startswith("1.")
     return [d for d in drivers if importlib.util.find_spec(d) and not (old and d == "psycopg")]
+
+
+def meant_by(engine: Any) -> list[Place]:
+    """Where an engine of a build would have led, if that is known."""
+    return _meant.get(engine.dialect, [])
 
 
 def forget_connections() -> None:
@@ -74,13 +80,16 @@ def _redirecting(original: Any) -> Any:
                 policy.learn(readings[0])
             if given.drivername not in _PLACEHOLDERS:
                 policy.note_probes(given.drivername, *given, options.get("connect_args"))
-            engine = original(_redirected(rules, given, options, is_async), **options)
+            meant = readings or _as_written(given)
+            engine = original(_redirected(rules.toward(meant), given, options, is_async), **options)
+            _meant[engine.dialect] = meant
             event.listen(engine, "before_cursor_execute", _confine, retval=True)
             if engine.dialect.is_async:
                 event.listen(engine, "connect", _count_async_session)
             event.listen(engine, "checkout", lambda *_: _used.add(engine))
         elif development and rules.mode != REFUSE:
-            engine = original(_redirected(rules, given, options, is_async), **options)
+            target = rules.toward(readings)
+            engine = original(_redirected(target, given, options, is_async), **options)
         else:
             engine = original(url, **options)
             if development:
@@ -121,6 +130,14 @@ def _readings(url: Any, connect_args: dict[str, Any]) -> list[Place]:
         return [Place(backend, url.host or "localhost", str(url.port or ""), url.database)]
     parts = {"host": url.host, "port": url.port, "dbname": url.database}
     return policy.readings({**parts, **url.query, **connect_args})
+
+
+def _as_written(url: Any) -> list[Place]:
+    """A placeholder, or SQLite in memory, leads nowhere. Yet it tells one engine from another."""
+    backend = url.drivername.partition("+")[0]
+    if backend in ("unset", *_POSTGRESQL):
+        return []
+    return [Place(f"{backend}-placeholder", url.host or "", "", url.database or "")]
 
 
 def _is_data_file(rules: Policy, url: Any, readings: list[Place]) -> bool:
@@ -165,7 +182,7 @@ def _driver(wanted: str, is_async: bool) -> str:
 def _confine(
     connection: Any, cursor: Any, statement: str, parameters: Any, *_: Any
 ) -> tuple[str, Any]:
-    return cursors.confined(statement), parameters
+    return cursors.confined(statement, connection.engine.url.database), parameters
 
 
 def _refuse(development: Place, *_: Any) -> None:

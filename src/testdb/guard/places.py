@@ -12,6 +12,7 @@ from urllib.parse import quote, unquote
 
 POSTGRESQL, SQLITE = "postgresql", "sqlite"
 _THIS_MACHINE = "this machine"
+_LONGEST_NAME = 63  # bytes
 
 
 class Place(NamedTuple):
@@ -40,6 +41,17 @@ class Place(NamedTuple):
 
 def _quote(text: str) -> str:
     return quote(text, safe="", errors="surrogateescape")
+
+
+def name_beside(main: str, further: str, is_taken: bool = False) -> str:
+    """That of a further test database. One that is cut short ends in a digest of the whole."""
+    name = f"{main}_{further}".encode()
+    if not is_taken and len(name) <= _LONGEST_NAME:
+        return name.decode()
+    import hashlib
+
+    start = name[: _LONGEST_NAME - 9].decode(errors="ignore")
+    return f"{start}_{hashlib.sha256(name).hexdigest()[:8]}"
 
 
 def parse(text: str) -> Place:

@@ -16,11 +16,25 @@ from .places import Place
 VARIABLE = "_TESTDB_GUARD"
 BUILD, REFUSE, OFF = "build", "refuse", "off"  # or "redirect"
 NOT_STARTED = "testdb_not_started"  # the test database's name until something connects
+SAME_SERVER, SAME_NAME = "testdb.invalid", "{database}"  # stand for those of the main database
 PROBE = re.compile(r"testdbprobe\d+(user)?|471\d\d")
 
 
+class Further(NamedTuple):
+    """Another test database of the target's set. It has the same server and login."""
+
+    name: str
+    database: str
+    development: list[str]  # the databases that lead to it, and not to the target
+    shares_source: bool = False  # the target's source builds it too
+    is_migrated: bool = False  # by this very build, along with the target
+
+
 class Policy(NamedTuple):
-    """In a build every connection leads to the target; in tests, only those to `development`."""
+    """In a build every connection leads to the target; in tests, only those to `development`.
+
+    In either, one that belongs to a further database leads there instead.
+    """
 
     mode: str
     host: str
@@ -41,24 +55,52 @@ class Policy(NamedTuple):
     advice: str = ""  # how to make the project's settings lead to the target
     reused_roles: Sequence[str] = ()  # made by earlier builds, on testdb's own server
     protected_roles: list[str] | None = None  # None on testdb's own server
+    further: Sequence[Further] = ()
+    name: str = ""  # the target's alias or bind, once the source is known to have several
+    merged: Sequence[str] = ()  # Django's databases that `redirect` makes one with the target
 
     @classmethod
     def inherited(cls) -> Policy | None:
         with suppress(KeyError, TypeError, ValueError):
             content = json.loads(os.environ[VARIABLE])
-            return cls(development=content.pop("own"), **content)
+            further = [Further(*each) for each in content.pop("further", ())]
+            return cls(development=content.pop("own"), further=further, **content)
         return None
 
     def as_json(self) -> str:
         """With the keys of earlier releases, since a subprocess may have one of them installed."""
         content = self._asdict()
         content["own"] = content.pop("development")
-        return json.dumps(content)
+        later = ("further", "name", "merged")
+        return json.dumps({key: v for key, v in content.items() if v or key not in later})
 
     @property
     def target(self) -> Place:
         parameters = {"host": self.host, "port": self.port, "dbname": self.database}
         return places.of_libpq({**self.options, **parameters}, {})[0]
+
+    def further_at(self, readings: list[Place]) -> Further | None:
+        """The further database that one of these is, or leads to."""
+        for each in self.further:
+            if any(place.database == f"{NOT_STARTED}_{each.name}" for place in readings):
+                return each
+            own = [
+                self.target._replace(database=each.database),
+                *map(places.parse, each.development),
+            ]
+            if any(place.is_same(reading) for place in own for reading in readings):
+                return each
+        return None
+
+    def toward(self, readings: list[Place]) -> Policy:
+        """The same rules, whose target is the test database that these belong to."""
+        further = self.further_at(readings)
+        return self._replace(database=further.database) if further else self
+
+    def is_for_tests(self, place: Place) -> bool:
+        """Whether it is the target, or another test database of its set."""
+        names = [self.database, *(each.database for each in self.further)]
+        return place.database in names and place.is_same_server(self.target)
 
     def development_at(self, readings: list[Place]) -> Place | None:
         """The development database that one of these is, if any."""
@@ -164,23 +206,24 @@ def diversion(parameters: Mapping[str, Any]) -> Policy | None:
     found = readings(parameters)
     if rules.mode == BUILD:
         learn(found[0])
-        if not all(map(rules.target.is_same, found)):  # as it is once its engine was redirected
+        if not all(map(rules.is_for_tests, found)):  # as it is once its engine was redirected
             note_probes(places.POSTGRESQL, parameters)
-        return rules
+        return rules.toward(found)
     if _is_testdbs_own():
         return None
     now = places.of_libpq(parameters, os.environ)
     # With no template, it is not known which of the databases are for development.
-    if now[0].database == NOT_STARTED or (rules.database == NOT_STARTED and rules.mode != OFF):
-        return rules
-    if all(map(rules.target.is_same, now)):
+    is_unknown = rules.database == NOT_STARTED and rules.mode != OFF
+    if now[0].database.startswith(NOT_STARTED) or is_unknown:
+        return rules.toward(found)
+    if all(map(rules.is_for_tests, now)):
         return None
     development = rules.development_at(found)
     if not development:
         note("connected", str(now[0]))
     elif rules.mode == REFUSE:
         raise refuse_development("a connection to", development)
-    return rules if development else None
+    return rules.toward(found) if development else None
 
 
 def note_probes(scheme: str, *parts: object) -> None:
@@ -197,12 +240,31 @@ def learn(place: Place) -> None:
     """A build has seen the project's settings lead here."""
     global current
     assert current
-    if place.database in ("", current.database) or current.leaves_alone([place]):
+    own = ("", current.database, *(each.database for each in current.further))
+    if place.database in own or current.leaves_alone([place]):
         return
     note("development", str(place))
     if str(place) not in current.development:
         current = current._replace(development=[*current.development, str(place)])
         os.environ[VARIABLE] = current.as_json()
+
+
+def several(found: Mapping[str, Sequence[Place]]) -> AdviceError:
+    """Ends a build that has met several databases, given main first. testdb then starts anew."""
+    assert current
+    target, written = current.target, {}
+    for name, own in found.items():
+        outside = [place for place in own if not current.is_for_tests(place)]
+        # One that is made from the target's address will be another in every run.
+        relative = [
+            Place(place.scheme, SAME_SERVER, "", place.database.replace(target.database, SAME_NAME))
+            for place in outside
+            if place.is_same_server(target)
+        ]
+        fixed = [place for place in outside if target.database not in place.database]
+        written[name] = list(dict.fromkeys(map(str, [*fixed, *relative])))
+    note("several", written)
+    return AdviceError(f"the project has several databases: {', '.join(found)}")
 
 
 def _is_testdbs_own() -> bool:

@@ -34,6 +34,8 @@ class Clones:
         self._checkout = checkout
         self.databases, self._names, self.handles = databases, names, handles
         self.template = template
+        self.name = "default"  # of its database, within the project's set
+        self.further: dict[str, Clones] = {}  # the same for each of the others
         self._ready = ReadyClones(databases, template.entry) if template else None
         self._mark = databases.mark(
             Kind.RUN, owner=databases.admin.owner, **(template.lineage if template else {})

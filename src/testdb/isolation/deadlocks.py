@@ -16,7 +16,8 @@ _WAITS = """
            coalesce(holder.xact_start::text, ''), holder.backend_xid IS NOT NULL
     FROM pg_stat_activity waiting
     JOIN pg_stat_activity holder ON holder.pid = ANY (pg_blocking_pids(waiting.pid))
-    WHERE waiting.datname = %s AND waiting.wait_event_type = 'Lock' AND holder.state LIKE 'idle%%'
+    WHERE waiting.datname::text = ANY (%s) AND waiting.wait_event_type = 'Lock'
+      AND holder.state LIKE 'idle%%'
 """
 _LOOK_EVERY = 1.5  # seconds; a wait that is seen twice is ended
 _ON_THE_TIER = (
@@ -37,11 +38,11 @@ class DeadlockWatch:
     def __init__(
         self,
         endpoint: Endpoint,
-        database: str,
+        databases: Callable[[], list[str]],
         tier_sessions: Callable[[], Collection[int]],
         spared: Callable[[], Collection[BusySession]],
     ) -> None:
-        self._endpoint, self._database = endpoint, database
+        self._endpoint, self._databases = endpoint, databases
         self._tier_sessions, self._spared = tier_sessions, spared
         self._failures: list[str] = []
         self._seen: set[tuple[object, ...]] = set()
@@ -69,7 +70,7 @@ class DeadlockWatch:
 
     def _look(self, connection: Connection) -> None:
         connection.execute("SET timezone = UTC; SET datestyle = ISO")  # as `BusySession` has it
-        waits = connection.execute(_WAITS, [self._database]).fetchall()
+        waits = connection.execute(_WAITS, [self._databases()]).fetchall()
         stuck, self._seen = self._seen.intersection(waits), set(waits)
         spared = {(session.pid, session.since) for session in self._spared() if session.since}
         for waiting, _, query, holder, since, has_written in stuck:

@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from testdb.isolation.database import IsolatedDatabase
 from testdb.isolation.restore.leaks import Spare
+from testdb.isolation.sets import IsolatedSet
 
 if TYPE_CHECKING:
     from testdb.isolation.commit_tier import CommitTier
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 class ManualBaseline:
     def __init__(
         self,
-        isolated: IsolatedDatabase,
+        isolated: IsolatedSet,
         tiers: Callable[[], Sequence["CommitTier"]] = tuple,
         on_swap: Callable[[str], None] = lambda _: None,
     ) -> None:

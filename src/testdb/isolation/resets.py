@@ -6,11 +6,14 @@ from collections.abc import Callable
 from typing import Any
 
 from testdb import threads, urls
+from testdb.databases.handles import Database
 from testdb.databases.project import DatabaseInfo
+from testdb.databases.sets import MAIN, Entries
 from testdb.isolation.clones import Clones
-from testdb.isolation.database import IsolatedDatabase, Outcome
+from testdb.isolation.database import Outcome
 from testdb.isolation.layers import Layer
 from testdb.isolation.restore.leaks import Spare
+from testdb.isolation.sets import IsolatedSet
 
 Answer = dict[str, Any]
 # Answers what Django's tests ask of the templates, in the end with the copies of one.
@@ -27,7 +30,7 @@ class NothingHeldError(Exception):
 
 
 class Resettable:
-    """One database. Its requests take turns, while those for other databases go on beside them."""
+    """One database with its further ones. Its requests take turns, while others go on beside."""
 
     def __init__(
         self,
@@ -35,10 +38,10 @@ class Resettable:
         entry: DatabaseInfo,
         always_copy: bool,
         choose: Choose | None = None,
-        base: DatabaseInfo | None = None,
+        bases: Entries | None = None,
     ) -> None:
         self._clones, self._always_copy, self._choose = clones, always_copy, choose
-        self._isolated = IsolatedDatabase(clones, entry, always_copy, base)
+        self._isolated = IsolatedSet(clones, entry, always_copy, bases=bases)
         self._layers: list[Layer] = []
         self._siblings: dict[str, Resettable] = {}
         self._turn = threads.Lock()
@@ -47,6 +50,13 @@ class Resettable:
     @property
     def entry(self) -> DatabaseInfo:
         return self._isolated.entry
+
+    def open(self) -> Database:
+        return self._isolated.open()
+
+    def drop(self, keep: bool = False, room: int = 0) -> DatabaseInfo | None:
+        self.close()
+        return self._isolated.drop(keep, room)
 
     def perform(self, path: str, body: bytes = b"") -> Answer:
         """`path` is what follows the database's own URL."""
@@ -95,20 +105,19 @@ class Resettable:
                 raise UnknownActionError
             if action in ("/drop", "/clone") and not is_new:
                 sibling = self._siblings.pop(name)
-                sibling.close()
-                sibling._clones.release(sibling.entry)
+                sibling.drop()
                 if action == "/drop":
                     return sibling._answer(Outcome(False))
-            base, cut = None, ""
+            bases, cut = Entries(), ""
             if action == "/clone":
                 self._layers.append(self._isolated.hold_for_copying("what the runner loaded"))
-                base, cut = self._isolated.base_for_copies, self._layers[-1].copied
+                bases, cut = self._isolated.bases_for_copies, self._layers[-1].copied
             if name not in self._siblings:
                 entry = self._clones.clone_named(
-                    urls.with_suffix(self.entry.name, f"_{name}"), base
+                    urls.with_suffix(self.entry.name, f"_{name}"), bases.get(MAIN)
                 )
                 self._siblings[name] = Resettable(
-                    self._clones, entry, self._always_copy, self._choose, base
+                    self._clones, entry, self._always_copy, self._choose, bases
                 )
             sibling = self._siblings[name]
         return (
@@ -116,8 +125,10 @@ class Resettable:
         )
 
     def _answer(self, outcome: Outcome) -> Answer:
+        further = {name: entry.name for name, entry in self._isolated.further.items()}
         return {
             "database": self.entry.name,
+            **({"further": further} if further else {}),
             "layers": len(self._layers),
             "connections_cut": bool(outcome.copied),
             "reason": outcome.copied or None,

@@ -14,7 +14,7 @@ class Scope:
     layers: list[Layer] = field(default_factory=list)
     value: Any = None  # what the fixture gave to the tests
 
-    def end_transaction(self, database: str, cut: bool = False) -> None:
+    def end_transaction(self, databases: list[str], cut: bool = False) -> None:
         """If the value is a Session or a connection, end the transaction that a test left on it.
 
         That frees its locks and expires its objects, whose rows are about to be restored. A
@@ -23,7 +23,7 @@ class Scope:
         if any(session.has_written for layer in self.layers for session in layer.sessions):
             return
         with suppress(Exception):  # it may be closed, or have lost its connection
-            if _database_of(self.value) == database:
+            if _database_of(self.value) in databases:
                 if cut and _is_instance(self.value, "sqlalchemy.engine", "Connection"):
                     self.value.invalidate()  # and so it connects again by itself
                 self.value.rollback()

@@ -12,12 +12,13 @@ from testdb.databases.marks import Kind
 from testdb.databases.project import DatabaseInfo
 from testdb.isolation import app_pools, ready_sessions
 from testdb.isolation.clones import Clones
-from testdb.isolation.database import ALWAYS_COPY, KEEPING, IsolatedDatabase, Outcome
+from testdb.isolation.database import ALWAYS_COPY, KEEPING, Outcome
 from testdb.isolation.deadlocks import DeadlockWatch
 from testdb.isolation.manual import ManualBaseline
 from testdb.isolation.ready_sessions import ReadySessions
 from testdb.isolation.restore.leaks import Spare
 from testdb.isolation.scopes import Scope
+from testdb.isolation.sets import IsolatedSet
 from testdb.isolation.tiers import Tiers
 
 _ESCAPED = (
@@ -43,20 +44,23 @@ class Worker:
     def __init__(self, clones: Clones, label: str, always_copy: bool) -> None:
         self._clones = clones
         entry = clones.clone(label)
-        self._isolated = IsolatedDatabase(clones, entry, always_copy)
+        self._isolated = IsolatedSet(clones, entry, always_copy)
         self._isolated.watch()
         defaults = partial(ready_sessions.defaults, clones.databases.admin, entry.name)
         self.tiers = Tiers(clones.handles.open(entry), defaults)
         baseline = ManualBaseline(self._isolated, self.tiers.all, self._note_swap)
-        self.database = clones.handles.open(entry)  # closed after each test
+        self.database = self._isolated.open()  # closed after each test
         self._ready_sessions = ReadySessions(
             partial(psycopg.connect, **self.database.address.libpq()), defaults
         )
         self.database.attach(baseline, None if always_copy else self._ready_sessions.take)
-        self.lasting = clones.handles.open(entry).attach(baseline)  # closed with the worker
+        self.lasting = self._isolated.open().attach(baseline)  # closed with the worker
         endpoint = clones.databases.admin.endpoint
         self.deadlocks = DeadlockWatch(
-            endpoint, entry.name, self.tiers.sessions, lambda: self._isolated.spared
+            endpoint,
+            lambda: self._isolated.names,
+            self.tiers.sessions,
+            lambda: self._isolated.spared,
         )
         self.layering = (
             False  # whether fixtures make layers; off in a suite that manages the database itself
@@ -68,7 +72,7 @@ class Worker:
         self._begun = False  # whether that one is isolated
         self._setting_up: list[Scope] = []  # fixtures that are being set up, the innermost last
         self._scopes: list[Scope] = []
-        self._borrowed: list[tuple[Database, IsolatedDatabase]] = []
+        self._borrowed: list[tuple[Database, IsolatedSet]] = []
         self._events = Events()
 
     def describe(self) -> str:
@@ -111,8 +115,7 @@ class Worker:
         while self._borrowed:
             database, isolated = self._borrowed.pop()
             database.close()
-            isolated.close()
-            self._note_kept(self._clones.release(isolated.entry, keep=self.failed))
+            self._note_kept(isolated.drop(keep=self.failed))
         for layer in self._test.layers if self._test else []:
             self._isolated.release(layer)
         begun, may_commit = self._begun, self.may_commit
@@ -165,18 +168,20 @@ class Worker:
         """Go on with copies of their template."""
         if self._isolated.move_to(clones):
             self._clones = clones
+            for handle in (self.database, self.lasting):
+                handle.lead(clones.name, self._isolated.open().further)
             self._note_swap(ALWAYS_COPY)  # which is nothing to report
 
     def clone(self) -> Database:
-        isolated = IsolatedDatabase(self._clones, self._clones.take_ready())
-        database = self._clones.handles.open(isolated.entry).attach(ManualBaseline(isolated))
+        isolated = IsolatedSet(self._clones, self._clones.take_ready(), make=Clones.take_ready)
+        database = isolated.open().attach(ManualBaseline(isolated))
         self._borrowed.append((database, isolated))
         return database
 
     def empty(self) -> EmptyDatabase:
         entry = self._clones.empty()
         database = self._clones.handles.open_empty(entry)
-        self._borrowed.append((database, IsolatedDatabase(self._clones, entry)))
+        self._borrowed.append((database, IsolatedSet(self._clones, entry, make=None)))
         return database
 
     def take_events(self) -> Events:
@@ -201,7 +206,7 @@ class Worker:
 
     def _restore(self, keep: bool = False) -> Outcome:
         for scope in self._scopes:
-            scope.end_transaction(self.database.name)
+            scope.end_transaction(self._isolated.names)
         outcome = self._isolated.restore(Spare.READERS if self._scopes else Spare.NONE, keep)
         if outcome.copied:
             self._note_swap(outcome.copied)
@@ -212,7 +217,7 @@ class Worker:
     def _note_swap(self, reason: str) -> None:
         self.on_swap()
         for scope in self._scopes:
-            scope.end_transaction(self.database.name, cut=True)
+            scope.end_transaction(self._isolated.names, cut=True)
         if reason not in (ALWAYS_COPY, KEEPING):
             self._events.swaps.append(reason)
 

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from testdb.builder.build import Build
-from testdb.databases.templates import Templates
+from testdb.builder.layout import SeveralDatabases
+from testdb.databases.set_templates import TemplateSets
 from testdb.fingerprint.variables import variables_read
 from testdb.runner import protocol
 from testdb.settings import checking
@@ -53,7 +54,9 @@ class Trial:
 
     def builds(self, config: Config) -> Builds:
         settings = self._workspace.settings.overlaid(checking.check(config, "the trial"))
-        return Builds(settings, self._workspace.checkout)
+        return Builds(
+            settings, self._workspace.checkout, lambda: self._workspace.server.start().databases
+        )
 
     def observe(self, config: Config, variables: Mapping[str, str] | None = None) -> Observation:
         self._loads += 1
@@ -77,12 +80,14 @@ class Trial:
                 server.databases.drop(server.builder.build(build, lambda: work(build))[0], True)
             except BuildError as error:
                 seen.error = error
+            except SeveralDatabases:  # the guard leads each to its own, with no variable
+                return Observation(schemes={"postgresql"})
         return seen
 
     def build(self, config: Config) -> BuildError | None:
         builds = self.builds(config)
         try:
-            Templates(self._workspace.server.start().builder, builds.plan(), builds.new).ensure()
+            TemplateSets(self._workspace.server.start().builder, builds.plan(), builds.new).ensure()
         except BuildError as error:
             return error
         return None

@@ -57,7 +57,7 @@ def activate(
         resources.enter_context(pointing_at(worker.database, guard, until_exit))
     except AdviceError as error:
         raise pytest.UsageError(str(error)) from None
-    variables = Variables(worker.database, workspace.settings.env, development, guard)
+    variables = Variables(worker.database, development.layout.env, development, guard)
     if templates:
         from testdb.pytest_plugin import django
 

@@ -13,7 +13,7 @@ from testdb import exports, settings
 from testdb.collection_cache import CollectionFacts
 from testdb.errors import TestdbError
 from testdb.guard import install, policy, programs, shims
-from testdb.guard.policy import OFF, Policy
+from testdb.guard.policy import OFF, Further, Policy
 from testdb.project import Project
 from testdb.pytest_plugin import fixtures
 from testdb.runner.context import BOOT
@@ -36,10 +36,18 @@ def activate_on_demand(
         raise pytest.UsageError(f"testdb: {error}\n  --no-testdb runs pytest without it.") from None
     facts = CollectionFacts.recall(project.root) or _work_out(project, chosen)
     rules = _policy(project, chosen, facts)
-    values = exports.native(exports.variables(_STAND_IN, facts.driver, chosen.env, os.environ))
-    setters = [
-        lambda: os.environ.update({n: values[n] for n in exports.address_variables(chosen.env)})
-    ]
+    values, table = dict[str, str](), dict(chosen.env)
+    for each in rules.further:
+        own, driver = (
+            chosen.databases.get(each.name, {}).get("env", {}),
+            facts.further[each.name][0],
+        )
+        address = _STAND_IN.at(each.database)
+        values |= exports.of_further(each.name, address, driver, own, os.environ)
+        table |= own
+    values |= exports.variables(_STAND_IN, facts.driver, chosen.env, os.environ)
+    values = exports.native(values)
+    setters = [lambda: os.environ.update({n: values[n] for n in exports.address_variables(table)})]
 
     undo = ExitStack()
     config.add_cleanup(undo.close)
@@ -80,4 +88,8 @@ def _policy(project: Project, chosen: settings.Settings, facts: CollectionFacts)
         shims="" if chosen.guard == OFF else shims.lasting(Checkout(project.root).folder, BOOT, []),
         boot=BOOT,
         django=facts.django,
+        further=[
+            Further(name, f"{policy.NOT_STARTED}_{name}", urls)
+            for name, (_, *urls) in facts.further.items()
+        ],
     )

@@ -23,7 +23,7 @@ def serving(
     worker.on_swap = connections.note_swap
     keeper = _ByWorker(worker, templates, showing_progress)
     config.pluginmanager.register(_FailedBuild(templates), "testdb-django")
-    patches.install({keeper.name: keeper}.get)
+    patches.install(lambda name: keeper if name in keeper.names.values() else None)
     try:
         yield
     finally:
@@ -46,7 +46,11 @@ class _FailedBuild:
 class _ByWorker:
     def __init__(self, worker: Worker, templates: DjangoTemplates, showing: Showing) -> None:
         self._worker, self._templates, self._showing_progress = worker, templates, showing
-        self.name = worker.database.name
+
+    @property
+    def names(self) -> dict[str, str]:
+        main = self._worker.database
+        return {"": main.name, **{name: each.name for name, each in main.further.items()}}
 
     def for_this_process(self) -> Self:
         return self

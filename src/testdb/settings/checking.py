@@ -11,7 +11,15 @@ from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from testdb import exports, urls
 from testdb.errors import SettingsError
-from testdb.settings.values import DRIFT_NAMES, HAZARDS, NAMES, seconds
+from testdb.settings.values import (
+    BESIDE_SOURCE,
+    DRIFT_NAMES,
+    HAZARDS,
+    NAMES,
+    SOURCE_NAMES,
+    SOURCE_OPTIONS,
+    seconds,
+)
 
 _UNSET: Any = None  # the defaults are those of `Settings`
 _OTHER_URL = re.compile(r"[\w+]+://[^/]*/.+")
@@ -173,6 +181,9 @@ def check(layer: Any, origin: str) -> dict[str, Any]:
         _refuse_unknown(layer["drift"], DRIFT_NAMES, origin)
     checked: dict[str, Any] = {}
     for name, value in layer.items():
+        if name == "databases":
+            checked[name] = _databases(value, origin)
+            continue
         summary = f'invalid setting "{name}" in {origin}'
         try:
             checked |= _Rules(**{name: value}).model_dump(exclude_unset=True)
@@ -182,6 +193,28 @@ def check(layer: Any, origin: str) -> dict[str, Any]:
         except SettingsError as error:
             raise SettingsError(summary, f"The reason: {error.summary}.", *error.details) from None
     return checked
+
+
+def _databases(tables: Any, origin: str) -> dict[str, dict[str, Any]]:
+    if not isinstance(tables, dict) or not all(isinstance(t, dict) for t in tables.values()):
+        raise SettingsError(
+            f'invalid setting "databases" in {origin}',
+            "Give each further database a table, such as [tool.testdb.databases.events].",
+        )
+    allowed = (*SOURCE_NAMES, *SOURCE_OPTIONS, *BESIDE_SOURCE)
+    for name, table in tables.items():
+        if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_-]{0,39}", name):
+            raise SettingsError(
+                f'"{name}" in {origin} cannot be the name of a database',
+                "Begin it with a letter, and use at most 40 letters, digits, _ and -.",
+            )
+        if shared := [setting for setting in table if setting in NAMES and setting not in allowed]:
+            raise SettingsError(
+                f'"{shared[0]}" in {origin} cannot be set for the database "{name}" alone',
+                "Move it above the first [databases.NAME] table, where it holds for all of them.",
+            )
+        _refuse_unknown(table, allowed, f"[databases.{name}] of {origin}")
+    return {name: check(table, f"[databases.{name}] of {origin}") for name, table in tables.items()}
 
 
 def _refuse_unknown(given: Iterable[str], known: Iterable[str], origin: str) -> None:

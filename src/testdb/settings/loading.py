@@ -15,7 +15,10 @@ from testdb.project import Project
 from testdb.settings.values import DRIFT_NAMES, NAMES, Settings
 from testdb.state import Checkout
 
-_NAMES = (*(name for name in NAMES if name != "drift"), *(f"drift_{name}" for name in DRIFT_NAMES))
+_NAMES = (
+    *(name for name in NAMES if name not in ("drift", "databases")),
+    *(f"drift_{name}" for name in DRIFT_NAMES),
+)
 
 
 def load(project: Project, flags: Mapping[str, Any] | None = None) -> Settings:
@@ -77,7 +80,7 @@ def read_dotenv(path: Path) -> dict[str, str]:
 def _from_variables(variables: Mapping[str, str], origin: str) -> dict[str, Any]:
     layer: dict[str, Any] = {}
     for variable, value in variables.items():
-        if not variable.startswith("TESTDB_") or not value.strip():
+        if not re.match("TESTDB_(?!URL_)", variable) or not value.strip():
             continue
         name = variable.removeprefix("TESTDB_").lower().replace("__", "_")
         if name in _NAMES and name.startswith("drift_"):

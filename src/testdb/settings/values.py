@@ -66,6 +66,7 @@ class Settings:
     cache_size: int = 1024
 
     drift: DriftSettings = DriftSettings()
+    databases: dict[str, dict[str, Any]] = field(default_factory=dict, repr=False)
 
     def overlaid(self, checked: dict[str, Any]) -> "Settings":
         """With these on top. A table adds to the one below it."""
@@ -78,6 +79,10 @@ class Settings:
 
 NAMES = tuple(each.name for each in fields(Settings))
 DRIFT_NAMES = tuple(each.name for each in fields(DriftSettings))
+# What a further database's table may hold: how to run a source, and what to run beside it.
+SOURCE_NAMES = ("source", "alembic", "alembic_section", "django", "metadata", "sql", "command")
+SOURCE_OPTIONS = ("python", "alembic_x", "flask_app", "imports", "incremental", "timeout")
+BESIDE_SOURCE = ("watch", "extensions", "before", "after", "env", "redirect")
 
 
 def _with_tuples(values: dict[str, Any]) -> dict[str, Any]:

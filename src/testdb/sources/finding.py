@@ -1,6 +1,7 @@
 """Chooses the project's source, from its settings or its files."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from testdb.errors import SettingsError
@@ -32,9 +33,24 @@ def for_tests(root: Path, settings: Settings, arguments: Sequence[str] = ()) -> 
     raise SettingsError(f'source = "{chosen}", but `{chosen}` is not set', "Set it too.")
 
 
-def as_deployed(root: Path, settings: Settings, for_tests: Source) -> Source:
+def for_further(root: Path, settings: Settings, name: str) -> Source:
+    """Only what its table names, since whatever could be found is the main database's."""
+    try:
+        if settings.metadata and not _named(settings) and not settings.alembic_section:
+            return metadata.alone(root, settings)
+        if settings.source and not (_named(settings) or settings.alembic_section):
+            source = settings.source
+            raise SettingsError(f'source = "{source}", but `{source}` is not set', "Set it too.")
+        return for_tests(root, replace(settings, databases={}))
+    except SettingsError as error:
+        raise SettingsError(f"{error.summary}, in [databases.{name}]", *error.details) from None
+
+
+def as_deployed(root: Path, settings: Settings, for_tests: Source, search: bool = True) -> Source:
     """The migrations as production has them, even if tests are built from the models."""
-    names = [for_tests.about.name, *_named(settings), "alembic", "command", "django", "sql"]
+    names = [for_tests.about.name, *_named(settings)]
+    names += ["alembic", "command", "django", "sql"] if search or settings.alembic_section else []
+    settings = settings if search else replace(settings, databases={})
     if source := _first([name for name in names if name in _MIGRATIONS], root, settings, None):
         return source
     raise SettingsError(

@@ -19,6 +19,15 @@ def find(root: Path, settings: Settings) -> Source | None:
     stamped = alembic.find(root, settings)
     if not stamped and not settings.metadata:
         return None
+    return _source(root, settings, stamped)
+
+
+def alone(root: Path, settings: Settings) -> Source:
+    """With no history, whatever else the project has."""
+    return _source(root, settings, None)
+
+
+def _source(root: Path, settings: Settings, stamped: Source | None) -> Source:
     title = f"create_all ({', '.join(settings.metadata) or 'target_metadata'})"
     about = stamped.about if stamped else About("", "", root, libraries=("sqlalchemy",))
     about = replace(about, name="metadata", title=title)

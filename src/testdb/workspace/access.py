@@ -44,7 +44,7 @@ class ServerAccess:
         if mismatch and mismatch != self._checkout.read().get("told"):
             log.warning("%s", mismatch)
         self._checkout.update(chosen=endpoint.kind, told=mismatch)
-        cleanup.sweep(server.databases, cleanup.abandoned(server.databases))
+        server.sets.sweep(cleanup.abandoned)
         self.note_snapshots(server)
         return server
 

@@ -10,8 +10,9 @@ from testdb.databases.builder import Builder
 from testdb.databases.marks import Kind
 from testdb.databases.names import Names
 from testdb.databases.project import BUILT, SEALED, DatabaseInfo, ProjectDatabases
+from testdb.databases.set_templates import TemplateSet
+from testdb.databases.sets import MAIN, Entries, Sets
 from testdb.databases.snapshots import Snapshots
-from testdb.databases.templates import Template
 from testdb.errors import ServerError, SettingsError
 from testdb.progress import log, step
 from testdb.settings import Settings
@@ -21,6 +22,7 @@ class ConnectedServer:
     def __init__(self, databases: ProjectDatabases, names: Names, settings: Settings) -> None:
         self.admin, self.databases, self.names = databases.admin, databases, names
         self.snapshots, self.settings = Snapshots(databases, names), settings
+        self.sets = Sets(databases)
         self.unfinished = ExitStack()  # saving to the cache
 
     @cached_property
@@ -36,21 +38,23 @@ class ConnectedServer:
     def lock_name(self, name: str) -> AbstractContextManager[None]:
         return self.admin.lock(lock_key("name", name), f'replacing "{name}"', self.settings.timeout)
 
-    def clone_main(self, template: Template, keep: bool) -> DatabaseInfo:
+    def clone_main(self, template: TemplateSet, keep: bool) -> Entries:
         """A fresh copy of the template. With `keep`, one that came from it stays as it is."""
         databases = self.databases
         with self.lock_name(self.names.stem):
             old = self.names.main()
-            if old and keep and template.is_origin_of(old):
+            further = self.sets.beside(old.name) if old else {}
+            is_current = old and template.is_origin_of_all(old, further)
+            if old and keep and is_current:
                 if not self.private:
                     databases.remark(old, **self.expiry_of_main())
-                return old
+                return {MAIN: old, **further}
             name = old.name if old else self.names.for_main()
-            if old and not template.is_origin_of(old):
+            if old and not is_current:
                 log.info('"%s" came from another template, so its data is replaced', name)
             with step(f'cloning "{name}"', f'{"reset" if old else "created"} "{name}"'):
                 mark = databases.mark(Kind.MAIN, **template.lineage, **self.expiry_of_main())
-                return databases.publish(databases.copy(template.entry), name, mark, replacing=old)
+                return self.sets.publish(name, mark, template.entries, databases.copy, old)
 
     def expiry_of_main(self) -> dict[str, Any]:
         """On a shared server it becomes stale a day after its last use."""

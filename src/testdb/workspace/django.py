@@ -5,12 +5,11 @@ import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, replace
-from functools import partial
 from typing import Any
 
 from testdb import threads
 from testdb.databases import cleanup
-from testdb.databases.templates import Template, Templates
+from testdb.databases.set_templates import TemplateSet, TemplateSets
 from testdb.guard import install
 from testdb.isolation import Clones
 from testdb.progress import log
@@ -32,7 +31,7 @@ class DjangoTemplates:
         assert history.wanted
         self._workspace, self._history, self._expected = workspace, history, history.wanted
         self._environment = dict(os.environ)  # before the project and testdb have added to it
-        self._built: dict[tuple[object, ...], Template | BuildError] = {}
+        self._built: dict[tuple[object, ...], TemplateSet | BuildError] = {}
         self._clones: dict[int, Clones] = {}
         self._turn = threads.Lock()
         self.failure: BuildError | None = None  # of that template, until the tests have asked
@@ -90,9 +89,11 @@ class DjangoTemplates:
             log.warning("Django runs the migrations itself, which is slower, since %s", reason)
         template, self.failure = self._template(wanted), None
         development = DevelopmentDatabases(workspace.builds.plan(), template)
-        return {"development": development.urls}, self._clones_of(template)
+        layout, further = development.layout, development.by_further
+        routes = {name: [urls, name in layout.shared] for name, urls in further.items()}
+        return {"development": development.urls, "routes": routes}, self._clones_of(template)
 
-    def _template(self, wanted: Wanted) -> Template:
+    def _template(self, wanted: Wanted) -> TemplateSet:
         if _key(wanted) not in self._built:
             try:
                 self._built[_key(wanted)] = self._ensure(wanted)
@@ -105,19 +106,19 @@ class DjangoTemplates:
             found = self._built[_key(wanted)] = self._ensure(wanted, "an earlier testdb built it")
         return found
 
-    def _ensure(self, wanted: Wanted, force: str = "") -> Template:
+    def _ensure(self, wanted: Wanted, force: str = "") -> TemplateSet:
         builds, server = self._workspace.builds, self._workspace.server.start()
         plan = builds.plan()
         plan = replace(plan, source=asked_for(plan.root, self._history, wanted))
         if wanted.is_empty:
             plan = replace(plan, settings=replace(plan.settings, after=()))
         title = "an empty database" if wanted.is_empty else ""
-        template = Templates(server.builder, plan, partial(builds.new, plan), title).ensure(force)
+        template = TemplateSets(server.builder, plan, builds.new, title).ensure(force)
         if template.built:
-            cleanup.sweep(server.databases, cleanup.old_templates(server.databases))
+            server.sets.sweep(cleanup.old_templates)
         return template
 
-    def _clones_of(self, template: Template) -> Clones:
+    def _clones_of(self, template: TemplateSet) -> Clones:
         if template.entry.oid not in self._clones:
             self._clones[template.entry.oid] = self._workspace.clones(of=template)
         return self._clones[template.entry.oid]

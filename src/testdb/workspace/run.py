@@ -14,20 +14,22 @@ class Run:
         django = DjangoTemplates.of(workspace)
         self._clones = django.first(django.runs_tests) if django else workspace.clones()
         entries = [self._clones.clone(str(number or "")) for number in range(workers + 1)]
-        self._handles = [self._clones.handles.open(entry) for entry in entries]
-        self.development = workspace.development_databases(self._clones.template)
-        self.guard = workspace.guard(self.development, self._handles[0], shell=True)
         always_copy = workspace.settings.restore == "copy"
         choose = django.answer if django else None
         self._databases = [
             Resettable(self._clones, entry, always_copy, choose) for entry in entries
         ]
+        self._handles = [each.open() for each in self._databases]
+        self.development = workspace.development_databases(self._clones.template)
+        self.guard = workspace.guard(self.development, self._handles[0], shell=True)
         self._server = ResetServer(self._databases)
 
     def environment(self) -> dict[str, str]:
         values = self._handles[0].env | {reset_client.VARIABLE: self._server.urls[0]}
         for number in range(1, len(self._handles)):
             values[f"TESTDB_URL_{number}"] = self._handles[number].url
+            for name, further in self._handles[number].further.items():
+                values[f"{exports.url_variable(name)}_{number}"] = further.url
             values[f"{reset_client.VARIABLE}_{number}"] = self._server.urls[number]
         guarding = self.guard.variables() if self.guard else {}
         project = {reset_client.PROJECT_VARIABLE: str(self._root)}
@@ -37,7 +39,7 @@ class Run:
         """Leave the databases for a person to look at. Returns their new names."""
         self.close()
         room = len(self._databases)
-        kept = (self._clones.release(each.entry, keep=True, room=room) for each in self._databases)
+        kept = (each.drop(keep=True, room=room) for each in self._databases)
         return [entry.name for entry in kept if entry]
 
     def close(self) -> None:

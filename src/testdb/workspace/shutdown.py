@@ -2,6 +2,7 @@
 
 from contextlib import closing
 
+from testdb.databases import cleanup
 from testdb.errors import ServerError
 from testdb.progress import log, plural, step
 from testdb.servers.base import Server, protect_snapshots
@@ -62,6 +63,8 @@ def _reach(access: ServerAccess, server: Server, force: bool) -> ConnectedServer
 
 def _drop_own(connected: ConnectedServer, snapshots: bool) -> None:
     own = connected.of_this_checkout(snapshots)
-    with step("dropping this checkout's databases", f"dropped {plural(len(own), 'database')}"):
+    count = len(connected.sets.with_theirs(own))
+    with step("dropping this checkout's databases", f"dropped {plural(count, 'database')}"):
         for entry in own:
-            connected.databases.drop(entry)
+            connected.sets.drop(entry)
+        connected.sets.sweep(cleanup.abandoned)

@@ -3,7 +3,6 @@
 from datetime import UTC, datetime
 from typing import Any
 
-from testdb.databases import cleanup
 from testdb.databases.cache.folder import Folder
 from testdb.databases.marks import Kind
 from testdb.databases.project import SEALED, DatabaseInfo
@@ -65,13 +64,14 @@ def template(workspace: Workspace, server: ConnectedServer) -> dict[str, Any]:
 
 
 def databases(server: ConnectedServer) -> list[dict[str, Any]]:
-    entries = server.databases.all()
-    stale = {entry.oid for entry in cleanup.stale(server.databases)}
+    entries = server.databases.with_further()
+    stale = {entry.oid for entry in server.sets.stale()}
     usage = {oid: rest for oid, *rest in server.admin.rows(_USAGE, [[e.oid for e in entries]])}
 
     def describe(entry: DatabaseInfo) -> dict[str, Any]:
         assert entry.mark
         connections, size = usage.get(entry.oid, (0, None))
+        of_a_set = {"further": entry.mark.further, "goes_with": entry.mark.goes_with or None}
         return {
             "name": entry.mark.snapshot if entry.kind == Kind.SNAPSHOT else entry.name,
             "database": entry.name,
@@ -83,6 +83,7 @@ def databases(server: ConnectedServer) -> list[dict[str, Any]]:
             "bytes": size,
             "created": _moment(entry.mark.used),
             "expires": _moment(entry.mark.expires),
+            **(of_a_set if entry.mark.further else {}),
         }
 
     return list(map(describe, entries))

@@ -2,20 +2,24 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from testdb import settings
 from testdb.builder.development import left_alone
+from testdb.builder.layout import Layout
 from testdb.collection_cache import CollectionFacts
 from testdb.databases import cleanup
 from testdb.databases.builder import Builder
 from testdb.databases.handles import Database
 from testdb.databases.marks import Kind
 from testdb.databases.opening import HandleFactory
-from testdb.databases.project import DatabaseInfo
-from testdb.databases.templates import Template, Templates
+from testdb.databases.project import SEALED
+from testdb.databases.set_templates import TemplateSet, TemplateSets
+from testdb.databases.sets import MAIN, Entries
+from testdb.databases.templates import Template
 from testdb.errors import SettingsError
 from testdb.guard import policy
 from testdb.guard.policy import OFF
@@ -44,8 +48,10 @@ class Workspace:
     def __init__(self, project: Project, chosen: Settings) -> None:
         self.project, self.settings = project, chosen
         self.checkout = Checkout(project.root)
-        self.builds = Builds(chosen, self.checkout)
-        self.server = ServerAccess(project, self.checkout, chosen, self.builds.warm_up)
+        self.builds = Builds(chosen, self.checkout, lambda: self.server.start().databases)
+        self.server: ServerAccess = ServerAccess(
+            project, self.checkout, chosen, self.builds.warm_up
+        )
         self._resources = ExitStack()
         self._resources.callback(self.builds.close)
         self._resources.callback(self.server.close)
@@ -61,17 +67,21 @@ class Workspace:
     def __exit__(self, *_: object) -> None:
         self._resources.close()
 
-    def up(self, keep: bool = False) -> tuple[Template, Database]:
+    def up(self, keep: bool = False) -> tuple[TemplateSet, Database]:
         """Server running, template current, main database pristine (or with `keep`, current)."""
-        plan = self.builds.plan()  # first: a project with no source should not start a server
+        self.builds.plan()  # first: a project with no source should not start a server
         server = self.server.start()
         template = self._ensure_template(server)
         main = server.clone_main(template, keep)
-        self.checkout.update(active=True, folder=str(plan.folder))
-        cleanup.sweep(server.databases, cleanup.expired(server.databases))
-        return template, self._handles(server).open(main)
+        self.activate()
+        server.sets.sweep(cleanup.expired)
+        return template, self._open(server, main)
 
-    def template(self, force: bool = False) -> Template:
+    def activate(self) -> None:
+        """Turn the pytest plugin on, for a project that has no config."""
+        self.checkout.update(active=True, folder=str(self.builds.plan().folder))
+
+    def template(self, force: bool = False) -> TemplateSet:
         self.builds.plan()
         server = self.server.start()
         return self._build_afresh(server, "--force") if force else self._ensure_template(server)
@@ -83,8 +93,15 @@ class Workspace:
             warning = self.development_databases(template).warning_for_shell()
         else:
             database, warning = self.existing(name), ""
+            further = list(self.settings.databases)
             with suppress(SettingsError):  # a project with no source has no settings to go astray
-                warning = self.development_databases(self.last_template()).warning_for_shell()
+                development = self.development_databases(self.last_template())
+                warning, further = development.warning_for_shell(), development.layout.further
+            if lacking := [each for each in further if each not in database]:
+                raise SettingsError(
+                    f'"{database.name}" lacks its further database "{lacking[0]}"',
+                    f"Make the set anew, and lose its data: testdb reset {database.name}",
+                )
         if warning:
             log.warning("%s", warning)
         return database
@@ -98,7 +115,20 @@ class Workspace:
             raise SettingsError(
                 f'the database "{name}" does not exist', "The server is not running: testdb up"
             )
-        return self._handles(server).open(server.names.existing(name))
+        entry = server.names.existing(name)
+        return self._open(server, {MAIN: entry, **server.sets.beside(entry.name)})
+
+    def any_of_a_set(self, name: str | None) -> Database:
+        """The same, or a further one: by its own name, or in the main set by its alias."""
+        server = self.server.if_existing() if name else None
+        if name and server:
+            own = server.names.name_in(name)
+            entry, main = server.sets.further_named(own), server.names.main()
+            if main and not server.databases.named(own):
+                entry = server.sets.beside(main.name).get(own)
+            if entry and entry.mark and entry.kind not in SEALED:
+                return self._handles(server, entry.mark.further).open(entry)
+        return self.existing(name)
 
     def create(self, name: str | None, empty: bool, revision: str | None) -> Database:
         """A database built from nothing, with no template."""
@@ -107,20 +137,19 @@ class Workspace:
             raise SettingsError("--revision needs Alembic as the source, and no --empty")
         name = None if name is None else check_name(name)
         server = self.server.start()
-        builder, name = server.builder, server.names.free(name or server.names.generated())
+        name = server.names.free(name or server.names.generated())
         with step(f'creating "{name}"', f'created "{name}"'):
             if plan:
-                inputs = plan.inputs(builder.server_facts)
-                with closing(self.builds.new()) as build:
-                    scratch, _ = builder.build(build, lambda: build.run(inputs, revision))
+                built = self.builds.from_nothing(server.builder, plan, revision)
             else:
-                scratch = server.databases.blank()
-            made = server.names.publish(scratch, name, server.databases.mark(Kind.CLONE))
+                built = {each: server.databases.blank() for each in (MAIN, *self._further_names())}
+            mark = server.databases.mark(Kind.CLONE)
+            made = server.names.publish(name, mark, built, copy=lambda scratch: scratch)
         if plan and not revision and self._templates(server).current():
             from testdb.workspace import verifying
 
-            self._verify_template(server, verifying.schema_of(server.databases, made), set())
-        return self._handles(server).open(made)
+            self._verify_template(server, verifying.schema_of(server.databases, made[MAIN]), set())
+        return self._open(server, made)
 
     def clone(
         self, name: str | None, snapshot: str | None, count: int, ttl: float | None
@@ -130,37 +159,38 @@ class Workspace:
         wanted = [] if name is None else [check_name(name)]
         if wanted and count > 1:
             wanted = [check_name(f"{name}_{number}") for number in range(1, count + 1)]
-        source, lineage = self._template_or_snapshot(snapshot)
+        sources, lineage = self._template_or_snapshot(snapshot)
         server = self.server.start()
-        names, databases, handles = server.names, server.databases, self._handles(server)
+        names, databases = server.names, server.databases
         chosen = [names.free(n) for n in wanted] or [names.generated() for _ in range(count)]
         with step("cloning", f"made {plural(count, 'clone')}"):
             for number, each in enumerate(chosen, 1):
                 update(f"{number} of {count}")
                 expires = None if ttl is None else server.admin.now() + ttl
                 mark = databases.mark(Kind.CLONE, expires=expires, **lineage)
-                yield handles.open(names.publish(databases.copy(source), each, mark))
+                yield self._open(server, names.publish(each, mark, sources, databases.copy))
 
     def reset(self, name: str | None, snapshot: str | None) -> None:
         """Back to the template or a snapshot, at the same URL."""
         if name is None and snapshot is None:
             self.up()
             return
-        source, lineage = self._template_or_snapshot(snapshot)
+        sources, lineage = self._template_or_snapshot(snapshot)
         server = self.server.start()
         if name is None and not server.names.main():
             self.up()
         old = server.names.existing(name)
         if old.kind == Kind.MAIN:  # it counts as current, so that `env` leaves a snapshot's data
-            lineage |= self.template().lineage | server.expiry_of_main()
+            template = self.template()
+            lineage |= template.lineage | server.expiry_of_main()
+            sources = template.as_origin_of(sources)
         with server.lock_name(server.names.stem if old.kind == Kind.MAIN else old.name):
             old = server.names.existing(name)
             server.check_changeable(old)
             assert old.mark
             mark = server.databases.mark(old.mark.kind, **{"expires": old.mark.expires, **lineage})
             with step(f'resetting "{old.name}"', f'reset "{old.name}"'):
-                fresh = server.databases.copy(source)
-                server.databases.publish(fresh, old.name, mark, replacing=old)
+                server.sets.publish(old.name, mark, sources, server.databases.copy, replacing=old)
 
     def save_snapshot(self, name: str, source: str | None, overwrite: bool) -> None:
         server = self.server.if_existing()
@@ -175,7 +205,7 @@ class Workspace:
         if not server:
             raise SettingsError(f'there is no snapshot "{name}"', "The server is not running.")
         with step(f'dropping the snapshot "{name}"', f'dropped the snapshot "{name}"'):
-            server.databases.drop(server.snapshots.get(name))
+            server.sets.drop(server.snapshots.get(name))
         self.server.note_snapshots(server)
 
     def drop(
@@ -194,46 +224,56 @@ class Workspace:
                 chosen.append(entry)
             elif not if_exists:
                 raise server.names.missing(reference)
-        leftovers = cleanup.stale(server.databases) if stale else []
+        leftovers = server.sets.stale() if stale else []
+        whole = server.sets.with_theirs(chosen)
         if not dry_run and (chosen or leftovers):
             with step("dropping") as dropping:
                 for entry in chosen:
                     update(entry.name)
-                    server.databases.drop(entry)
-                leftovers = [
-                    e for e in leftovers if cleanup.drop_unless_claimed(server.databases, e)
-                ]
-                dropping.outcome = f"dropped {plural(len(chosen + leftovers), 'database')}"
-        return list(dict.fromkeys(entry.name for entry in chosen + leftovers))
+                    server.sets.drop(entry)
+                leftovers = list(filter(server.sets.drop_unless_claimed, leftovers))
+                dropping.outcome = f"dropped {plural(len(whole + leftovers), 'database')}"
+        return list(dict.fromkeys(entry.name for entry in whole + leftovers))
 
     def down(self, force: bool) -> None:
         """Stop what testdb started. On any other server, drop this checkout's databases."""
         self.server.finish_saving()
         shutdown.down(self.server, self.checkout, force)
 
-    def drift(self, options: "Options") -> "Report":
+    def drift(self, options: "Options", only: str | None = None) -> "Report":
         """Do the migrations and the models describe the same schema?"""
-        from testdb.drift_check.check import DriftCheck
+        from testdb.workspace.drift import DriftOfEach
 
         plan = self.builds.plan().for_migrations()
         server = self.server.start()
-        check = DriftCheck(plan, server.builder, partial(self.builds.new, plan))
-        report = check.run(options)
-        if check.from_nothing and plan.source.about == self.builds.plan().source.about:
+        is_as_tested = plan.source.about == self.builds.plan().source.about
+        if is_as_tested and (known := self._templates(server).found_now()):
+            plan = plan.knowing(known)
+        check = DriftOfEach(plan, server.builder, self.builds.new)
+        report = check.run(options, only)
+        if check.from_nothing and is_as_tested:
             with suppress(BuildError):  # as of a seed that fails, which is not drift
                 self._verify_template(server, *check.from_nothing)
         return report
 
-    def clones(self, template: bool = True, of: Template | None = None) -> Clones:
+    def clones(self, template: bool = True, of: TemplateSet | None = None) -> Clones:
         """A source of databases that end with this workspace: for pytest, `run` and the API."""
         current = of or (self.template() if template else None)
+        clones = self._clones(MAIN, current)
+        if current:
+            clones.name = current.plan.name
+            clones.further = {name: self._clones(name, t) for name, t in current.further.items()}
+        return clones
+
+    def _clones(self, further: str, template: Template | None) -> Clones:
         server = self.server.start()
-        clones = Clones(
-            server.databases, server.names, self._handles(server), current, self.checkout
-        )
+        databases = server.databases.of(further)
+        checkout = self.checkout.for_further(further) if further else self.checkout
+        names, handles = replace(server.names, databases=databases), self._handles(server, further)
+        clones = Clones(databases, names, handles, template, checkout)
         return self._resources.enter_context(closing(clones))
 
-    def last_template(self) -> Template | None:
+    def last_template(self) -> TemplateSet | None:
         """The current one, or else the latest. Starts and builds nothing."""
         server = self.server.if_running()
         if not server:
@@ -241,10 +281,10 @@ class Workspace:
         templates = self.templates_to_read(server)
         return templates.current() or templates.latest()
 
-    def templates_to_read(self, server: ConnectedServer) -> Templates:
+    def templates_to_read(self, server: ConnectedServer) -> TemplateSets:
         """Without creating the `role`, as a build would."""
         builder = Builder(server.databases, server.admin.endpoint)
-        return Templates(builder, self.builds.plan(), self.builds.new)
+        return TemplateSets(builder, self.builds.plan(), self.builds.new)
 
     def development_databases(self, template: Template | None) -> DevelopmentDatabases:
         development = DevelopmentDatabases(self.builds.plan(), template)
@@ -255,7 +295,11 @@ class Workspace:
     def collection_facts(self, development: DevelopmentDatabases) -> CollectionFacts:
         plan, driver = self.builds.plan(), self.builds.driver
         spared, is_django = list(map(str, left_alone(plan))), plan.source.about.rewrites_settings
-        return CollectionFacts(driver, development.urls, spared, is_django, str(plan.folder))
+        facts = CollectionFacts(driver, development.urls, spared, is_django, str(plan.folder))
+        further = development.by_further.items()
+        return replace(
+            facts, further={name: [self.builds.driver_of(name), *urls] for name, urls in further}
+        )
 
     def guard(
         self, development: DevelopmentDatabases, database: Database, shell: bool
@@ -265,11 +309,11 @@ class Workspace:
         is_needed = self.builds.plan().source.about.rewrites_settings or policy.is_standing_in()
         if self.settings.guard == OFF and not is_needed:
             return None
-        guard = Guard(self.builds.plan(), self.server.start(), development, database.address, shell)
+        guard = Guard(self.server.start(), development, database, shell)
         return self._resources.enter_context(closing(guard))
 
-    def _templates(self, server: ConnectedServer) -> Templates:
-        return Templates(server.builder, self.builds.plan(), self.builds.new)
+    def _templates(self, server: ConnectedServer) -> TemplateSets:
+        return TemplateSets(server.builder, self.builds.plan(), self.builds.new)
 
     def _verify_template(self, server: ConnectedServer, built: "Schema", ledgers: set[str]) -> None:
         """`built` is from nothing. It lacks what `after` adds, so a difference is only a doubt."""
@@ -284,13 +328,13 @@ class Workspace:
             template = self._build_afresh(server, "it differs from a build from nothing")
         self.checkout.cache("verified", [template.lineage, built], True)
 
-    def _build_afresh(self, server: ConnectedServer, reason: str) -> Template:
+    def _build_afresh(self, server: ConnectedServer, reason: str) -> TemplateSet:
         from testdb.workspace import verifying
 
         build = partial(self._ensure_template, server, reason)
-        return verifying.replace(server.databases, self._templates(server), build)
+        return verifying.replace(server.databases, self._templates(server).main, build)
 
-    def _ensure_template(self, server: ConnectedServer, force: str = "") -> Template:
+    def _ensure_template(self, server: ConnectedServer, force: str = "") -> TemplateSet:
         try:
             template = self._templates(server).ensure(force)
         except BuildError as error:
@@ -298,25 +342,42 @@ class Workspace:
             raise
         if self.checkout.read().get("failed"):
             self.checkout.update(failed="")
-        if template.is_empty:
+        if template.is_empty and all(each.is_empty for each in template.further.values()):
             log.warning("the build made no table, so the test database is empty")
         if template.built:
-            cleanup.sweep(server.databases, cleanup.old_templates(server.databases))
+            server.sets.sweep(cleanup.old_templates)
         return template
 
-    def _handles(self, server: ConnectedServer) -> HandleFactory:
-        return HandleFactory(server.builder, self.builds.driver, self.settings.env, self.builds.new)
+    def _handles(self, server: ConnectedServer, further: str = MAIN) -> HandleFactory:
+        chosen = Layout(self.settings).settings_of(further) if further else self.settings
+        driver = self.builds.driver_of(further)
+        return HandleFactory(server.builder, driver, chosen.env, self.builds.new)
 
-    def _template_or_snapshot(self, snapshot: str | None) -> tuple[DatabaseInfo, dict[str, Any]]:
+    def _open(self, server: ConnectedServer, entries: Entries) -> Database:
+        opened = {name: self._handles(server, name).open(entry) for name, entry in entries.items()}
+        return opened.pop(MAIN).lead("default", opened)
+
+    def _further_names(self) -> list[str]:
+        """As far as they are known without a build."""
+        with suppress(SettingsError):
+            if template := self.last_template():
+                return template.plan.layout.further
+        return list(self.settings.databases)
+
+    def _template_or_snapshot(self, snapshot: str | None) -> tuple[Entries, dict[str, Any]]:
         """What to copy, and what the copy's mark says of it."""
         if snapshot is None:
             template = self.template()
-            return template.entry, dict(template.lineage)
+            return template.entries, dict(template.lineage)
         server = self.server.start()
         entry = server.snapshots.get(snapshot)
         assert entry.mark
+        saved = {MAIN: entry, **server.sets.beside(entry.name)}
         with suppress(SettingsError):
             current = self._templates(server).current()
-            if entry.mark.template and not (current and current.has_name(entry.mark.template)):
+            if entry.mark.template and not (current and current.has_schema_of(saved)):
                 log.warning('the schema has changed since the snapshot "%s" was saved', snapshot)
-        return entry, {"template": entry.mark.template, "snapshot": snapshot}
+        for name in (name for name in self._further_names() if name not in saved):
+            log.warning('the snapshot lacks "%s", which is copied from its template', name)
+            saved = self.template().entries | saved
+        return saved, {"template": entry.mark.template, "snapshot": snapshot}

@@ -1,6 +1,7 @@
 """Holds the template against a build from nothing, whenever a command has made one anyway."""
 
 from collections.abc import Callable, Collection
+from typing import TypeVar
 
 from testdb.databases import cleanup
 from testdb.databases.marks import Kind
@@ -12,6 +13,7 @@ from testdb.progress import log
 from testdb.servers.connecting import connect_to
 
 _MOST_NAMED = 3
+T = TypeVar("T", bound=Template)
 
 
 def schema_of(databases: ProjectDatabases, entry: DatabaseInfo) -> Schema:
@@ -32,9 +34,7 @@ def differences(one: Schema, other: Schema, without: Collection[str] = ()) -> li
     ]
 
 
-def replace(
-    databases: ProjectDatabases, templates: Templates, build: Callable[[], Template]
-) -> Template:
+def replace(databases: ProjectDatabases, templates: Templates, build: Callable[[], T]) -> T:
     """`build` makes the template from nothing. None that was built in stages outlives it."""
     old = templates.current()
     before = schema_of(databases, old.entry) if old else None

@@ -8,8 +8,8 @@ from functools import partial
 
 from testdb.builder import driver
 from testdb.builder.build import Build
-from testdb.builder.plan import Plan
 from testdb.databases.project import DatabaseInfo
+from testdb.databases.set_builds import SetBuild
 from testdb.databases.templates import Templates
 from testdb.drift_check.history.from_empty import Outcome
 from testdb.drift_check.history.git import Git
@@ -112,7 +112,8 @@ class Deployment:
         with self._git.checked_out(commit) as root:
             checkout = copy.copy(today.checkout)  # the same state, for files that lie elsewhere
             checkout.root = root
-            plan = Plan.make(settings, checkout)
-            new_build = partial(Build, plan, driver.choose(today))
+            plan = today.elsewhere(settings, checkout)
+            databases = self._scratch.builder.databases
+            new_build = partial(SetBuild, plan, driver.choose(today), None, lambda: databases)
             templates = Templates(self._scratch.builder, plan, new_build, self._git.reference)
             return templates.ensure().entry

@@ -47,6 +47,7 @@ class Finding:
     hazard: str = ""  # blocks, rewrites, fails_on_rows, loses_data or breaks_running_code
     statement: str = ""
     lock: str = ""
+    database: str = ""  # its name, in a project with several
 
     @property
     def path(self) -> str:

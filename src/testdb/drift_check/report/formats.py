@@ -84,7 +84,12 @@ def _groups(report: Report) -> list[tuple[str, list[Finding]]]:
             groups[0, "history"].append(finding)
         else:
             groups[(1, table) if finding.table else (2, "other objects")].append(finding)
-    return [(title, groups[rank, title]) for rank, title in sorted(groups)]
+    return [
+        (f"{database}: {title}" if database else title, own)
+        for database in dict.fromkeys(finding.database for finding in report.findings)
+        for rank, title in sorted(groups)
+        if (own := [finding for finding in groups[rank, title] if finding.database == database])
+    ]
 
 
 def _headline(finding: Finding) -> str:
@@ -133,6 +138,7 @@ def text(report: Report) -> str:
     lines = []
     for title, findings in _groups(report):
         lines.append(title)
+        title = title.removeprefix(f"{findings[0].database}: ")
         for finding in findings:
             place = f"  ({finding.file}:{finding.line})" if finding.file else ""
             under_its_table = finding.table and title != "notes"
@@ -145,9 +151,14 @@ def text(report: Report) -> str:
     return "\n".join(map(printable, [*lines, *report.remarks, summary(report)]))
 
 
+def _as_json(finding: Finding) -> dict[str, object]:
+    facts = {key: value for key, value in asdict(finding).items() if value or key != "database"}
+    return {"id": finding.id, **facts}
+
+
 def _json(report: Report) -> str:
     content = {"version": _JSON_VERSION, "ok": report.ok, "summary": summary(report)}
-    findings = [{"id": finding.id, **asdict(finding)} for finding in report.findings]
+    findings = list(map(_as_json, report.findings))
     lists = {"findings": findings, "remarks": report.remarks, "skipped": report.skipped}
     return json.dumps(content | lists, indent=2)
 
@@ -184,7 +195,8 @@ def _github(report: Report, prefix: str) -> str:
     lines = []
     for _, findings in _groups(report):
         for finding in findings:
-            properties = {"title": f"testdb drift: {finding.id}"}
+            within = f" in {finding.database}" if finding.database else ""
+            properties = {"title": f"testdb drift{within}: {finding.id}"}
             if finding.file:
                 file = str(PurePosixPath(prefix, finding.file))
                 properties = {"file": file, "line": str(finding.line or 1), **properties}

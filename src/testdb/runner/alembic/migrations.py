@@ -16,21 +16,21 @@ from alembic.runtime.environment import EnvironmentContext
 from alembic.runtime.migration import MigrationStep
 from alembic.script import ScriptDirectory
 
-from ...guard import policy
+from ...guard import engines, policy
 from ...guard.patching import patch
 from .. import context, protocol
 from ..channel import tell
 from ..checkpoints import recording
 from ..protocol import History, Migrated, Progress, handles
 from ..sqlalchemy import describing
-from . import advanced_alchemy, app_context, checkpointing, flask_app
+from . import advanced_alchemy, app_context, checkpointing, flask_app, several
 
 
 class Environment:
     """An Alembic environment, and what its env.py passed to `context.configure`."""
 
-    def __init__(self, config: Config) -> None:
-        self.config = config
+    def __init__(self, config: Config, written_url: str) -> None:
+        self.config, self.written_url = config, written_url  # before testdb replaced it
         self.script: Any = ScriptDirectory.from_config(config)
         self.app = app_context.AppContext(config)
         self.options: list[dict[str, Any]] = []
@@ -45,8 +45,11 @@ class Environment:
         last: list[str] = []
 
         def steps(heads: Any, migration: Any) -> Iterator[Any]:
-            self._check_database(migration.connection)
-            self.migration = migration
+            is_own = self._check_database(migration.connection)
+            if is_own:
+                self.migration = migration
+            else:
+                self.options.pop()
             planned = plan(heads)
             if isinstance(planned, list):
                 names = [step.revision.revision for step in planned if hasattr(step, "revision")]
@@ -65,16 +68,27 @@ class Environment:
                 yield step
             policy.running = None
             heads = list(migration.get_current_heads())
-            outcomes.append(Migrated(migration.version_table, heads))
+            if is_own:
+                outcomes.append(Migrated(migration.version_table, heads))
 
+        def run_migrations(**arguments: Any) -> None:
+            if runs.admit(environment.get_context().connection, self.options[-1], arguments):
+                EnvironmentContext.run_migrations(environment, **arguments)
+            else:
+                self.options.pop()
+
+        runs = several.Runs()
         environment: Any = EnvironmentContext(self.config, self.script, fn=steps, **options)
+        environment.run_migrations = run_migrations
         environment.configure = functools.partial(self._configure, environment.configure)
         try:
             with environment:
                 self.app.run(self.script.run_env)
         except Exception as error:
             error.testdb_file = last[0] if last else None  # type: ignore[attr-defined]
+            runs.finish()  # it may have failed for want of the other databases
             raise
+        runs.finish()
         if not outcomes:
             raise policy.AdviceError(
                 "env.py ran no migrations",
@@ -89,32 +103,24 @@ class Environment:
                 f"env.py would migrate a {connection.dialect.name} database, not the test database",
                 'Name the variable that it takes its URL from in the `env` table: NAME = "{url}"',
             )
-        self._check_single_history(options)
         self.options.append(options)
         return configure(connection, *rest, **options)
 
-    def _check_single_history(self, options: dict[str, Any]) -> None:
-        """Alembic's and Flask-Migrate's multidb templates give each database a token."""
-
-        def version_table(given: dict[str, Any]) -> list[Any]:
-            return [given.get("version_table"), given.get("version_table_schema")]
-
-        for earlier in self.options:
-            other = earlier.get("upgrade_token") != options.get("upgrade_token")
-            if other and version_table(earlier) == version_table(options):
-                raise policy.AdviceError(
-                    "this history is for several databases, and testdb builds one",
-                    "env.py runs the revisions once for each, with the same version table.",
-                    "Give each its own `version_table` in context.configure, and they are all",
-                    "built into the one test database. Or set `sql` or `command` to build one.",
-                )
-
-    def _check_database(self, connection: Any) -> None:
+    def _check_database(self, connection: Any) -> bool:
+        """False for a further database that is migrated along with the one being built."""
         query = "SELECT current_database(), current_setting('search_path')"
-        database, self.search_path = connection.exec_driver_sql(query).one()
-        self.schema_map = connection.get_execution_options().get("schema_translate_map") or {}
+        database, search_path = connection.exec_driver_sql(query).one()
+        if any(each.database == database and each.is_migrated for each in context.build().further):
+            return False
         if database != context.build().database:
             raise policy.refuse(f'to migrate the database "{database}"')
+        self.search_path = search_path
+        self.schema_map = connection.get_execution_options().get("schema_translate_map") or {}
+        if context.build().further:  # so that the guard can tell whose development database it is
+            meant = engines.meant_by(connection.engine)[:1]
+            is_given = not meant or context.build().is_for_tests(meant[0])
+            policy.note("migrated", self.written_url if is_given else str(meant[0]))
+        return True
 
 
 environment: Environment
@@ -160,7 +166,7 @@ def load(
         config = flask_app.enter(flask_apps, config)
     if alchemy_modules is not None:
         advanced_alchemy.extend(config, alchemy_modules)
-    environment = Environment(config)
+    environment = Environment(config, written)
 
 
 @handles(protocol.Upgrade)

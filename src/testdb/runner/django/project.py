@@ -9,13 +9,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
-from ...guard import django_settings, policy
+from ...guard import policy
 from ...guard.patching import patch
 from .. import protocol
 from ..channel import tell
 from ..checkpoints import recording
 from ..protocol import History, Problem, Progress, handles
-from . import checkpointing, describing, shape
+from . import aliases, checkpointing, describing, shape
 from .as_tests import Imitation
 
 _tests: Imitation | None = None  # unless the project is loaded as it is deployed
@@ -59,6 +59,8 @@ def load(manage_py: str, settings_module: str | None, wanted: dict[str, Any] | N
         os.environ.update(chosen)  # since some manage.py files overwrite it
         _tests.after_manage_py()
     django.setup()
+    with _closing_connections():
+        aliases.migrate_those_before()
 
 
 def _naming(original: Any) -> Any:
@@ -83,7 +85,7 @@ def file_of(thing: Any) -> str:
 def _alias() -> str:
     from django.db import connections
 
-    alias = django_settings.main_alias(connections.settings)
+    alias = aliases.own(connections.settings)
     if not alias:
         raise policy.AdviceError(
             "Django's settings have no database",
@@ -100,15 +102,15 @@ def connect() -> None:
 @handles(protocol.MigrateDjango)
 def migrate() -> None:
     """As Django builds a test database."""
-    from django.core.management import call_command
     from django.db import connections
 
+    modules = aliases.modules_of_the_others(_alias(), not _tests or _tests.wanted.migrates)
     with (
         _closing_connections(),
         _tests.migrating(connections[_alias()]) if _tests else nullcontext(),
     ):
-        call_command("migrate", database=_alias(), run_syncdb=True, interactive=False)
-        call_command("createcachetable", database=_alias())
+        for alias in aliases.to_migrate(_alias()):
+            aliases.migrate(alias, modules.get(alias) if _tests else None)
 
 
 @handles(protocol.ApplyDjango)

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any
 
-from ...guard import policy
+from ...guard import django_settings, policy
 from ...guard.drivers import without_address
 from ..tracing import digests
 
@@ -77,15 +77,27 @@ def loading() -> Values:
 def migrating(connection: Any) -> Values:
     """Just before `migrate`. Three settings count by their effect."""
     from django.apps import apps
+    from django.db import connections
 
-    own = connection.settings_dict
-    options = {k: v for k, v in without_address(own["OPTIONS"]).items() if k != "pool"}
+    further = {
+        alias: [_session(own), own["TEST"]["MIGRATE"], own["TEST"].get("DEPENDENCIES")]
+        for alias, own in connections.settings.items()
+        if django_settings.further_name(own) and not own["TEST"]["MIRROR"]
+    }
     effective = {
         "INSTALLED_APPS": [config.name for config in apps.get_app_configs()],
         "MIGRATION_MODULES": migration_modules(connection),
-        "DATABASES": {"OPTIONS": options, "TIME_ZONE": own["TIME_ZONE"]},
+        "DATABASES": {
+            **_session(connection.settings_dict),
+            **({"further": further} if further else {}),
+        },
     }
     return _values(MIGRATING, effective)
+
+
+def _session(database: dict[str, Any]) -> dict[str, Any]:
+    options = {k: v for k, v in without_address(database["OPTIONS"]).items() if k != "pool"}
+    return {"OPTIONS": options, "TIME_ZONE": database["TIME_ZONE"]}
 
 
 def migration_modules(connection: Any) -> dict[str, str | None] | None:
@@ -132,7 +144,11 @@ def _spelled(value: Any, depth: int) -> str:
     assert rules
     if issubclass(kind, (str, int, os.PathLike)) and not issubclass(kind, Enum):
         text = str(value)
-        is_address = rules.database in text or text in (rules.password or None, str(rules.port))
+        names = (rules.database, *(each.database for each in rules.further))
+        is_address = any(name in text for name in names) or text in (
+            rules.password or None,
+            str(rules.port),
+        )
         return "address" if is_address else repr([kind.__name__, text.replace(rules.root, "")])
     if issubclass(kind, type) or kind.__name__ in ("function", "module"):
         return f"{getattr(value, '__module__', '')}.{value.__name__}"

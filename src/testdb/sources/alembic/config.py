@@ -2,6 +2,7 @@
 
 import configparser
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -43,10 +44,16 @@ class AlembicConfig:
         return files.read_text(path, errors="replace") if path and path.is_file() else ""
 
 
-def find(root: Path, setting: str | None, section: str | None) -> AlembicConfig | None:
+def find(
+    root: Path, setting: str | None, section: str | None, taken: Sequence[Path] = ()
+) -> AlembicConfig | None:
+    """`taken` are those of further databases."""
     if setting:
         return _at(root, root / setting, section)
-    found = candidates(root)
+    theirs = [_at(root, path, None).location.resolve() for path in taken]
+    found = [path for path in candidates(root) if path.resolve() not in theirs]
+    if theirs and not found:  # the one at the root has hidden those below it
+        found = [path for path in _below(root, DEPTH) if path.resolve() not in theirs]
     if len(found) > 1:
         raise SettingsError(
             "found several Alembic environments",

@@ -15,7 +15,9 @@ _OPTIONS = frozenset({"revision", "stamp", "base", "hazards", "roundtrip", "alem
 
 
 def find(root: Path, settings: Settings) -> Source | None:
-    found = config.find(root, settings.alembic, settings.alembic_section)
+    tables = [table for table in settings.databases.values() if "alembic_section" not in table]
+    taken = [root / table["alembic"] for table in tables if "alembic" in table]
+    found = config.find(root, settings.alembic, settings.alembic_section, taken)
     if not found:
         return None
     location = files.relative(found.location, root)

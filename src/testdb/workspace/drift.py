@@ -1,0 +1,150 @@
+"""`testdb drift` for each of a project's databases, as one report."""
+
+from collections.abc import Callable
+from contextlib import closing, suppress
+from dataclasses import fields, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from testdb.builder.build import Build
+from testdb.builder.layout import SeveralDatabases
+from testdb.builder.plan import Plan
+from testdb.databases.builder import Builder
+from testdb.drift_check.check import DriftCheck, Options
+from testdb.drift_check.report.findings import Check, Finding
+from testdb.drift_check.report.formats import Report
+from testdb.drift_check.schema.items import Schema
+from testdb.errors import SettingsError, TestdbError
+from testdb.progress import log
+from testdb.sources.failures import BuildError
+
+_OF_SOME_SOURCES = ("roundtrip", "alembic", "fix", "base", "hazards")
+
+
+class DriftOfEach:
+    def __init__(self, plan: Plan, builder: Builder, new_build: Callable[[Plan], Build]) -> None:
+        self._plan, self._builder, self._new_build = plan, builder, new_build
+        self.from_nothing: tuple[Schema, set[str]] | None = None  # of the main database
+
+    def run(self, options: Options, only: str | None) -> Report:
+        try:
+            return self._check_all(options, only)
+        except SeveralDatabases as several:
+            if self._plan.layout.found:
+                raise
+            self._plan = self._plan.knowing(several.found)
+            return self._check_all(options, only)
+
+    def _check_all(self, options: Options, only: str | None) -> Report:
+        main, layout = self._plan, self._plan.layout
+        if not layout.further and not only:
+            return self._check(main, options)
+        if not layout.found and (only or layout.shared) and not layout.has_source(only or ""):
+            self._look()
+        plans = [main, *(main.of(name).for_migrations() for name in layout.further)]
+        if only:
+            chosen = [plan for plan in plans if plan.name == only]
+            if not chosen:
+                raise SettingsError(
+                    f'the project has no database "{only}"', f"It has: {', '.join(layout.names)}."
+                )
+            return _joined({only: self._check(chosen[0], options)})
+        layout.check_sources()
+        offered = {option for plan in plans for option in plan.source.about.options}
+        return _joined({plan.name: self._check_in_turn(plan, options, offered) for plan in plans})
+
+    def _look(self) -> None:
+        """Raises if the main source has several."""
+        build = self._new_build(self._plan)
+
+        def load() -> None:
+            build.prepare()
+            self._plan.source.load(build)
+
+        with closing(build), suppress(BuildError):  # the check says what is wrong
+            self._builder.databases.drop(self._builder.build(build, load)[0], quiet=True)
+
+    def _check_in_turn(self, plan: Plan, options: Options, offered: set[str]) -> Report:
+        """With those of the options that are for this database."""
+        lacking = offered.intersection(_OF_SOME_SOURCES) - plan.source.about.options
+        left_out = sorted(name for name in lacking if getattr(options, name))
+        changes: dict[str, Any] = {name: getattr(Options(), name) for name in left_out}
+        skipped = [f"--{name}, which {plan.source.about.title} cannot do" for name in left_out]
+        if plan.further:
+            for name in ("save", "save_sizes"):
+                if path := getattr(options, name, None):
+                    changes[name] = _beside(path, plan.further)
+            for name in ("against", "sizes"):
+                if given := getattr(options, name, None):
+                    own = _beside(Path(given), plan.further)
+                    changes[name] = str(own) if "://" not in given and own.exists() else None
+                    if not changes[name]:
+                        skipped.append(f"--{name}, which needs --database {plan.further}")
+        if {"hazards", "fix"} & set(left_out) and hasattr(options, "sizes"):
+            changes["sizes"] = None
+        own_options = replace(options, **changes)
+        is_unanswered = options.against and not own_options.against
+        if is_unanswered or (getattr(options, "save_sizes", None) and skipped):
+            return Report([], "", skipped=skipped)
+        log.info('checking "%s"', plan.name)
+        try:
+            report = self._check(plan, own_options)
+        except TestdbError as error:
+            error.summary = f"{plan.name}: {error.summary}"
+            raise
+        report.skipped.extend(skipped)
+        return report
+
+    def _check(self, plan: Plan, options: Options) -> Report:
+        drift = plan.settings.drift
+        if plan.further:
+            sizes = drift.sizes and _beside(Path(drift.sizes), plan.further)
+            drift = replace(
+                drift,
+                baseline=str(_beside(Path(drift.baseline), plan.further)),
+                sizes=str(sizes) if sizes and (plan.root / sizes).exists() else None,
+            )
+        # A result that is reused must not hide that there are several.
+        checkout = plan.checkout.for_further(plan.name) if plan.layout.found else plan.checkout
+        plan = replace(plan, settings=replace(plan.settings, drift=drift), checkout=checkout)
+        check = DriftCheck(plan, self._builder.of(plan.further), partial(self._new_build, plan))
+        report = check.run(options)
+        if not plan.further:
+            self.from_nothing = check.from_nothing
+        return report
+
+
+def _beside(path: Path, further: str) -> Path:
+    """A further database's file: schema.events.json beside schema.json."""
+    return path.with_name(f"{path.stem}.{further}{path.suffix}")
+
+
+def _joined(reports: dict[str, Report]) -> Report:
+    first, findings = next(iter(reports.values())), dict[Finding, Finding]()
+    for name, report in reports.items():
+        for finding in report.findings:
+            named = replace(finding, database=name)
+            findings.setdefault(finding if _is_of_the_files(finding) else named, named)
+    compared = next(
+        (report.compared_with for report in reports.values() if report.compared_with), ""
+    )
+    lines: dict[str, Any] = {
+        each.name: [
+            f"{name}: {line}" for name, r in reports.items() for line in getattr(r, each.name)
+        ]
+        for each in fields(Report)
+        if isinstance(getattr(first, each.name), list) and each.name != "findings"
+    }
+    lines["remarks"] += [
+        f"{name}: it has no models, so it was compared with none."
+        for name, report in reports.items()
+        if compared and not report.compared_with and not report.skipped
+    ]
+    return replace(first, findings=list(findings.values()), compared_with=compared, **lines)
+
+
+def _is_of_the_files(finding: Finding) -> bool:
+    """Such as two heads, which is one fault however many databases share the history."""
+    is_of_history = finding.check in (Check.HISTORY, Check.BASE) and finding.kind == "revision"
+    return is_of_history and not finding.actual
