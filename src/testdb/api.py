@@ -60,11 +60,21 @@ def drift(
     against: str | os.PathLike[str] | None = None,
     ignore: Sequence[str] = (),
     hazards: bool = False,
+    sizes: str | os.PathLike[str] | None = None,
 ) -> Report:
     """What `testdb drift` finds. In a test: `report = testdb.drift(); assert report.ok, report`."""
     patterns = (ignore,) if isinstance(ignore, str) else tuple(ignore)
-    other = os.fspath(against) if against else None
+    other, known = (os.fspath(given) if given else None for given in (against, sizes))
     with _open(project, server) as workspace:
         return workspace.drift(
-            Options(strict, alembic, roundtrip, base, other, ignore=patterns, hazards=hazards)
+            Options(
+                strict,
+                alembic,
+                roundtrip,
+                base,
+                other,
+                ignore=patterns,
+                hazards=hazards,
+                sizes=known,
+            )
         )

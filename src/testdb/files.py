@@ -103,6 +103,17 @@ def read_versioned(path: Path, kind: str, version: int) -> dict[str, Any]:
     return document
 
 
+def check_replaceable(path: Path, kind: str, version: int) -> None:
+    """A file that holds something else is not testdb's to overwrite."""
+    if path.is_file() and path.stat().st_size:
+        try:
+            read_versioned(path, kind, version)
+        except SettingsError as error:
+            raise SettingsError(
+                f"will not overwrite {path}", f"{error.summary}.", "Remove it, or choose another."
+            ) from None
+
+
 def write_versioned(path: Path, kind: str, version: int, content: dict[str, Any]) -> None:
     """Write a JSON document that is meant to be committed."""
     document = {"format": kind, "version": version, **content}

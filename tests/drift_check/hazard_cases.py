@@ -16,6 +16,11 @@ SCHEMA = [
     "CREATE TABLE logs (at timestamptz NOT NULL, line text, member_id bigint)",
     "CREATE INDEX logs_at ON logs (at)",
     "CREATE VIEW owners AS SELECT id FROM members WHERE role = 'owner'",
+    "CREATE MATERIALIZED VIEW slugs AS SELECT slug FROM teams",
+    "CREATE UNIQUE INDEX slugs_key ON slugs (slug)",
+    "CREATE SEQUENCE tickets",
+    "CREATE FUNCTION twice(int) RETURNS int LANGUAGE sql AS 'SELECT $1 * 2'",
+    "CREATE FUNCTION tidy() RETURNS void LANGUAGE plpgsql AS $$ BEGIN DELETE FROM logs WHERE line = 'x'; END $$",
 ]
 ADD = "ALTER TABLE members ADD COLUMN"
 ALTER = "ALTER TABLE members ALTER COLUMN"
@@ -40,6 +45,12 @@ HAZARDS = {
         ],
         "reindex": ["REINDEX INDEX logs_at"],
         "backfill under a lock": [f"{ADD} nick text", "UPDATE members SET nick = email"],
+        "backfill whose indexed condition no made-up row meets": [
+            "ALTER TABLE logs ADD COLUMN level int",
+            "UPDATE logs SET level = 1 WHERE at < '2001-01-01'",
+        ],
+        "refresh": ["REFRESH MATERIALIZED VIEW slugs"],
+        "two indexes, as one finding": ["CREATE INDEX ON logs (line)", "CREATE INDEX ON logs (at)"],
         "scan under another table's lock": [
             "ALTER TABLE teams ADD COLUMN size int",
             "SELECT count(*) FROM logs WHERE line LIKE '%x'",
@@ -64,6 +75,14 @@ HAZARDS = {
         "unique with one default": [f"{ADD} code text DEFAULT '' UNIQUE"],
         "default that its key lacks": [f"{ADD} mentor bigint DEFAULT 0 REFERENCES members (id)"],
         "default that its check forbids": [f"{ADD} level int DEFAULT 0 CHECK (level > 0)"],
+        "check that is validated before any backfill": [
+            f"{ADD} nick text; {ALTER} nick SET DEFAULT ''",
+            "ALTER TABLE members ADD CONSTRAINT named CHECK (nick IS NOT NULL) NOT VALID; COMMIT",
+            "ALTER TABLE members VALIDATE CONSTRAINT named",
+        ],
+        "code that raises once there are rows": [
+            "DO $$ BEGIN IF EXISTS (SELECT FROM logs) THEN RAISE 'no'; END IF; END $$"
+        ],
     },
     "loses_data": {
         "column": ["ALTER TABLE members DROP COLUMN bio"],
@@ -73,6 +92,23 @@ HAZARDS = {
         ],
         "table": ["DROP TABLE logs"],
         "rows": ["DELETE FROM logs"],
+        "rows that no made-up one is among": ["DELETE FROM logs WHERE at < '2001-01-01'"],
+        "rows, by a function": ["SELECT tidy()"],
+        "rows that were only counted": [
+            "CREATE TABLE totals AS SELECT count(*), now() FROM logs",
+            "DELETE FROM logs",
+        ],
+        "table of which a part was copied": [
+            "CREATE TABLE events AS SELECT at, member_id FROM logs",
+            "DROP TABLE logs",
+        ],
+        "column whose copy is cut": [
+            "CREATE TABLE heads AS SELECT at, left(line, 80), gen_random_uuid() FROM logs",
+            "ALTER TABLE logs DROP COLUMN line",
+        ],
+        "cast that cuts": [f"{ALTER} email TYPE varchar(20) USING email::varchar(20)"],
+        "cast that nulls": [f"{ALTER} age TYPE int USING NULL"],
+        "values emptied": ["UPDATE logs SET line = NULL WHERE at < '2001-01-01'"],
         "truncate": ["TRUNCATE logs"],
         "decimals": [f"{ALTER} rate TYPE integer"],
         "time of day": [f"{ALTER} seen TYPE date"],
@@ -85,6 +121,16 @@ HAZARDS = {
         "label renamed": ["ALTER TYPE tier RENAME VALUE 'pro' TO 'paid'"],
         "view dropped": ["DROP VIEW owners"],
         "default dropped": ["ALTER TABLE teams ALTER COLUMN tier DROP DEFAULT"],
+        "function dropped": ["DROP FUNCTION twice"],
+        "sequence dropped": ["DROP SEQUENCE tickets"],
+        "unchecked check that inserts break": [
+            f"{ADD} nick text",
+            "ALTER TABLE members ADD CHECK (nick IS NOT NULL) NOT VALID",
+        ],
+        "column converted into another": [
+            "CREATE TABLE lines AS SELECT upper(line), clock_timestamp() FROM logs",
+            "ALTER TABLE logs DROP COLUMN line",
+        ],
         "copied and dropped": ["CREATE TABLE events AS SELECT * FROM logs", "DROP TABLE logs"],
     },
 }
@@ -97,6 +143,8 @@ EXACTLY = {
     # The new type is stored in another way.
     "decimals": ["loses_data", "rewrites"],
     "time of day": ["loses_data", "rewrites"],
+    "cast that cuts": ["loses_data", "rewrites"],
+    "cast that nulls": ["loses_data", "rewrites"],
 }
 
 SAFE = {
@@ -118,6 +166,18 @@ SAFE = {
         "INSERT INTO badges SELECT generate_series(1, 6) WHERE EXISTS (SELECT FROM teams LIMIT 1)",
     ],
     "seed row whose key a made-up row has": ["INSERT INTO teams (slug) VALUES ('aaaaaaaa1')"],
+    "old rows moved to an archive": [
+        "CREATE TABLE archive AS SELECT * FROM logs WHERE at < '2001-01-01'",
+        "DELETE FROM logs WHERE at < '2001-01-01'",
+    ],
+    "function with one more optional argument": [
+        "DROP FUNCTION twice",
+        "CREATE FUNCTION twice(int, int = 2) RETURNS int LANGUAGE sql AS 'SELECT $1 * $2'",
+    ],
+    "lock that the file's own COMMIT ends": [
+        f"BEGIN; SET TRANSACTION ISOLATION LEVEL SERIALIZABLE; {ADD} nick text; COMMIT",
+        "UPDATE members SET nick = email",
+    ],
     "view made again": ["DROP VIEW owners", "CREATE VIEW owners AS SELECT id, age FROM members"],
     "column of its own dropped": [f"{ADD} spare int", "ALTER TABLE members DROP COLUMN spare"],
     "new table": [

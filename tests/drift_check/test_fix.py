@@ -226,3 +226,43 @@ def test_quoted_text_is_not_taken_for_a_name_or_a_separator(hosted):
     )
     report, _ = fix(hosted.with_alembic(ORDERS, made, models=models))
     assert "loses 'd, b'" in report
+
+
+STOCK = """
+    CREATE TABLE shops (id serial PRIMARY KEY);
+    CREATE TABLE orders (id serial PRIMARY KEY, shop int, code varchar(9), size int, note text)
+"""
+EDITED = """
+    sa.Column('id', sa.Integer, primary_key=True),
+    sa.Column('shop', sa.ForeignKey('shops.id'), index=True),
+    sa.Column('code', sa.String(30), unique=True),
+    sa.Column('size', sa.Integer, sa.CheckConstraint('size > 0', name='sized')),
+    sa.Column('note', sa.Text, nullable=False, default="it's 100% :so"),
+    sa.Column('floor', sa.Integer, nullable=False, default=0),
+    sa.Column('tags', pg.JSONB, nullable=False, default=dict),
+    sa.Column('token', sa.Uuid, nullable=False, unique=True, default=__import__('uuid').uuid4),
+"""
+SHOPS = "sa.Column('id', sa.Integer, primary_key=True)"
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("small", [[], ["orders"]])
+def test_everyday_edits_give_a_revision_that_the_hazards_accept(hosted, merge, small):
+    hosted.with_alembic(STOCK, models=models_of(shops=SHOPS, orders=EDITED))
+    hosted.configure(drift={"small": small})
+    merge()
+    report, file = fix(hosted)
+    assert "Check it" not in report
+    assert ("autocommit_block" in file.read_text()) == (not small)
+    assert "it''s 100% " in file.read_text()
+    hosted.testdb("drift", "--base", "main", "--hazards")
+
+
+def test_what_has_no_safe_form_is_said_in_the_file_and_the_report(hosted):
+    more = "sa.Column('floor', sa.Integer, nullable=False)", "sa.Index('ix', 'note')"
+    hosted.with_alembic(models=orders(*more))
+    env_py = hosted.root / "migrations/env.py"  # which then allows no autocommit block
+    env_py.write_text(env_py.read_text().replace("engine.connect()", "engine.begin()"))
+    report, file = fix(hosted)
+    for text in (report, file.read_text()):
+        assert all(f"{kind}: orders" in text for kind in ("fails_on_rows", "blocks"))

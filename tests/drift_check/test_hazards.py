@@ -20,7 +20,7 @@ INDEX = "op.create_index('members_age', 'members', ['age'])"
 def hazards(project, *more):
     result = project.testdb("drift", "--base", "main", "--hazards", "--json", *more, status=None)
     assert result.out, result.err
-    assert not result.json["skipped"]
+    assert not result.json["skipped"], result.out
     found = [f for f in result.json["findings"] if f["severity"] == "drift"]
     assert {finding["check"] for finding in found} <= {"hazards"}, result.out
     assert result.status == (1 if found else 0)
@@ -72,6 +72,7 @@ WITH_A_SAFE_WAY = {
     "expression index": ["CREATE INDEX ON members (lower(email)) WHERE age > 17"],
     "commented index": ["CREATE /* it's */ INDEX ON members (age) -- small\nWHERE role <> 'a  b'"],
     "reindex": ["REINDEX INDEX logs_at"],
+    "refresh": ["REFRESH MATERIALIZED VIEW slugs"],
     "unique": ["ALTER TABLE members ADD UNIQUE (email)"],
     "check": ["ALTER TABLE members ADD CHECK (age < 200)"],
     "key": ["ALTER TABLE logs ADD CONSTRAINT fk FOREIGN KEY(member_id) REFERENCES members (id)"],
@@ -182,3 +183,45 @@ def test_every_driver_is_watched(hosted, merge, driver):
     hosted.revision("r2", code=code)
     kinds = {finding["hazard"] for finding in hazards(hosted)}
     assert kinds == {"blocks", "rewrites", "loses_data", "fails_on_rows", "breaks_running_code"}
+
+
+@pytest.mark.slow
+def test_a_revision_whose_python_fails_on_rows_does_not_pass(revisions):
+    code = """
+        for (bio,) in op.get_bind().exec_driver_sql("SELECT bio FROM members"):
+            bio["name"]
+        op.drop_table("logs")
+    """
+    revisions.revision("r2", code=code)
+    found = [(finding["hazard"], finding["table"]) for finding in hazards(revisions)]
+    assert found == [("fails_on_rows", "members"), ("loses_data", "logs")]
+
+
+@pytest.mark.slow
+def test_a_files_own_transaction_is_not_ended_for_a_concurrent_index(scripts):
+    scripts.write("migrations/2.sql", "BEGIN; CREATE INDEX CONCURRENTLY ON logs (line); COMMIT")
+    assert "transaction block" in scripts.testdb("drift", "--base", "main", status=1).out
+
+
+SHAPES = """
+    CREATE DOMAIN big AS int CHECK (VALUE > 500); CREATE DOMAIN bigger AS big;
+    CREATE TABLE bare ();
+    CREATE TABLE "100% odd" (g int PRIMARY KEY, "a""b%s" bigger NOT NULL, at point NOT NULL);
+    CREATE TABLE child (g int NOT NULL REFERENCES "100% odd") INHERITS (bare);
+    CREATE RULE echo AS ON INSERT TO child DO ALSO NOTIFY child;
+    CREATE TABLE days (day date NOT NULL, size int NOT NULL) PARTITION BY RANGE (day);
+    CREATE TABLE may (size int NOT NULL CHECK (size > 1000), day date NOT NULL);
+    ALTER TABLE days ATTACH PARTITION may FOR VALUES FROM ('2031-05-01') TO ('2031-06-01');
+    CREATE TABLE unpartitioned (n int) PARTITION BY LIST (n)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.core
+def test_tables_of_every_shape_are_filled_and_partitions_go_by_their_table(hosted, merge):
+    hosted.write("migrations/1.sql", SHAPES)
+    merge()
+    hosted.write("migrations/2.sql", "CREATE INDEX ON days (size)")
+    report = hosted.testdb("drift", "--base", "main", "--hazards", status=1).out
+    assert "could not be filled: unpartitioned." in report
+    assert "blocks: days" in report

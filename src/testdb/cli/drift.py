@@ -37,6 +37,8 @@ def drift(
     roundtrip: bool = flag("--roundtrip", "Step each revision up, down and up."),
     base: str | None = option("--base", "REF", "Check against what git REF has merged."),
     hazards: bool = flag("--hazards", "With --base: what would lock, fail or lose data."),
+    sizes: str | None = option("--sizes", "URL|FILE", "How large production's tables are."),
+    save_sizes: Path | None = option("--save-sizes", "FILE", "Write what --sizes has read."),
     fix: bool = flag("--fix", "Write the revision that is missing."),
     against: str | None = option(
         "--against", "URL|FILE", "Compare with a database, dump or saved schema."
@@ -56,7 +58,8 @@ def drift(
 
     format = "json" if json else common.choice(format, FORMATS, "format")
     options = Options(
-        strict, alembic, roundtrip, base, against, save, accept, tuple(ignore or ()), hazards, fix
+        *(strict, alembic, roundtrip, base, against, save, accept, tuple(ignore or ())),
+        *(hazards, fix, sizes, save_sizes),
     )
     with open_workspace(context) as workspace:
         report, root = workspace.drift(options, database), workspace.project.root

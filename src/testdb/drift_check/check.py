@@ -9,6 +9,7 @@ from testdb.builder.plan import Plan
 from testdb.databases.builder import Builder
 from testdb.databases.project import DatabaseInfo
 from testdb.drift_check.fix.proof import Repair
+from testdb.drift_check.hazards import sizes
 from testdb.drift_check.hazards.rehearsal import Rehearsal
 from testdb.drift_check.history import against, from_empty
 from testdb.drift_check.history.base_branch import BaseBranch
@@ -37,6 +38,8 @@ class Options:
     ignore: tuple[str, ...] = ()
     hazards: bool = False
     fix: bool = False
+    sizes: str | None = None  # a URL, or a file that `save_sizes` wrote
+    save_sizes: Path | None = None
 
 
 class DriftCheck:
@@ -52,9 +55,19 @@ class DriftCheck:
     def run(self, options: Options) -> Report:
         self._check(options)
         baseline.load(self._baseline)  # so that a damaged one fails before the work
+        if options.hazards or options.fix or options.save_sizes:
+            self._sizes = sizes.find(self._scratch, options.sizes)
+        if options.save_sizes:
+            self._sizes.save(options.save_sizes)
+            wrote = f"Wrote {self._sizes.origin} to {options.save_sizes}."
+            if replace(options, sizes=None, save_sizes=None) == Options():
+                return Report([], "", conclusion=wrote)
+            log.info("wrote %s", options.save_sizes)
         remarks = []
         if options.fix:
-            repair = Repair(self._scratch, lambda report: self._judge(report, set(), options))
+            repair = Repair(
+                self._scratch, lambda report: self._judge(report, set(), options), self._sizes
+            )
             remarks = repair.run()
         report, checks = self._investigate(options)
         report.remarks.extend(remarks)
@@ -69,12 +82,22 @@ class DriftCheck:
         asked = {name for name in ("roundtrip", "alembic", "fix", "base") if getattr(options, name)}
         if not asked <= about.options:
             raise SettingsError(
-                "--roundtrip, --alembic and --fix need Alembic, and --base needs it or SQL files",
+                f"--{min(asked - about.options)} does not go with this kind of migrations",
+                "--alembic needs Alembic, --roundtrip and --fix need Alembic or Django, and --base",
+                "needs one of those or SQL files.",
                 f"This project's migrations are {about.title}.",
             )
         if options.hazards and not options.base:
             raise SettingsError(
                 "--hazards needs --base", "Say what is deployed: --base origin/main"
+            )
+        if options.sizes and not (options.hazards or options.fix or options.save_sizes):
+            raise SettingsError(
+                "--sizes needs --hazards, --fix or --save-sizes", "Nothing else uses the sizes."
+            )
+        if options.save_sizes and not options.sizes:
+            raise SettingsError(
+                "--save-sizes needs --sizes", "Say which database to read: --sizes URL"
             )
         if options.fix and (options.against or options.save or options.accept):
             raise SettingsError(
@@ -86,6 +109,8 @@ class DriftCheck:
         settings = self._plan.settings.drift
         patterns = (*settings.ignore, *options.ignore)
         findings = [f for f in report.findings if not any(map(f.matches, patterns))]
+        hidden = [f for f in report.drift if f.hazard == "loses_data" and f not in findings]
+        report.remarks.extend(f"`ignore` hides a loss of data in {f.table}." for f in hidden)
         report = replace(report, findings=findings, strict=options.strict or settings.strict)
         if options.accept:
             baseline.accept(self._baseline, report, checks)
@@ -147,8 +172,10 @@ class DriftCheck:
             if not deployment.check(base, found):
                 report.skipped.append("what comes after the revision that fails")
                 return set()
+            report.checked.append(f"{plural(len(new), 'new revision')} on top of {git.reference}")
             if options.hazards and new:
-                Rehearsal(self._scratch, new, base).run(report)
+                steps = {name: found.history.revisions[name] for name in new}
+                Rehearsal(self._scratch, steps, base, self._sizes).run(report)
             if options.roundtrip:
                 self._step_through(found, report, new, base)
         return {Check.BASE, Check.MODELS} if failed else {Check.BASE}
@@ -159,6 +186,8 @@ class DriftCheck:
         trip = RoundTrip(self._scratch, found.history, only)
         trip.run(base)
         report.findings.extend(trip.findings)
+        if trip.done:
+            report.checked.append(f"the round trip of {plural(trip.done, 'revision')}")
         if trip.unreached:
             report.skipped.append(f"the round trip of {plural(trip.unreached, 'later revision')}")
         return set() if trip.unreached else {Check.ROUNDTRIP}

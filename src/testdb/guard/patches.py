@@ -70,6 +70,9 @@ REQUIRED = {
 _LOOKS_FOR_A_FILE = "Records a file that was looked for."
 _USES_A_MODEL = "Records that a migration uses one of the models as they are today."
 _READS_SETTINGS = "Records the variables of a settings class, which copies the whole environment."
+_MAKEMIGRATIONS = "Learns what the project's makemigrations finds, and gives it the safe form."
+_GOES_ON = "Lets makemigrations go on with nobody to ask, and with no other database."
+_QUESTIONER = "django.db.migrations.questioner:NonInteractiveMigrationQuestioner"
 
 # These are made only in a build's own processes, and only in the libraries that have them.
 IN_BUILDS = {
@@ -100,5 +103,12 @@ IN_BUILDS = {
     "django.apps.config:AppConfig.get_models": _USES_A_MODEL,
     "django.apps.registry:Apps.get_models": _USES_A_MODEL,
     "django.apps.registry:Apps.get_app_configs": _USES_A_MODEL,
+    "django.db.migrations.migration:Migration.apply": "Learns which operation has a hazard.",
+    "django.db.models.query:QuerySet.delete": "Sees a delete that no made-up row has matched.",
+    "django.db.migrations.autodetector:MigrationAutodetector.changes": _MAKEMIGRATIONS,
+    "django.core.management.commands.makemigrations:Command.write_migration_files": _MAKEMIGRATIONS,
+    "django.db.migrations.loader:MigrationLoader.check_consistent_history": _GOES_ON,
+    f"{_QUESTIONER}.ask_not_null_addition": _GOES_ON,
+    f"{_QUESTIONER}.ask_auto_now_add_addition": _GOES_ON,
     "sqlalchemy.event.api:listen": "Records a listener that could fire during a migration.",
 }

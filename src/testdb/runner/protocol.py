@@ -199,6 +199,7 @@ class ModelFacts(Message):
     sequences: list[list[str]]  # columns with a `Sequence()`, and its name
     frozen: list[list[str]]  # columns whose default is a string such as "now()", and that string
     conditional: list[list[str]]  # indexes and constraints with a `ddl_if`
+    defaults: list[list[str]] = field(default_factory=list)  # `default=` as SQL, after the column
 
 
 class LoadModels(Request[list[Declaration]], home="sqlalchemy.models"):
@@ -333,7 +334,12 @@ class WriteRevision(Request[list[str]], home="alembic.new_revision"):
 
 
 class Hazard(Message):
-    """Something that one statement was seen to do to a table that was there before."""
+    """Something that one statement was seen to do to a table that was there before.
+
+    Beside the five kinds of hazard, there is what testdb goes on to try with other rows
+    (converts, overwrites, requires, unique), what is only worth a note (checks, time_zone,
+    no_timeout, retry), and how the statement ended (ran, failed).
+    """
 
     kind: str
     schema: str
@@ -345,6 +351,12 @@ class Hazard(Message):
     revision: str = ""
     file: str = ""
     line: int = 0
+    oid: int = 0
+    columns: list[int] = field(default_factory=list)  # by number; none for whole rows
+    condition: str = ""  # that picks the rows
+    was_read: bool = False  # by then, so that its values may have gone elsewhere
+    operation: str = ""  # the framework's code for the step that sent the statement
+    safe_code: str = ""  # and for steps that can take its place
 
 
 class WatchForHazards(Request[None], home="alembic.hazards"):
@@ -391,9 +403,37 @@ class ReadDjangoHistory(Request[History], home="django.project"):
     pass
 
 
-class ApplyDjango(Request[None], home="django.project"):
+class ApplyDjango(Request[None], home="django.steps"):
     migrations: list[str]
     up: bool
+
+
+class DeployDjango(Request[None], home="django.steps"):
+    first: str  # of the migrations that are pending
+
+
+class WatchDjango(Request[None], home="django.hazards"):
+    rows: dict[str, int]
+
+
+class CollectDjangoHazards(Request[list[Hazard]], home="django.hazards"):
+    pass
+
+
+class BuiltModels(Message):
+    facts: ModelFacts
+    declarations: list[Declaration]
+    left_out: list[str]  # tables that the migrations do not answer for
+    installed: list[str]  # the tables of packages
+
+
+class CreateDjangoModels(Request[BuiltModels], home="django.models"):
+    pass
+
+
+class WriteDjangoMigrations(Request[dict[str, str]], home="django.new_migrations"):
+    wanted: list[list[str]]  # each change's table and description
+    large: list[str]  # the tables that must not be locked for long
 
 
 class DetectDjangoChanges(Request[list[ModelChange]], home="django.changes"):

@@ -10,6 +10,7 @@ from testdb.runner import protocol
 from testdb.runner.hazards import Observer
 from testdb.runner.protocol import Hazard, History, ModelChange, Operation, Request, SchemaObject
 from testdb.servers.connecting import Connection
+from testdb.sql.online import Statement
 
 A = TypeVar("A")
 
@@ -56,13 +57,6 @@ class Revision(NamedTuple):
     code: str = ""  # a digest of what it does
 
 
-class Statement(NamedTuple):
-    """For advice: SQL that a step should run."""
-
-    sql: str
-    commits_alone: bool = False
-
-
 Read = Callable[[Iterable[Path]], Mapping[Path, bytes]]
 
 
@@ -70,6 +64,7 @@ class MigrationHistory(ABC):
     """Steps that run in order. All but the first three methods serve one option each."""
 
     comment = "#"  # how one begins in a step's file
+    ledgers: tuple[str, ...] = ()  # the tables with its own record, if their names are fixed
 
     @abstractmethod
     def files(self) -> list[Path]:
@@ -83,6 +78,10 @@ class MigrationHistory(ABC):
     def apply(self, context: BuildContext, steps: Sequence[str] | None = None) -> None:
         """Exactly these steps, or else all that the database lacks."""
 
+    def deploy(self, context: BuildContext, steps: Sequence[str]) -> None:
+        """As a deployment would, to a database that lacks only these steps."""
+        self.apply(context, steps)
+
     def undo(self, context: BuildContext, step: str) -> None:
         raise NotImplementedError
 
@@ -94,6 +93,10 @@ class MigrationHistory(ABC):
         """Load the project, and apply nothing. Whether the database has any step by then."""
         return False
 
+    def is_installed(self, path: str) -> bool:
+        """Whether the step in this file is a package's, and so not the project's to correct."""
+        return False
+
     def steps_among(
         self, history: History, paths: Collection[Path], read: Read
     ) -> dict[str, Revision]:
@@ -103,12 +106,16 @@ class MigrationHistory(ABC):
     def rehearse(
         self, context: BuildContext, steps: Sequence[str], rows: dict[str, int], seen: list[Hazard]
     ) -> None:
-        """Apply them, and add what they do to the tables in `rows` to `seen`, even if one fails."""
+        """Deploy them. What they do to the tables in `rows` goes to `seen`, even if one fails."""
         raise NotImplementedError
 
     def as_code(self, statements: list[Statement]) -> list[str]:
         """The lines of a step that runs them."""
         raise NotImplementedError
+
+    def safe_way(self, hazard: Hazard) -> tuple[str, list[str]] | None:
+        """Advice and lines of code, where the framework has a better way than plain SQL."""
+        return None
 
 
 class Models:
@@ -118,8 +125,18 @@ class Models:
         return False
 
     def unmigrated(self, context: BuildContext) -> list[ModelChange] | None:
-        """Its own verdict, where testdb cannot build the models and compare them."""
+        """Its own verdict, if it keeps track of the models itself. The next two go with that."""
         return None
+
+    def create(self, context: BuildContext) -> protocol.BuiltModels:
+        """Build the tables that it believes the steps to have made."""
+        raise NotImplementedError
+
+    def write_unmigrated(
+        self, context: BuildContext, wanted: list[list[str]], large: list[str]
+    ) -> dict[str, str]:
+        """New steps with their files, for the changes with these tables and descriptions."""
+        raise NotImplementedError
 
     def operations(self, context: BuildContext) -> list[Operation] | None:
         """What it would write into a new step."""

@@ -73,19 +73,19 @@ class DriftOfEach:
         skipped = [f"--{name}, which {plan.source.about.title} cannot do" for name in left_out]
         if plan.further:
             for name in ("save", "save_sizes"):
-                if path := getattr(options, name, None):
+                if path := getattr(options, name):
                     changes[name] = _beside(path, plan.further)
             for name in ("against", "sizes"):
-                if given := getattr(options, name, None):
+                if given := getattr(options, name):
                     own = _beside(Path(given), plan.further)
                     changes[name] = str(own) if "://" not in given and own.exists() else None
                     if not changes[name]:
                         skipped.append(f"--{name}, which needs --database {plan.further}")
-        if {"hazards", "fix"} & set(left_out) and hasattr(options, "sizes"):
+        if {"hazards", "fix"} & set(left_out):
             changes["sizes"] = None
         own_options = replace(options, **changes)
         is_unanswered = options.against and not own_options.against
-        if is_unanswered or (getattr(options, "save_sizes", None) and skipped):
+        if is_unanswered or (options.save_sizes and skipped):
             return Report([], "", skipped=skipped)
         log.info('checking "%s"', plan.name)
         try:

@@ -127,8 +127,7 @@ def add_rule(item: Item) -> str:
             options.append(f"postgresql_using={found[2]!r}" if found[2] != "btree" else "")
             options.append(f"postgresql_where=sa.text({literal(found[4])})" if found[4] else "")
             return call("create_index", item, name, table, names(found[3]), *options)
-        unique, _, rest = text.partition("USING ")
-        return execute(f"CREATE {unique}INDEX {quoted(item.name)} ON {table_of(item)} USING {rest}")
+        return execute(rule_sql(item))
     if found := re.fullmatch(rf"(UNIQUE|PRIMARY KEY) {_LIST}", text):
         function = "create_unique_constraint" if found[1] == "UNIQUE" else "create_primary_key"
         return call(function, item, name, table, names(found[2]))
@@ -142,7 +141,14 @@ def add_rule(item: Item) -> str:
         options = [f"{key}={value!r}" for key, value in facts.items() if value]
         arguments = (name, table, repr(Code.of(parent).value), names(own), names(theirs), *options)
         return call("create_foreign_key", item, *arguments, schema="source_schema")
-    return alter(item, f"ADD CONSTRAINT {quoted(item.name)} {text}")
+    return execute(rule_sql(item))
+
+
+def rule_sql(item: Item) -> str:
+    if item.kind == "index":
+        unique, _, rest = item.definition.partition("USING ")
+        return f"CREATE {unique}INDEX {quoted(item.name)} ON {table_of(item)} USING {rest}"
+    return f"ALTER TABLE {table_of(item)} ADD CONSTRAINT {quoted(item.name)} {item.definition}"
 
 
 def drop_rule(item: Item) -> str:

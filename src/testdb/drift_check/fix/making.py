@@ -29,7 +29,7 @@ def create(item: Item, schema: Schema) -> Steps:
     if item.kind == "table":
         yield from _create_table(item, schema)
     elif item.kind == "column":
-        yield from _add_column(item)
+        yield from add_column(item)
     elif item.kind in RULES:
         yield Phase.FOREIGN_KEYS if is_foreign_key(item) else Phase.RULES, calls.add_rule(item)
         yield from _details(item, ("comment",))
@@ -95,7 +95,7 @@ def _create_table(table: Item, schema: Schema) -> Steps:
     yield from _details(table, _TABLE_DETAILS)
 
 
-def _add_column(item: Item) -> Steps:
+def add_column(item: Item) -> Steps:
     if column := calls.column_call(item):
         yield Phase.COLUMNS, call("add_column", item, repr(item.table), column)
     else:

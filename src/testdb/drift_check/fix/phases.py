@@ -21,6 +21,7 @@ class Phase(IntEnum):
     FUNCTIONS = auto()
     TABLES = auto()
     COLUMNS = auto()
+    REQUIRED = auto()
     RULES = auto()
     FOREIGN_KEYS = auto()
     LATE_FUNCTIONS = auto()

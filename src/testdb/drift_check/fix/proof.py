@@ -2,95 +2,125 @@
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 from testdb import files
 from testdb.builder.build import Build
 from testdb.databases.project import DatabaseInfo
-from testdb.drift_check.fix import conversions, survival
+from testdb.drift_check.fix import by_framework, conversions, leftovers, survival
+from testdb.drift_check.fix.careful import Careful
 from testdb.drift_check.fix.conversions import Conversion, Types
-from testdb.drift_check.fix.objects import labels_of
 from testdb.drift_check.fix.phases import finish
 from testdb.drift_check.fix.steps import Change
+from testdb.drift_check.fix.warnings import (
+    Subject,
+    changing,
+    label_of,
+    retyped_columns,
+    warnings_for,
+)
+from testdb.drift_check.hazards.sizes import Sizes
 from testdb.drift_check.history import from_empty
 from testdb.drift_check.history.from_empty import Outcome, Scope
 from testdb.drift_check.history.round_trip import RoundTrip
 from testdb.drift_check.report.findings import DRIFT, Check, Finding
 from testdb.drift_check.report.formats import Report
-from testdb.drift_check.schema.items import Item
 from testdb.drift_check.scratch import ScratchDatabases
-from testdb.progress import log, printable, step
+from testdb.progress import log, step
 from testdb.runner import protocol
 from testdb.servers.connecting import connect_to
 
 _MOST_TRIES = 6
-_HOLDS_DATA = ("table", "column")
-Subject = tuple[Item | None, Item | None]  # on the models' side, and on the migrations'
+_VOLATILE = "SELECT proname FROM pg_proc WHERE provolatile = 'v'"
 
 
 class Repair:
-    def __init__(self, scratch: ScratchDatabases, judge: Callable[[Report], Report]) -> None:
+    def __init__(
+        self, scratch: ScratchDatabases, judge: Callable[[Report], Report], sizes: Sizes
+    ) -> None:
         """`judge` marks what is ignored or accepted."""
-        self._scratch, self._judge = scratch, judge
+        self._scratch, self._judge, self._sizes = scratch, judge, sizes
         self._conversions: dict[Types, Conversion] = {}
 
     def run(self) -> list[str]:
         """Returns what to tell the user."""
-        found = from_empty.run(self._scratch, Scope(), afresh=True)
+        scratch = self._scratch
+        found = from_empty.run(scratch, Scope(), afresh=True)
         drift, compared = self._drift(found), found.compared
         if not drift:
             return []
-        if not compared or not compared.sides or len(found.history.heads) > 1:
+        self._known = {(finding.id, finding.attribute) for finding in drift}
+        is_comparable = compared and compared.sides and len(found.history.heads) <= 1
+        if not (compared and found.schema and (is_comparable or compared.unmigrated is not None)):
             return ["No revision was written: that needs one head, and both sides built."]
-        subjects = {(f.id, f.attribute): subject for f, subject in compared.subjects.items()}
-        wanted = {f: subjects[key] for f in drift if (key := (f.id, f.attribute)) in subjects}
-        self._models, self._migrations = compared.sides
-        if not (pairs := {types for _, types in _retyped(wanted).values()}):
-            return self._repair(wanted, set(drift), None)
-        scratch = self._scratch
+        unmigrated = [finding for finding in compared.unmigrated or [] if finding in drift]
+        if compared.unmigrated is not None and not unmigrated:
+            return ["No migration was written: what raw SQL has changed is left to you."]
 
         def migrate() -> None:
             build.prepare()
             scratch.plan.source.build(build)
 
         with scratch.build() as build, scratch.database(build, migrate) as (base, _):
+            if unmigrated:
+                return by_framework.repair(scratch, found, unmigrated, base, self._sizes, self._try)
+            subjects = {(f.id, f.attribute): subject for f, subject in compared.subjects.items()}
+            wanted = {f: subjects[key] for f in drift if (key := (f.id, f.attribute)) in subjects}
+            self._models, self._migrations = compared.sides
             with connect_to(build.target.admin, base.name) as connection:
-                self._conversions = conversions.study(connection, pairs, self._models)
-            return self._repair(wanted, set(drift), base)
+                if pairs := {types for _, types in retyped_columns(wanted).values()}:
+                    self._conversions = conversions.study(connection, pairs, self._models)
+                volatile = {name for (name,) in connection.execute(_VOLATILE)}
+            large = leftovers.large_tables(self._migrations, self._sizes)
+            self._careful = Careful(large, compared.defaults, volatile)
+            return self._repair(wanted, base)
 
-    def _repair(
-        self, wanted: dict[Finding, Subject], drift: set[Finding], base: DatabaseInfo | None
-    ) -> list[str]:
-        """`base` is the database before the revision, if that changes a column's type."""
+    def _repair(self, wanted: dict[Finding, Subject], base: DatabaseInfo) -> list[str]:
+        """`base` is the database before the revision."""
         change = Change(self._migrations, self._models, self._conversions)
         wanted = {f: s for f, s in wanted.items() if any(change.steps(s[1], s[0], f.attribute))}
         remarks: list[str] = []
         for _ in range(_MOST_TRIES):
             if not wanted:
                 break
-            warnings = _warnings(wanted, self._conversions)
+            warnings = warnings_for(wanted, self._conversions)
             revision, path = self._write(wanted, warnings)
             try:
-                failures = self._try(revision, drift)
-                losses = self._losses(base, revision, wanted) if base and not failures else {}
+                if not (failures := self._try([revision], base)):
+                    losses = self._losses(base, revision, wanted)
+                    if losses.keys() - warnings.keys():
+                        path.unlink()
+                        warnings = losses | warnings
+                        revision, path = self._write(wanted, warnings)
+                    texts = [*warnings.values(), *self._hazards(base, revision, path)]
+                    name = files.relative(path, self._scratch.plan.root)
+                    log.info("wrote %s", name)
+                    checks = [f"Check it: {text}" for text in texts]
+                    return [f"Wrote {name}, and stepped it up, down and up.", *checks, *remarks]
             except BaseException:
-                path.unlink()
+                path.unlink(missing_ok=True)
                 raise
-            if losses.keys() - warnings.keys():
-                path.unlink()
-                warnings = losses | warnings
-                _, path = self._write(wanted, warnings)
-            if not failures:
-                name = files.relative(path, self._scratch.plan.root)
-                log.info("wrote %s", name)
-                checks = [f"Check it: {text}" for text in warnings.values()]
-                return [f"Wrote {name}, and stepped it up, down and up.", *checks, *remarks]
             culprits = _culprits(failures, path, list(wanted))
+            source = path.read_text(errors="replace").splitlines()[failures[0].line - 1 :]
             path.unlink()
+            if self._careful.large and "autocommit_block" in "".join(source[:1]):
+                # env.py keeps the transaction to itself, so only the plain forms can run.
+                self._careful = replace(self._careful, large=())
+                continue
             cause = (failures[0].actual or failures[0].message).splitlines()[0]
             remarks += dict.fromkeys(f"Could not repair {each.id}: {cause}" for each in culprits)
             wanted = {finding: s for finding, s in wanted.items() if finding not in culprits}
         return ["No revision was written, since none of this could be repaired.", *remarks]
+
+    def _hazards(self, base: DatabaseInfo, revision: str, path: Path) -> list[str]:
+        """Losses are pointed out already, so only statistics call for other rows."""
+        return leftovers.point_out(
+            self._scratch,
+            ({revision: str(path)}, base, self._sizes),
+            with_trials=self._sizes.tables is not None,
+            more=lambda finding: None if finding.hazard == "loses_data" else "",
+        )
 
     def _drift(self, found: Outcome) -> list[Finding]:
         return [f for f in self._judge(Report(found.findings)).findings if f.severity == DRIFT]
@@ -99,17 +129,18 @@ class Repair:
         self, base: DatabaseInfo, revision: str, wanted: dict[Finding, Subject]
     ) -> dict[str, str]:
         """Warnings by label, from running the revision on filled tables."""
-        retyped = _retyped(wanted)
+        if not (retyped := retyped_columns(wanted)):
+            return {}
         columns = [(column, self._conversions[types]) for column, types in retyped.values()]
         losses = survival.losses(self._scratch, base, revision, columns)
         return {
-            label: _changing(label, types, loss)
+            label: changing(label, types, loss)
             for (label, (_, types)), loss in zip(retyped.items(), losses, strict=True)
             if loss
         }
 
     def _write(self, wanted: dict[Finding, Subject], warnings: dict[str, str]) -> tuple[str, Path]:
-        up = Change(self._migrations, self._models, self._conversions)
+        up = Change(self._migrations, self._models, self._conversions, self._careful)
         down = Change(self._models, self._migrations, self._conversions)
         upgrade = _body(up, {f: s[::-1] for f, s in wanted.items()}, warnings)
         downgrade = _body(down, wanted, {})
@@ -128,26 +159,21 @@ class Repair:
         with step("writing a revision", "drafted a revision"):
             return self._scratch.in_empty(work)
 
-    def _try(self, revision: str, before: set[Finding]) -> list[Finding]:
+    def _try(self, revisions: list[str], base: DatabaseInfo) -> list[Finding]:
         """What goes wrong with it: failures, new differences, and a downgrade that is not exact."""
         found = from_empty.run(self._scratch, Scope())
-        known = {(finding.id, finding.attribute) for finding in before}
-        if worse := [f for f in self._drift(found) if (f.id, f.attribute) not in known]:
+        if worse := [f for f in self._drift(found) if (f.id, f.attribute) not in self._known]:
             return worse
-        trip = RoundTrip(self._scratch, found.history, [revision])
-        trip.run()
+        trip = RoundTrip(self._scratch, found.history, revisions)
+        trip.run(base)
         # No downgrade can make an index invalid again, and none should.
         return [f for f in trip.findings if f.severity == DRIFT and f.attribute != "validity"]
-
-
-def _label(finding: Finding) -> str:
-    return printable(f"{finding.kind} {finding.path}")
 
 
 def _body(change: Change, subjects: dict[Finding, Subject], warnings: dict[str, str]) -> str:
     """Each step stands under a comment, by which a failure is traced back to its finding."""
     steps = [
-        (phase, code, _label(finding))
+        (phase, code, label_of(finding))
         for finding, (before, after) in subjects.items()
         for phase, code in change.steps(before, after, finding.attribute)
     ]
@@ -162,47 +188,9 @@ def _body(change: Change, subjects: dict[Finding, Subject], warnings: dict[str, 
     return "\n    ".join(lines)
 
 
-def _retyped(wanted: dict[Finding, Subject]) -> dict[str, tuple[Item, Types]]:
-    """The columns that get another type, by their labels."""
-    found = {}
-    for finding, (new, old) in wanted.items():
-        if old and new and old.kind == "column" and finding.attribute in ("type", "collation"):
-            found[_label(finding)] = old, (old.attributes["type"], new.attributes["type"])
-    return {label: (column, (a, b)) for label, (column, (a, b)) in found.items() if a != b}
-
-
-def _changing(label: str, types: Types, loss: str) -> str:
-    return printable(f"changing {label} from {types[0]} to {types[1]} {loss}.")
-
-
-def _warnings(wanted: dict[Finding, Subject], known: dict[Types, Conversion]) -> dict[str, str]:
-    found = {
-        label: _changing(label, types, known[types].loss)
-        for label, (_, types) in _retyped(wanted).items()
-        if known[types].loss
-    }
-    for finding, (new, old) in wanted.items():
-        label = _label(finding)
-        if old and not new and old.kind in _HOLDS_DATA:
-            found[label] = f"dropping {label} loses its data."
-            beside = (n for n, o in wanted.values() if n and not o and n.kind == old.kind)
-            added = [n.name for n in beside if n.kind == "table" or n.table == old.table]
-            if added:
-                found[label] += f" If it was renamed to {' or '.join(added)}, rename it instead."
-        elif old and not new and (old.kind == "constraint" or old.definition.startswith("UNIQUE")):
-            found[label] = f"without {label}, its rule is no longer enforced."
-        elif new and finding.attribute == "generated" and "generated" in new.attributes:
-            found[label] = f"computing {label} anew loses its data."
-        elif old and finding.kind == "enum" and new:
-            gone = ", ".join(sorted(set(labels_of(old)) - set(labels_of(new))))
-            if gone:
-                found[label] = f"{label} loses {gone}, so rows with that must change first."
-    return {label: printable(text) for label, text in found.items()}
-
-
 def _culprits(failures: list[Finding], path: Path, wanted: list[Finding]) -> list[Finding]:
     """By the comment above the line that failed, or by what is wrong afterwards. Or else all."""
-    labels = {f"# {_label(finding)}" for finding in wanted}
+    labels = {f"# {label_of(finding)}" for finding in wanted}
     lines = [line.strip() for line in path.read_text(errors="replace").splitlines()]
     blamed = set()
     for failure in failures:
@@ -210,5 +198,5 @@ def _culprits(failures: list[Finding], path: Path, wanted: list[Finding]) -> lis
             blamed |= set([line for line in lines[: failure.line] if line in labels][-1:])
         else:
             related = (f for f in wanted if f.path == failure.path or f.table == failure.table)
-            blamed |= {f"# {_label(finding)}" for finding in related}
-    return [finding for finding in wanted if f"# {_label(finding)}" in blamed] or wanted
+            blamed |= {f"# {label_of(finding)}" for finding in related}
+    return [finding for finding in wanted if f"# {label_of(finding)}" in blamed] or wanted

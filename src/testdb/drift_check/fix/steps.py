@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from testdb.drift_check.fix import alterations, calls, making
 from testdb.drift_check.fix.calls import alter, quoted
+from testdb.drift_check.fix.careful import Careful
 from testdb.drift_check.fix.conversions import Conversion, Types
 from testdb.drift_check.fix.objects import (
     DEPENDENTS,
@@ -21,15 +22,22 @@ from testdb.sources.alembic.code import execute
 class Change:
     """From the schema `old` to `new`."""
 
-    def __init__(self, old: Schema, new: Schema, conversions: Mapping[Types, Conversion]) -> None:
+    def __init__(
+        self,
+        old: Schema,
+        new: Schema,
+        conversions: Mapping[Types, Conversion],
+        careful: Careful | None = None,
+    ) -> None:
         self._old, self._new, self._conversions = old, new, conversions
+        self._careful = careful or Careful()
 
     def steps(self, before: Item | None, after: Item | None, attribute: str) -> Steps:
         """Nothing, if there is no way to write it."""
         if before and after:
             yield from self._alter(before, after, attribute)
         elif after:
-            yield from making.create(after, self._new)
+            yield from self._create(after)
         elif before:
             yield from making.drop(before, self._old)
 
@@ -44,6 +52,8 @@ class Change:
             for code in alterations.change_type(old, new, conversion.cast if conversion else ""):
                 yield Phase.COLUMNS, code
             yield from self._around_views(old)
+        elif kind == "column" and attribute == "nullability" and value == "NOT NULL":
+            yield from self._careful.require(new)
         elif kind == "column":
             # A column cannot have a default and an identity at once, so either one goes first.
             is_removal = attribute in ("default", "identity") and not value
@@ -74,7 +84,10 @@ class Change:
 
     def _replace(self, old: Item, new: Item) -> Steps:
         yield from making.drop(old, self._old)
-        yield from making.create(new, self._new)
+        yield from self._create(new)
+
+    def _create(self, item: Item) -> Steps:
+        return self._careful.create(item) or making.create(item, self._new)
 
     def _newer(self, item: Item) -> Item:
         return next((each for each in self._new.items if each.key == item.key), item)

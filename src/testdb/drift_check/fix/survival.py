@@ -15,22 +15,29 @@ from testdb.progress import step
 from testdb.servers.connecting import Connection, connect_to
 from testdb.sources.failures import BuildError
 
+_NO_PARENT = "23503"
 Columns = list[tuple[Item, Conversion]]
 
 
 def losses(
-    scratch: ScratchDatabases, base: DatabaseInfo, revision: str, columns: Columns
+    scratch: ScratchDatabases,
+    base: DatabaseInfo,
+    revision: str,
+    columns: Columns,
+    in_full: bool = False,
 ) -> list[str]:
     """What is wrong with each column, if anything. `base` has the earlier revisions."""
     values = {(column.schema, column.table, column.name): each.values for column, each in columns}
 
-    def work(build: Build) -> list[str]:
+    def work(build: Build) -> list[str] | None:
         with connect_to(build.target.admin, build.target.database) as connection:
-            filling.fill_with(connection, values)
+            filling.fill_with(connection, values, others=in_full)
             before = [_read(connection, column, "") for column, _ in columns]
             try:
                 scratch.history.apply(build, [revision])
             except BuildError as error:
+                if error.failure.sqlstate == _NO_PARENT and not in_full:
+                    return None  # a new key refers to a table that was left empty
                 cause = error.failure.message.partition("\n")[0]
                 loss = f"may lose data: the revision fails on filled tables ({cause})"
                 return [loss] * len(columns)
@@ -40,7 +47,8 @@ def losses(
             ]
 
     with step("running it on filled tables", "ran it on filled tables"):
-        return scratch.on_top_of(base, work)
+        found = scratch.on_top_of(base, work)
+    return found or losses(scratch, base, revision, columns, in_full=True)
 
 
 def _read(connection: Connection, column: Item, cast: str) -> list[str | None]:

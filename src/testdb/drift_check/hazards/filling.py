@@ -1,22 +1,23 @@
 """Makes up a few rows for each table, which satisfy its keys, enums and checks."""
 
-import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import cycle, islice, product
 
 import psycopg
 
+from testdb.drift_check.hazards.values import Column
 from testdb.servers.connecting import Connection
-from testdb.sql.code import Code
-from testdb.sql.tokens import NUMBER, STRING
 
 ROWS = 6
 _MOST_TRIES = 60
+# A row for a foreign partition would be sent to another server.
 _TABLES = """
-    SELECT c.oid, format('%I.%I', nspname, relname), relname::text, relispartition,
+    SELECT c.oid, format('%I.%I', nspname, relname), relname::text, relispartition, relkind = 'p',
            EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND NOT indimmediate)
+               OR relhasrules,
+           EXISTS (SELECT FROM pg_partition_tree(c.oid) JOIN pg_foreign_table ON ftrelid = relid)
     FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
     WHERE relkind IN ('r', 'p') AND c.oid >= 16384 AND relpersistence <> 't' AND NOT EXISTS (
         SELECT FROM pg_depend WHERE objid = c.oid AND classid = c.tableoid AND deptype = 'e')
@@ -39,65 +40,36 @@ _KEYS = """
     FROM pg_constraint WHERE contype = 'f' AND conparentid = 0
 """
 _CHECK = """
-    SELECT conkey, pg_get_constraintdef(oid) FROM pg_constraint
-    WHERE conname = %s AND (conrelid = %s OR contypid <> 0)
+    SELECT pg_get_constraintdef(oid), contypid <> 0 FROM pg_constraint
+    WHERE conname = %(name)s AND (conrelid = %(oid)s OR contypid <> 0
+                                  OR conrelid IN (SELECT relid FROM pg_partition_tree(%(oid)s)))
+"""
+_BOUNDS = """
+    SELECT pg_get_partition_constraintdef(relid), false FROM pg_partition_tree(%(oid)s) WHERE isleaf
 """
 _PLACE = """
     SELECT attrelid, attnum FROM pg_attribute
     WHERE attrelid = format('%%I.%%I', %s::text, %s::text)::regclass AND attname = %s
 """
-_BY_TYPE = {
-    "uuid": "md5(g::text)",
-    "json|jsonb": "'{}'",
-    "boolean": "g % 2 = 0",
-    "bytea": "md5(g::text)",
-    "date|time.*": "timestamp '2024-01-15 10:20:30.456' + g * interval '1 day'",
-    "interval": "g * interval '1 hour'",
-    r"numeric\((\d+),\1\)": "g * 0.1357",
-    r"numeric.*|real|double precision": "g + 0.13579",
-    "inet|cidr": "'192.0.2.' || g",
-    "tsvector": "'word'",
-    ".*range": "'empty'",
-}
+_NO_PARTITION = "(no partition)"
+
+Place = tuple[int, int]  # a table's oid, and a column's number
+Vary = Callable[[Column, str], str]  # from the usual expression to the one that is wished for
 
 
-@dataclass
-class Column:
-    number: int
-    name: str
-    type: str
-    base: str
-    category: str
-    required: bool
-    counts_itself: bool
-    default: str | None
-    given: str | None = None  # what to try before anything is made up
+@dataclass(frozen=True)
+class Wishes:
+    """How the rows should differ from the usual ones, as far as the constraints allow."""
 
-    def made_up(self) -> str:
-        """An expression of `g`, the row's number."""
-        value = next((v for name, v in _BY_TYPE.items() if re.fullmatch(name, self.base)), None)
-        if self.category == "E":
-            labels = f"enum_range(NULL::{self.base})"
-            value = f"({labels})[1 + (g - 1) % cardinality({labels})]"
-        by_category = {"N": "g", "S": "g::text", "A": "'{}'"}
-        return value or by_category.get(self.category) or self.default or "NULL"
+    spared: frozenset[int] = frozenset()  # the tables that get none
+    values: tuple[tuple[Place, Vary], ...] = ()
+    conditions: tuple[tuple[int, str], ...] = ()  # that all rows of a table should meet
 
-    def alternatives(self, check: str) -> list[str]:
-        literals = [token.text for token in Code.of(check).tokens if token.kind in (NUMBER, STRING)]
-        if self.category == "N":  # some are printed in quotes
-            literals = re.findall(r"\d+(?:\.\d+)?", " ".join(literals))
-        else:
-            literals = [literal for literal in literals if literal.endswith("'")]
-        texts = [
-            "'a' || g || '@example.com'",
-            "repeat('a', 8) || g",
-            "repeat('A', 2)",
-            "repeat('A', 3)",
-        ]
-        more = {"N": ["g + 1000", "-g", "0"], "S": texts, "B": ["true", "false"]}
-        more["D"] = ["timestamp '2034-01-15 12:00' + g * interval '1 day'"]
-        found = [self.made_up(), *literals[:4], *more.get(self.category, []), self.default]
-        return list(dict.fromkeys(filter(None, [*found, None if self.required else "NULL"])))
+    def varying(self, vary: Vary, *places: Place) -> "Wishes":
+        return replace(self, values=(*self.values, *((place, vary) for place in places)))
+
+    def meeting(self, oid: int, condition: str) -> "Wishes":
+        return replace(self, conditions=(*self.conditions, (oid, condition)))
 
 
 @dataclass
@@ -106,42 +78,75 @@ class Table:
     qualified: str
     name: str
     is_partition: bool
-    is_deferring: bool  # a unique key, which ON CONFLICT cannot go with
+    is_partitioned: bool
+    refuses_on_conflict: bool  # for a deferred key or a rule
+    is_partly_foreign: bool
     columns: dict[int, Column] = field(default_factory=dict)
     keys: list[tuple[list[int], int, list[str]]] = field(default_factory=list)
+    varied: dict[int, Vary] = field(default_factory=dict)
     rows: int = 0
 
+    @property
+    def is_a_version_table(self) -> bool:
+        return any(column.name == "version_num" for column in self.columns.values())
 
-def fill(connection: Connection, spared: Collection[str]) -> list[Table]:
-    """Every table, with the rows that it has now. Those that are `spared` get none."""
-    tables = _read(connection)
-    _fill_in_order(connection, tables, [t.oid for t in tables.values() if t.name not in spared])
+    @property
+    def own_rows(self) -> str:
+        """What follows FROM."""
+        if self.is_partitioned and not self.is_partly_foreign:
+            return self.qualified
+        return f"ONLY {self.qualified}"
+
+
+def fill(connection: Connection, wishes: Wishes, ledgers: Collection[str]) -> dict[int, Table]:
+    """Every table but the migrations' own records, with the rows that it has now."""
+    tables = without(read(connection), ledgers)
+    for (oid, number), vary in wishes.values:
+        if oid in tables and number in tables[oid].columns:
+            tables[oid].varied[number] = vary
+    for oid, condition in wishes.conditions:  # as a check, for which values are then sought
+        with suppress(psycopg.DatabaseError):
+            check = f"CONSTRAINT testdb_wish CHECK (({condition}) IS TRUE) NOT VALID"
+            connection.execute(f"ALTER TABLE {tables[oid].qualified} ADD {check}".encode())
+    _fill_in_order(connection, tables, [oid for oid in tables if oid not in wishes.spared])
+    for oid, _ in wishes.conditions:
+        drop = f"ALTER TABLE {tables[oid].qualified} DROP CONSTRAINT IF EXISTS testdb_wish"
+        connection.execute(drop.encode())
     for table in tables.values():
-        query = f"SELECT count(*) FROM {table.qualified}"
-        table.rows = connection.execute(query.encode()).fetchall()[0][0]
-    return list(tables.values())
+        with suppress(psycopg.DatabaseError):
+            query = f"SELECT count(*) FROM {table.own_rows}"
+            table.rows = connection.execute(query.encode()).fetchall()[0][0]
+    return tables
 
 
-def fill_with(connection: Connection, values: Mapping[tuple[str, str, str], list[str]]) -> None:
-    """Only the tables of these columns, and those that they refer to. The keys name a schema, a
-    table and a column. A column takes its expressions in turn, where its constraints allow.
+def fill_with(
+    connection: Connection, values: Mapping[tuple[str, str, str], list[str]], others: bool
+) -> None:
+    """The tables of these columns and those that they refer to, and the `others` if asked. The
+    keys name a schema, a table and a column, which takes its expressions in turn where it can.
     """
-    tables, wanted = _read(connection), []
+    tables, wanted = read(connection), []
     for names, expressions in values.items():
         oid, number = connection.execute(_PLACE, names).fetchall()[0]
         if oid not in tables:
             continue
         wanted.append(oid)
-        if column := tables[oid].columns.get(number):
+        if number in tables[oid].columns:
             rows = islice(cycle(expressions or ["NULL"]), ROWS)
             cases = " ".join(f"WHEN {g} THEN {value}" for g, value in enumerate(rows, 1))
-            column.given, column.counts_itself = f"CASE g {cases} END", False
+            tables[oid].columns[number].given = f"CASE g {cases} END"
     for oid in wanted:  # which grows on the way
         wanted += {parent for _, parent, _ in tables[oid].keys} - set(wanted)
+    if others:
+        wanted += without(tables, ())
     _fill_in_order(connection, tables, wanted)
 
 
-def _read(connection: Connection) -> dict[int, Table]:
+def without(tables: dict[int, Table], ledgers: Collection[str]) -> dict[int, Table]:
+    return {t.oid: t for t in tables.values() if not (t.name in ledgers or t.is_a_version_table)}
+
+
+def read(connection: Connection) -> dict[int, Table]:
     tables = {row[0]: Table(*row) for row in connection.execute(_TABLES)}
     for oid, *facts in connection.execute(_COLUMNS):
         if oid in tables:
@@ -155,7 +160,8 @@ def _read(connection: Connection) -> dict[int, Table]:
 def _fill_in_order(connection: Connection, tables: dict[int, Table], wanted: list[int]) -> None:
     with suppress(psycopg.Error):  # keys are met by construction, and triggers are in the way
         connection.execute("SET session_replication_role = replica")
-    pending = {oid: tables[oid] for oid in wanted if not tables[oid].is_partition}
+    chosen = (tables[oid] for oid in wanted)
+    pending = {t.oid: t for t in chosen if not (t.is_partition or t.is_partly_foreign)}
     while pending:
         table = min(pending.values(), key=lambda each: _waits(each, pending))
         del pending[table.oid]
@@ -175,24 +181,30 @@ def _fill(connection: Connection, table: Table, tables: dict[int, Table]) -> Non
     values = {
         n: column.given or column.made_up()
         for n, column in table.columns.items()
-        if not column.counts_itself
+        if column.given or n in table.varied or not column.counts_itself
     }
     for numbers, parent, names in table.keys:
         for number, key in zip(numbers, names, strict=True):
-            source = tables[parent].qualified
-            nth = f"(g - 1) % greatest((SELECT count(*) FROM {source}), 1)"
-            values[number] = f"(SELECT {key} FROM {source} ORDER BY ctid OFFSET {nth} LIMIT 1)"
-    values = {number: value for number, value in values.items() if number in table.columns}
+            if number in table.columns and parent in tables:
+                rows = f"(SELECT {key} AS key, ctid AS place FROM {tables[parent].own_rows}) parent"
+                nth = f"(g - 1) % greatest((SELECT count(*) FROM {rows}), 1)"
+                values[number] = f"(SELECT key FROM {rows} ORDER BY place OFFSET {nth} LIMIT 1)"
+    for number, vary in table.varied.items():
+        values[number] = vary(table.columns[number], values[number])
     met: set[str] = set()
     error = _insert(connection, table, values)
     while (name := _broken_check(error)) and name not in met:
         met.add(name)
-        numbers, check = connection.execute(_CHECK, [name, table.oid]).fetchall()[0]
-        of_domains = [n for n, column in table.columns.items() if column.type != column.base]
-        involved = [number for number in numbers or of_domains if number in values]
-        choices = [[values[n], *table.columns[n].alternatives(check)] for n in involved]
+        query = _BOUNDS if name == _NO_PARTITION else _CHECK
+        found = connection.execute(query, {"name": name, "oid": table.oid}).fetchone()
+        check, of_domain = found or ("", False)
+        columns = {n: c for n, c in table.columns.items() if c.is_held_to(check or "", of_domain)}
+        choices = [
+            [values.get(n, "g"), *column.alternatives(check, backwards=n in table.varied)]
+            for n, column in columns.items()
+        ]
         for choice in islice(product(*choices), _MOST_TRIES):
-            attempt = values | dict(zip(involved, choice, strict=True))
+            attempt = values | dict(zip(columns, choice, strict=True))
             error = _insert(connection, table, attempt)
             if not error or _broken_check(error) not in {*met, None}:
                 values = attempt
@@ -200,7 +212,9 @@ def _fill(connection: Connection, table: Table, tables: dict[int, Table]) -> Non
 
 
 def _broken_check(error: psycopg.Error | None) -> str | None:
-    return error.diag.constraint_name if error and error.sqlstate == "23514" else None
+    if error and error.sqlstate == "23514":
+        return error.diag.constraint_name or _NO_PARTITION
+    return None
 
 
 def _insert(connection: Connection, table: Table, values: dict[int, str]) -> psycopg.Error | None:
@@ -211,7 +225,7 @@ def _insert(connection: Connection, table: Table, values: dict[int, str]) -> psy
     try:
         connection.execute(
             f"INSERT INTO {table.qualified} {names} OVERRIDING SYSTEM VALUE {rows}"
-            f" {'' if table.is_deferring else 'ON CONFLICT DO NOTHING'}".encode()
+            f" {'' if table.refuses_on_conflict else 'ON CONFLICT DO NOTHING'}".encode()
         )
     except psycopg.DatabaseError as error:
         _take_back_ids(connection, table)

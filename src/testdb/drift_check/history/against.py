@@ -1,6 +1,7 @@
 """`--against`: the migrations beside a live database, a dump or a saved schema."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from testdb.drift_check.history.from_empty import Outcome
 from testdb.drift_check.models.comparison import filtered
 from testdb.drift_check.report.findings import NOTE, Check, Finding
 from testdb.drift_check.report.formats import Report
+from testdb.drift_check.schema import reprint
 from testdb.drift_check.schema.compare import Comparison
 from testdb.drift_check.schema.items import Schema
 from testdb.drift_check.scratch import ScratchDatabases
@@ -39,7 +41,8 @@ class Other:
 
 def read(scratch: ScratchDatabases, against: str) -> Other:
     if "://" in against:
-        return _live(scratch, against)
+        with live(scratch, against) as connection:
+            return _of(scratch, connection, "database")
     path = Path(against).absolute()
     first = next((line for line in files.read_lines(path, errors="replace") if line.strip()), "{")
     if first.lstrip().startswith("{") or path.suffix == ".json":
@@ -71,19 +74,37 @@ def compare(scratch: ScratchDatabases, other: Other, found: Outcome, report: Rep
     tables = _BOOKKEEPING | set(found.version_tables)
     expected, actual = other.schema.without_tables(tables), found.schema
 
-    def differences(built: Schema) -> list[Finding]:
+    is_other_version = expected.postgres != actual.postgres
+
+    def differences(expected: Schema, built: Schema) -> list[Finding]:
         return Comparison(Check.AGAINST).run(expected, built.without_tables(tables).as_of(expected))
 
     def as_of_its_revision(build: Build) -> list[Finding]:
-        scratch.history.apply(build, [name for name in history.revisions if name not in pending])
-        built = scratch.read(build)
+        if is_behind:
+            scratch.history.apply(
+                build, [name for name in history.revisions if name not in pending]
+            )
+        else:
+            scratch.plan.source.build(build)
+        built, theirs = scratch.read(build), expected
+        if is_other_version:
+            with build.connect() as connection:
+                theirs = reprint.as_printed_here(connection, scratch.reader, expected, built)
+        if not scratch.plan.source.models.has_filters():
+            return differences(theirs, built)
         with suppress(BuildError):
             metadata.load_models(build, scratch.plan.settings)
-        return filtered(build, differences(built), [expected, built])
+        return filtered(build, differences(theirs, built), [theirs, built])
 
-    findings = differences(actual)
-    if is_behind or (findings and scratch.plan.source.models.has_filters()):
+    def from_empty(build: Build) -> list[Finding]:
+        build.prepare()
+        return as_of_its_revision(build)
+
+    findings = differences(expected, actual)
+    if is_behind:
         findings = scratch.on_top_of(None, as_of_its_revision)
+    elif findings and (is_other_version or scratch.plan.source.models.has_filters()):
+        findings = scratch.in_empty(from_empty)
     if is_behind:
         message = f"the {other.title} is at {', '.join(at)}, and was compared as of then. "
         message += f"It has {plural(len(pending), 'revision')} pending: {', '.join(pending)}"
@@ -94,14 +115,16 @@ def compare(scratch: ScratchDatabases, other: Other, found: Outcome, report: Rep
     report.findings.extend(
         replace(f, advice="" if f.severity == NOTE else advice) for f in findings
     )
-    if expected.postgres != actual.postgres:
+    if is_other_version and findings:
         report.remarks.append(
             f"The {other.title} is from PostgreSQL {expected.postgres}, and migrations "
-            f"ran on {actual.postgres}. Views may read differently for that reason alone."
+            f"ran on {actual.postgres}. Some expressions may read differently for that alone."
         )
 
 
-def _live(scratch: ScratchDatabases, url: str) -> Other:
+@contextmanager
+def live(scratch: ScratchDatabases, url: str) -> Iterator[Connection]:
+    """Somebody's own database, which must only be read."""
     address = GivenServer(scratch.plan.settings, scratch.plan.checkout, url).find().address
     with step(f'reading "{address.database}"', f'read "{address.database}" on {address.place}'):
         try:
@@ -110,7 +133,7 @@ def _live(scratch: ScratchDatabases, url: str) -> Other:
             raise explain(error, address) from None
         try:
             with connection:
-                return _of(scratch, connection, "database")
+                yield connection
         except psycopg.Error as error:
             raise explain_statement(error, Endpoint("given", address)) from None
 

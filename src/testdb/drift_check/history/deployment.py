@@ -13,7 +13,7 @@ from testdb.databases.set_builds import SetBuild
 from testdb.databases.templates import Templates
 from testdb.drift_check.history.from_empty import Outcome
 from testdb.drift_check.history.git import Git
-from testdb.drift_check.models.comparison import ModelsSide
+from testdb.drift_check.models import sides
 from testdb.drift_check.report.findings import DRIFT, Check, Finding
 from testdb.drift_check.report.formats import Report
 from testdb.drift_check.schema.compare import Comparison
@@ -65,7 +65,7 @@ class Deployment:
         with doing, scratch.build() as build, scratch.starting_point(build, base) as entry:
             try:
                 scratch.builder.continue_in(
-                    entry, build, partial(scratch.history.apply, build, self._new)
+                    entry, build, partial(scratch.history.deploy, build, self._new)
                 )
             except BuildError as error:
                 what = f"fails when it is deployed on top of {reference}"
@@ -84,7 +84,8 @@ class Deployment:
         """Only those that a database built from empty does not show as well."""
         findings = Comparison(Check.BASE).run(found.schema, deployed) if found.schema else None
         if findings != [] and found.has_models:
-            compared = ModelsSide(self._scratch, build).compare(entry, deployed, alembic=False)
+            compared = sides.compare(self._scratch, build, entry, deployed)
+            assert compared
             if not found.schema:
                 self._report.skipped.extend(compared.skipped)
                 self._report.remarks.extend(compared.remarks)
@@ -113,6 +114,7 @@ class Deployment:
             checkout = copy.copy(today.checkout)  # the same state, for files that lie elsewhere
             checkout.root = root
             plan = today.elsewhere(settings, checkout)
+            plan = plan.for_migrations() if from_empty else plan
             databases = self._scratch.builder.databases
             new_build = partial(SetBuild, plan, driver.choose(today), None, lambda: databases)
             templates = Templates(self._scratch.builder, plan, new_build, self._git.reference)

@@ -3,14 +3,14 @@
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from testdb import files
 from testdb.builder.build import Build
-from testdb.drift_check.models.comparison import Compared, ModelsSide, declaring_files
-from testdb.drift_check.report.findings import DRIFT, NOTE, Check, Finding, Severity
+from testdb.drift_check.models import sides
+from testdb.drift_check.models.comparison import Compared, declaring_files
+from testdb.drift_check.report.findings import Check, Finding, Severity
 from testdb.drift_check.schema.items import Schema
 from testdb.drift_check.scratch import ScratchDatabases
 from testdb.progress import log, step
-from testdb.runner.protocol import History, ModelChange
+from testdb.runner.protocol import History
 from testdb.runner.tracing import digests
 from testdb.sources.failures import BuildError
 
@@ -77,16 +77,16 @@ class _Run:
             are_named = self._plan.settings.metadata or build.noted("models")
             are_optional = scope.models_may_lack and bool(found.schema)
             found.has_models = scope.models and bool(are_named or models.exist(build, are_optional))
-            is_comparable = found.has_models and not found.history.broken
-            changes = models.unmigrated(build) if is_comparable else None
-            if changes is not None:
-                found.findings += map(self._unmigrated, changes)
-            elif is_comparable and found.schema:
-                with step("comparing them with the models", "compared them with the models"):
-                    side = ModelsSide(self._scratch, build)
-                    found.compared = side.compare(migrated, found.schema, scope.alembic)
-                found.findings += found.compared.findings
-                found.remarks, found.skipped = found.compared.remarks, found.compared.skipped
+            if found.has_models and not found.history.broken:
+                with step("comparing them with the models") as comparing:
+                    compared = sides.compare(
+                        self._scratch, build, migrated, found.schema, scope.alembic
+                    )
+                    comparing.outcome = "compared them with the models" if compared else ""
+                if compared:
+                    found.compared = compared
+                    found.findings += compared.findings
+                    found.remarks, found.skipped = compared.remarks, compared.skipped
         return found
 
     def _migrate(self) -> Outcome:
@@ -101,7 +101,10 @@ class _Run:
                 failed = error
             if source.history:
                 # Not sooner: env.py may say where revisions are, and some use `op` as they load.
-                found.history = source.history.read(build)
+                try:
+                    found.history = source.history.read(build)
+                except BuildError as error:  # a project that did not load fails otherwise by now
+                    raise failed or error from None
             for problem in found.history.problems:
                 place = problem.step, problem.file, problem.message, problem.advice
                 found.findings.append(self._scratch.about(Check.HISTORY, *place))
@@ -113,22 +116,6 @@ class _Run:
         found.schema, found.version_tables = self._scratch.read(build), [*build.version_tables]
         self._scratch.from_nothing = found.schema, build.version_tables
         return found
-
-    def _unmigrated(self, change: ModelChange) -> Finding:
-        """An installed app's migrations are not the project's to write, so those are only notes."""
-        return Finding(
-            check=Check.MODELS,
-            severity=NOTE if change.in_library else DRIFT,
-            kind=change.kind,
-            name=change.name,
-            message=f"{change.kind} {change.name} has no migration for: {change.description}",
-            schema="public",
-            table=change.table,
-            attribute=change.description,  # so that accepting one change does not accept the next
-            advice="" if change.in_library else f"Run `manage.py makemigrations {change.app}`.",
-            file=files.relative(change.file, self._plan.root),
-            line=change.line,
-        )
 
     def _from_empty(self, error: BuildError) -> Finding:
         advice = "Correct it."

@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from enum import StrEnum
 from functools import partial
+from itertools import takewhile
 
 from testdb import files, progress
 from testdb.databases.project import DatabaseInfo
@@ -31,13 +32,21 @@ class RoundTrip:
 
     def __init__(self, scratch: ScratchDatabases, history: History, only: list[str] | None) -> None:
         self._scratch, self._history = scratch, history
-        self._pending = [name for name in history.revisions if only is None or name in only]
-        self._total = len(self._pending)
+        steps = history.revisions
+        # A package's steps only go up, each in its turn, since the project's may need them.
+        self._installed = {n for n, path in steps.items() if scratch.history.is_installed(path)}
+        own = {n for n in steps if (only is None or n in only) and n not in self._installed}
+        self._pending = [n for n in steps if own and (n in own or n in self._installed)]
+        self._total = len(own)
         self.findings: list[Finding] = []
 
     @property
     def unreached(self) -> int:
-        return len(self._pending)
+        return len(set(self._pending) - self._installed)
+
+    @property
+    def done(self) -> int:
+        return self._total - self.unreached
 
     def run(self, base: DatabaseInfo | None = None) -> None:
         """`base` has the earlier revisions already."""
@@ -68,6 +77,11 @@ class RoundTrip:
     def _step_through(self) -> bool:
         before = self._read()
         while self._pending:
+            if installed := list(takewhile(self._installed.__contains__, self._pending)):
+                self._scratch.history.apply(self._build, installed)
+                del self._pending[: len(installed)]
+                before = self._read()
+                continue
             revision, stage = self._pending.pop(0), Stage.UPGRADE
             try:
                 after = self._step(revision, up=True)
@@ -88,14 +102,13 @@ class RoundTrip:
     def _failed(self, revision: str, stage: Stage, error: BuildError) -> Finding:
         if error.failure.sqlstate:  # perhaps at the commit, after the revision has returned
             error.failure = replace(error.failure, revision=revision)
-        if error.failure.revision and error.failure.file.endswith("env.py"):
+        is_placed = error.failure.file and not error.failure.file.endswith("env.py")
+        if error.failure.revision and not is_placed:
             error.failure = replace(error.failure, file=self._history.revisions[revision], line=1)
         return self._scratch.blame(error, Check.ROUNDTRIP, stage, "Correct the revision.")
 
     def _step(self, revision: str, up: bool) -> Schema:
-        progress.update(
-            f"revision {revision} ({self._total - len(self._pending)} of {self._total})"
-        )
+        progress.update(f"revision {revision} ({self.done} of {self._total})")
         if up:
             self._scratch.history.apply(self._build, [revision])
         else:
@@ -105,7 +118,7 @@ class RoundTrip:
     def _compare(self, revision: str, should: Schema, got: Schema, step: str) -> Iterator[Finding]:
         if should == got:
             return
-        advice = "Make downgrade() undo all that upgrade() does."
+        advice = "Make the downgrade undo all that the upgrade does."
         for found in Comparison(Check.ROUNDTRIP).run(should, got):
             if found.attribute:
                 what = f"does not put back the {found.attribute} of {found.kind} {found.path}"

@@ -34,6 +34,8 @@ class Compared:
     skipped: list[str] = field(default_factory=list)
     sides: list[Schema] = field(default_factory=list)  # the models' and the migrations'
     has_unimported: bool = False
+    defaults: dict[tuple[str, str], str] = field(default_factory=dict)  # the models' own, as SQL
+    unmigrated: list[Finding] | None = None  # the findings that are the framework's own
     subjects: dict[Finding, tuple[Item | None, Item | None]] = field(default_factory=dict)
 
 
@@ -59,6 +61,7 @@ class ModelsSide:
                 comparison = Comparison(Check.MODELS, built[1])
                 result.findings = comparison.run(built[0], actual)
                 result.sides, result.subjects = comparison.sides, comparison.subjects
+                result.defaults = {(table, name): sql for table, name, sql in built[1].defaults}
 
         def in_the_migrated_database() -> list[Finding]:
             findings = filtered(build, result.findings, result.sides)

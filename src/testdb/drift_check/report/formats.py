@@ -23,6 +23,8 @@ class Report:
     strict: bool = False
     remarks: list[str] = field(default_factory=list)
     skipped: list[str] = field(default_factory=list)  # what could not be checked
+    checked: list[str] = field(default_factory=list)  # what was, beyond the summary
+    conclusion: str = ""  # the summary of a run that checks nothing
 
     def fails(self, finding: Finding) -> bool:
         return finding.severity == DRIFT or (self.strict and finding.severity == NOTE)
@@ -52,6 +54,8 @@ def render(report: Report, format: str, prefix: str = "") -> str:
 
 
 def summary(report: Report) -> str:
+    if report.conclusion:
+        return report.conclusion
     notes = 0 if report.strict else len(report.notes)
     accepted = sum(finding.severity == ACCEPTED for finding in report.findings)
     rest = [plural(notes, "note")] if notes else []
@@ -67,6 +71,10 @@ def summary(report: Report) -> str:
     if accepted:
         return f"No new drift{ending}"
     return f"No drift: the migrations match the {report.compared_with}{ending}"
+
+
+def _remarks(report: Report) -> list[str]:
+    return [*report.remarks, *([f"Checked {'; '.join(report.checked)}."] * bool(report.checked))]
 
 
 def _groups(report: Report) -> list[tuple[str, list[Finding]]]:
@@ -148,7 +156,7 @@ def text(report: Report) -> str:
             lines += [f"    {label + ':':<{width}} {value}" for label, value in sides]
             lines += [f"    > {line}" for line in finding.advice.splitlines()]
         lines.append("")
-    return "\n".join(map(printable, [*lines, *report.remarks, summary(report)]))
+    return "\n".join(map(printable, [*lines, *_remarks(report), summary(report)]))
 
 
 def _as_json(finding: Finding) -> dict[str, object]:
@@ -160,7 +168,7 @@ def _json(report: Report) -> str:
     content = {"version": _JSON_VERSION, "ok": report.ok, "summary": summary(report)}
     findings = list(map(_as_json, report.findings))
     lists = {"findings": findings, "remarks": report.remarks, "skipped": report.skipped}
-    return json.dumps(content | lists, indent=2)
+    return json.dumps(content | lists | {"checked": report.checked}, indent=2)
 
 
 def _markdown(report: Report) -> str:
@@ -176,7 +184,7 @@ def _markdown(report: Report) -> str:
             if code:
                 lines.append(textwrap.indent(f"````\n{textwrap.dedent(code)}\n````", "    "))
         lines.append("")
-    lines += [f"{_escaped(remark)}\n" for remark in report.remarks]
+    lines += [f"{_escaped(remark)}\n" for remark in _remarks(report)]
     return "\n".join(lines).rstrip()
 
 
@@ -209,4 +217,4 @@ def _github(report: Report, prefix: str) -> str:
             level = "error" if report.fails(finding) else "notice"
             lines.append(f"::{level} {listed}::{github_escape(message)}")
     lines += [f"::warning::{github_escape(remark)}" for remark in report.remarks]
-    return "\n".join([*lines, summary(report)])
+    return "\n".join([*lines, *_remarks(report)[len(report.remarks) :], summary(report)])

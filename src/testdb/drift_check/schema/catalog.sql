@@ -21,6 +21,10 @@ typ AS (
     FROM pg_type t JOIN space ON space.oid = typnamespace
     WHERE (t.tableoid, t.oid) NOT IN (TABLE theirs)
 ),
+switched AS MATERIALIZED (
+    SELECT tgconstraint, conparentid, tgenabled FROM pg_trigger JOIN pg_constraint c ON c.oid = tgconstraint
+    WHERE tgisinternal AND tgenabled <> 'O'
+),
 idx AS NOT MATERIALIZED (
     SELECT i.*, jsonb_build_object(
         'method', amname, 'unique', indisunique, 'where', pg_get_expr(indpred, indrelid),
@@ -34,7 +38,9 @@ idx AS NOT MATERIALIZED (
                      (SELECT collname FROM pg_collation WHERE oid = indcollation[n - 1]),
                      (SELECT attoptions FROM pg_attribute WHERE attrelid = indexrelid AND attnum = n)
                  ) ORDER BY n) FROM generate_series(1, indnkeyatts) n)
-    ) AS parts
+    ) AS parts,
+    nullif(concat_ws(', ', CASE WHEN indisclustered THEN 'CLUSTER' END,
+                     CASE WHEN indisreplident THEN 'REPLICA IDENTITY' END), '') AS uses
     FROM pg_index i JOIN pg_class c ON c.oid = indexrelid JOIN pg_am a ON a.oid = c.relam
 )
 
@@ -56,6 +62,11 @@ SELECT 'table', nspname, relname, relname, 'TABLE ' || qualified, jsonb_build_ob
     'row security', CASE WHEN relrowsecurity THEN 'enabled' END,
     'forced row security', CASE WHEN relforcerowsecurity THEN 'forced' END,
     'replica identity', CASE relreplident WHEN 'f' THEN 'FULL' WHEN 'n' THEN 'NOTHING' WHEN 'i' THEN 'USING INDEX' END,
+    'access method', (SELECT amname FROM pg_am WHERE oid = relam AND amname <> 'heap'),
+    'toast storage', (SELECT string_agg(o, ', ' ORDER BY o) FROM pg_class t, unnest(t.reloptions) o
+                      WHERE t.oid = rel.reltoastrelid),
+    'foreign server', (SELECT srvname FROM pg_foreign_table JOIN pg_foreign_server s ON s.oid = ftserver
+                       WHERE ftrelid = rel.oid),
     'storage', options, 'comment', comment)
 FROM rel, LATERAL (
     SELECT string_agg(inhparent::regclass::text, ', ' ORDER BY inhseqno) FROM pg_inherits WHERE inhrelid = rel.oid
@@ -78,6 +89,8 @@ SELECT 'column', nspname, relname, attname,
     'column storage', CASE WHEN attstorage <> typstorage THEN
         CASE attstorage WHEN 'p' THEN 'PLAIN' WHEN 'e' THEN 'EXTERNAL' WHEN 'm' THEN 'MAIN' ELSE 'EXTENDED' END END,
     'compression', CASE attcompression WHEN 'p' THEN 'pglz' WHEN 'l' THEN 'lz4' END,
+    'statistics target', nullif(attstattarget, -1)::text,
+    'column options', (SELECT string_agg(o, ', ' ORDER BY o) FROM unnest(attoptions) o),
     'comment', col_description(attrelid, attnum),
     '_quoted', quote_ident(attname))
 FROM rel
@@ -89,6 +102,10 @@ WHERE relkind IN ('r', 'p', 'f')
 UNION ALL
 SELECT 'constraint', nspname, relname, conname, pg_get_constraintdef(c.oid), jsonb_build_object(
     'comment', obj_description(c.oid, 'pg_constraint'),
+    'enforcement', (  -- of a key, by triggers on both tables and on their partitions
+        SELECT string_agg(DISTINCT CASE tgenabled WHEN 'D' THEN 'DISABLED' WHEN 'R' THEN 'REPLICA' ELSE 'ALWAYS' END, ', ')
+        FROM switched WHERE c.oid IN (tgconstraint, switched.conparentid)),
+    'index use', (SELECT uses FROM idx WHERE indexrelid = conindid AND contype IN ('p', 'u', 'x')),
     '_check', pg_get_expr(conbin, conrelid),
     '_index', (SELECT parts FROM idx WHERE indexrelid = conindid AND contype IN ('p', 'u', 'x')),
     '_flags', jsonb_build_array(condeferrable, condeferred, conexclop::regoperator[]::text,
@@ -101,7 +118,7 @@ SELECT 'index', t.nspname, t.relname, i.relname,
        CASE WHEN indisunique THEN 'UNIQUE ' ELSE '' END
        || substr(pg_get_indexdef(i.oid), strpos(pg_get_indexdef(i.oid), t.qualified || ' USING ') + length(t.qualified) + 1),
        jsonb_build_object('validity', CASE WHEN NOT indisvalid THEN 'INVALID' END,
-                          'comment', i.comment, '_index', parts)
+                          'index use', uses, 'comment', i.comment, '_index', parts)
 FROM rel i JOIN idx ON indexrelid = i.oid JOIN rel t ON t.oid = indrelid
 WHERE NOT i.relispartition
   AND NOT EXISTS (SELECT FROM pg_constraint WHERE conrelid = t.oid AND conindid = i.oid AND contype IN ('p', 'u', 'x'))
@@ -169,6 +186,8 @@ UNION ALL
 SELECT 'function', nspname, '', format('%s(%s)', proname, oidvectortypes(proargtypes)),
        CASE WHEN prokind = 'a' THEN 'AGGREGATE' ELSE pg_get_functiondef(p.oid) END, jsonb_build_object(
     'arguments', pg_get_function_arguments(p.oid), 'result', pg_get_function_result(p.oid),
+    'cost', CASE WHEN procost <> CASE WHEN lanname IN ('c', 'internal') THEN 1 ELSE 100 END THEN procost::text END,
+    'rows', CASE WHEN prorows NOT IN (0, 1000) THEN prorows::text END,
     'language', lanname, 'comment', obj_description(p.oid, 'pg_proc'),
     'body', coalesce(pg_get_function_sqlbody(p.oid),
                      (SELECT concat_ws(' ', aggtransfn, aggfinalfn, agginitval) FROM pg_aggregate WHERE aggfnoid = p.oid),
@@ -189,7 +208,9 @@ SELECT 'trigger', nspname, relname, tgname, pg_get_triggerdef(t.oid), jsonb_buil
 FROM rel JOIN pg_trigger t ON tgrelid = rel.oid WHERE NOT tgisinternal AND tgparentid = 0
 
 UNION ALL
-SELECT 'trigger', '', '', evtname, definition, jsonb_build_object('definition', definition)
+SELECT 'trigger', '', '', evtname, definition, jsonb_build_object(
+    'definition', definition,
+    'firing', CASE evtenabled WHEN 'D' THEN 'DISABLED' WHEN 'R' THEN 'REPLICA' WHEN 'A' THEN 'ALWAYS' END)
 FROM pg_event_trigger e, format('EVENT TRIGGER ON %s %s EXECUTE %s', evtevent, evttags, evtfoid::regproc) definition
 WHERE (e.tableoid, e.oid) NOT IN (TABLE theirs)
 
@@ -205,11 +226,14 @@ FROM rel JOIN pg_policy ON polrelid = rel.oid, LATERAL (
 ) c (command)
 
 UNION ALL
-SELECT 'rule', nspname, relname, rulename, pg_get_ruledef(r.oid), jsonb_build_object('definition', pg_get_ruledef(r.oid))
+SELECT 'rule', nspname, relname, rulename, pg_get_ruledef(r.oid), jsonb_build_object(
+    'definition', pg_get_ruledef(r.oid),
+    'firing', CASE ev_enabled WHEN 'D' THEN 'DISABLED' WHEN 'R' THEN 'REPLICA' WHEN 'A' THEN 'ALWAYS' END)
 FROM rel JOIN pg_rewrite r ON ev_class = rel.oid WHERE rulename <> '_RETURN'
 
 UNION ALL
-SELECT 'statistics', nspname, relname, stxname, definition, jsonb_build_object('definition', definition)
+SELECT 'statistics', nspname, relname, stxname, definition, jsonb_build_object(
+    'definition', definition, 'statistics target', nullif(stxstattarget, -1)::text)
 FROM rel JOIN pg_statistic_ext s ON stxrelid = rel.oid, pg_get_statisticsobjdef(s.oid) definition
 
 UNION ALL

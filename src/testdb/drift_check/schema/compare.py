@@ -13,12 +13,9 @@ from testdb.sql.code import Code
 _DECLARED_BY_MODELS = ("table", "column", "constraint", "index")
 _PAIRED_BY_MEANING = ("constraint", "index")
 _RARELY_IN_MODELS = (
-    "row security",
-    "forced row security",
-    "replica identity",
-    "storage",
-    "column storage",
-    "compression",
+    *("row security", "forced row security", "replica identity", "index use", "access method"),
+    *("storage", "toast storage", "column storage", "compression"),
+    *("statistics target", "column options", "cost", "rows"),
 )
 _GENERATED_NAME = re.compile(r".*_(pkey|key|fkey|check|excl|idx)\d*")
 _FOLLOWS_FROM = {

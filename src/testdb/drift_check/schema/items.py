@@ -8,8 +8,15 @@ from testdb import files
 from testdb.drift_check.schema import equivalence
 from testdb.errors import SettingsError
 
-_FORMAT, _VERSION = "testdb-schema", 2
-_SINCE_2 = ("column storage", "compression")
+_FORMAT, _VERSION = "testdb-schema", 3
+# The attributes that each version added.
+_SINCE = {
+    2: ("column storage", "compression"),
+    3: (
+        *("enforcement", "firing", "index use", "access method", "toast storage", "foreign server"),
+        *("statistics target", "column options", "cost", "rows"),
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -48,12 +55,9 @@ class Schema:
 
     def as_of(self, other: "Schema") -> "Schema":
         """Without what an older file has no record of."""
-        if other.version >= 2:
-            return self
+        later = {name for since, names in _SINCE.items() if since > other.version for name in names}
         items = [
-            replace(
-                item, attributes={k: v for k, v in item.attributes.items() if k not in _SINCE_2}
-            )
+            replace(item, attributes={k: v for k, v in item.attributes.items() if k not in later})
             for item in self.items
         ]
         return replace(self, items=items)
@@ -75,15 +79,7 @@ class Schema:
         return cls(int(content["postgres"]), items, content.get("version", _VERSION))
 
     def save(self, path: Path) -> None:
-        if path.is_file() and path.stat().st_size:
-            try:
-                files.read_versioned(path, _FORMAT, _VERSION)
-            except SettingsError as error:
-                raise SettingsError(
-                    f"will not overwrite {path}",
-                    f"{error.summary}.",
-                    "Remove it, or choose another.",
-                ) from None
+        files.check_replaceable(path, _FORMAT, _VERSION)
         files.write_versioned(path, _FORMAT, _VERSION, self.as_json())
 
     @classmethod

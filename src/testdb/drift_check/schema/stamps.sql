@@ -3,6 +3,8 @@
 -- A row that replaces another is newer, so the number of rows or the sum of their xmin must change.
 WITH written (relation, xmin) AS (
     SELECT oid, xmin FROM pg_class WHERE oid >= 16384
+    UNION ALL SELECT c.oid, t.xmin FROM pg_class c JOIN pg_class t ON t.oid = c.reltoastrelid
+              WHERE c.oid >= 16384
     UNION ALL SELECT attrelid, xmin FROM pg_attribute WHERE attrelid >= 16384 AND attnum > 0
     UNION ALL SELECT adrelid, xmin FROM pg_attrdef
     UNION ALL SELECT conrelid, xmin FROM pg_constraint WHERE oid >= 16384
@@ -10,6 +12,8 @@ WITH written (relation, xmin) AS (
     UNION ALL SELECT inhrelid, xmin FROM pg_inherits
     UNION ALL SELECT seqrelid, xmin FROM pg_sequence
     UNION ALL SELECT tgrelid, xmin FROM pg_trigger WHERE NOT tgisinternal
+    UNION ALL SELECT conrelid, t.xmin FROM pg_trigger t JOIN pg_constraint c ON c.oid = tgconstraint
+              WHERE tgenabled <> 'O'
     UNION ALL SELECT polrelid, xmin FROM pg_policy
     UNION ALL SELECT ev_class, xmin FROM pg_rewrite WHERE ev_class >= 16384
     UNION ALL SELECT stxrelid, xmin FROM pg_statistic_ext

@@ -8,7 +8,7 @@ import sqlalchemy as sa
 
 from ...guard import policy
 from .. import context, protocol
-from ..hazards import Observer, runs_alone
+from ..hazards import Observer, session
 from . import migrations
 
 _observer: Observer
@@ -18,46 +18,41 @@ _observer: Observer
 def watch(rows: dict[str, int]) -> None:
     global _observer
     _observer = Observer(rows)
-    if not sa.event.contains(sa.engine.Engine, "before_cursor_execute", _before):
-        sa.event.listen(sa.engine.Engine, "before_cursor_execute", _before)
-        sa.event.listen(sa.engine.Engine, "after_cursor_execute", _after)
+    for name, listener in _LISTENERS.items():
+        sa.event.listen(sa.engine.Engine, name, listener)
 
 
 @protocol.handles(protocol.CollectHazards)
 def collect() -> list[protocol.Hazard]:
+    for name, listener in _LISTENERS.items():
+        sa.event.remove(sa.engine.Engine, name, listener)
     return _observer.results()
 
 
-def _place(connection: Any) -> dict[str, Any] | None:
-    """None for a statement that is not a revision's own, such as one on the version table."""
+def _before(
+    connection: Any, cursor: Any, statement: str, parameters: Any, _: Any, many: bool
+) -> None:
+    """Leaves out what is not a revision's own, such as a statement on the version table."""
     file = migrations.environment.running
     lines = [frame.f_lineno for frame in context.callers() if frame.f_code.co_filename == file]
-    if not lines or connection.dialect.name != "postgresql":
-        return None
-    return {"revision": policy.running, "file": file, "line": lines[0]}
+    if lines and connection.dialect.name == "postgresql":
+        place = {"revision": policy.running, "file": file, "line": lines[0]}
+        driver = connection.connection
+        first = parameters[0] if many and isinstance(parameters, list) else parameters
+        autocommit = getattr(driver, "autocommit", False)
+        _observer.before(session.through(driver), statement, place, autocommit, first)
 
 
-def _before(connection: Any, cursor: Any, statement: str, *_: Any) -> None:
-    if _place(connection):
-        if _needs_a_transaction(connection, statement):
-            _query(connection, "BEGIN")  # or its locks would be gone before they could be seen
-        _observer.before(lambda text: _query(connection, text), statement)
+def _after(*_: Any) -> None:
+    _observer.after()
 
 
-def _after(connection: Any, cursor: Any, statement: str, *_: Any) -> None:
-    if place := _place(connection):
-        _observer.after(lambda text: _query(connection, text), statement, place)
-        if _needs_a_transaction(connection, statement):
-            _query(connection, "COMMIT")
+def _failed(_: Any) -> None:
+    _observer.failed()
 
 
-def _needs_a_transaction(connection: Any, statement: str) -> bool:
-    return getattr(connection.connection, "autocommit", False) and not runs_alone(statement)
-
-
-def _query(connection: Any, text: str) -> list[Any]:
-    cursor = connection.connection.cursor()
-    cursor.execute(text)
-    rows = cursor.fetchall() if cursor.description else []
-    cursor.close()
-    return list(rows)
+_LISTENERS: dict[str, Any] = {
+    "before_cursor_execute": _before,
+    "after_cursor_execute": _after,
+    "handle_error": _failed,
+}

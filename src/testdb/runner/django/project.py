@@ -113,15 +113,13 @@ def migrate() -> None:
             aliases.migrate(alias, modules.get(alias) if _tests else None)
 
 
-@handles(protocol.ApplyDjango)
-def apply(migrations: list[str], up: bool) -> None:
+@contextmanager
+def connected() -> Iterator[Any]:
+    """The connection to the database that is being built."""
     from django.db import connections
-    from django.db.migrations.executor import MigrationExecutor
 
     with _closing_connections():
-        executor = MigrationExecutor(connections[_alias()])
-        by_name = {str(each): each for each in executor.loader.graph.nodes.values()}
-        executor.migrate([], plan=[(by_name[name], not up) for name in migrations])
+        yield connections[_alias()]
 
 
 @handles(protocol.ReadDjangoHistory)

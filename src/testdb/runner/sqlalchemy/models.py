@@ -24,7 +24,7 @@ from ..protocol import (
     ModelFacts,
     handles,
 )
-from . import connections, plugins
+from . import connections, defaults, plugins
 
 metadatas: list[sa.MetaData] = []
 _declared: dict[Any, tuple[str, int]] = {}  # each table that the project made, and where
@@ -177,6 +177,8 @@ def _facts(created: dict[str, set[str]], dialect: Any) -> ModelFacts:
                 facts.sequences.append([*place, column.default.name])
             elif column.default is not None:
                 facts.defaulted.append(place)
+                if value := defaults.as_sql(column, dialect):
+                    facts.defaults.append([*place, value])
             if _holds_a_moment(column) and isinstance(text, str) and _NOW.fullmatch(text):
                 facts.frozen.append([*place, text])
         for rule in (*table.indexes, *table.constraints):

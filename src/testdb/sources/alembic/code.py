@@ -3,6 +3,7 @@
 import re
 
 from testdb.sql.code import Code
+from testdb.sql.online import Statement
 
 
 def literal(text: str) -> str:
@@ -17,7 +18,18 @@ def execute(statement: str) -> str:
     return f"op.execute({literal(statement)})"
 
 
-def create_index(sql: str) -> str | None:
+def lines(statements: list[Statement]) -> list[str]:
+    found = []
+    for statement in statements:
+        call = _create_index(statement.sql) or execute(statement.sql)
+        if statement.commits_alone:
+            found += ["with op.get_context().autocommit_block():", f"    {call}"]
+        else:
+            found.append(call)
+    return found
+
+
+def _create_index(sql: str) -> str | None:
     plain = "CREATE unique={[UNIQUE]} INDEX CONCURRENTLY name ON table ( columns,... ) $"
     if not (found := Code.of(sql).match(plain)):
         return None

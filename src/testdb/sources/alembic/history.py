@@ -14,8 +14,9 @@ from testdb.servers.connecting import Connection
 from testdb.settings import Settings
 from testdb.sources.alembic import code, revision_code
 from testdb.sources.alembic.config import NOT_OURS, AlembicConfig
-from testdb.sources.base import A, BuildContext, MigrationHistory, Read, Revision, Statement
+from testdb.sources.base import A, BuildContext, MigrationHistory, Read, Revision
 from testdb.sources.failures import BuildError
+from testdb.sql.online import Statement
 
 _TABLES_NAMED = "SELECT oid::regclass::text FROM pg_class WHERE relname = %s AND relkind = 'r'"
 
@@ -70,19 +71,12 @@ class AlembicHistory(MigrationHistory):
     ) -> None:
         self._ask(context, protocol.WatchForHazards(rows))
         try:
-            self.apply(context)  # as a deployment would, and `steps` are all that is pending
+            self.deploy(context, steps)
         finally:
             seen += context.ask(protocol.CollectHazards())
 
     def as_code(self, statements: list[Statement]) -> list[str]:
-        lines = []
-        for statement in statements:
-            call = code.create_index(statement.sql) or code.execute(statement.sql)
-            if statement.commits_alone:
-                lines += ["with op.get_context().autocommit_block():", f"    {call}"]
-            else:
-                lines.append(call)
-        return lines
+        return code.lines(statements)
 
     def migrate(self, context: BuildContext, request: Request[list[Migrated]]) -> None:
         """Have env.py do something, and make sure that it arrived in the test database."""

@@ -11,12 +11,14 @@ from testdb.errors import SettingsError
 from testdb.runner import protocol
 from testdb.runner.django import shape
 from testdb.runner.django.shape import Wanted
-from testdb.runner.protocol import History, ModelChange, Request
+from testdb.runner.protocol import History, Request
 from testdb.settings import Settings
 from testdb.sources.alembic.config import DEPTH, NOT_OURS
-from testdb.sources.base import A, About, BuildContext, MigrationHistory, Models, Source
+from testdb.sources.base import A, About, BuildContext, Source
 from testdb.sources.django import memory
 from testdb.sources.django import settings as modules
+from testdb.sources.django.history import OPTIONS, DjangoMigrations
+from testdb.sources.django.models import DjangoModels
 from testdb.sources.failures import BuildError
 
 _USES_DJANGO = re.compile(rb"(from|import) django|DJANGO_SETTINGS_MODULE|execute_from_command_line")
@@ -65,9 +67,10 @@ def _source(root: Path, history: "DjangoHistory") -> Source:
         asked={shape.REQUEST: wanted.digest, shape.RUNNER: wanted.runner} if wanted else {},
         ignored_variables=(modules.VARIABLE,),
         rewrites_settings=True,
+        options=OPTIONS,
     )
     kind = _Unmigrated if wanted and wanted.is_empty else Source
-    return kind(about, history, _Autodetector(history))
+    return kind(about, history, DjangoModels(history))
 
 
 class _Unmigrated(Source):
@@ -78,7 +81,7 @@ class _Unmigrated(Source):
 
 
 @dataclass(frozen=True)
-class DjangoHistory(MigrationHistory):
+class DjangoHistory(DjangoMigrations):
     manage_py: Path
     module: str | None  # the settings to build with, unless manage.py chooses them
     wanted: Wanted | None = None  # by the tests. With None, it is built as it is deployed
@@ -109,17 +112,6 @@ class DjangoHistory(MigrationHistory):
         wanted = asdict(self.wanted) if self.wanted else None
         load = protocol.LoadDjango(str(self.manage_py), module, wanted)
         return context.ask(request, lambda: load)
-
-
-@dataclass(frozen=True)
-class _Autodetector(Models):
-    history: DjangoHistory
-
-    def exist(self, context: BuildContext, are_optional: bool) -> bool:
-        return True
-
-    def unmigrated(self, context: BuildContext) -> list[ModelChange]:
-        return self.history.ask(context, protocol.DetectDjangoChanges())
 
 
 def _candidates(root: Path) -> list[Path]:

@@ -5,14 +5,13 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import psycopg
 from psycopg.pq import TransactionStatus
 
 from testdb import files
 from testdb.guard.statements import OutOfBoundsError
-from testdb.runner.hazards import Observer, runs_alone
+from testdb.runner.hazards import Observer, session
 from testdb.runner.protocol import Failure
 from testdb.servers.connecting import Connection
 from testdb.sources.sql import directions, dumps, flyway
@@ -52,7 +51,9 @@ class Scripts:
     header: dumps.Header = field(default_factory=dumps.Header)
 
     def run(self, connection: Connection, path: Path) -> None:
-        """In a transaction, which is left only for statements that cannot be in one."""
+        """In a transaction, which is left only for statements that cannot be in one. From its
+        own BEGIN on, a file runs as it is written.
+        """
         _File(self, connection, [path]).run()
 
 
@@ -61,6 +62,7 @@ class _File:
         self._scripts, self._connection, self._stack = scripts, connection, stack
         self._path = stack[-1]
         self._transactional, self._by_pg_dump = True, False
+        self._has_begun = False  # a transaction of its own, which only the file may end
 
     def run(self) -> None:
         statement, file = Statement("", 1, Code([])), str(self._path)
@@ -119,7 +121,7 @@ class _File:
                 raise OutOfBoundsError(f"to include {name} inside itself", "Take that line out.")
             if path.is_file():
                 inner = _File(self._scripts, self._connection, [*self._stack, path])
-                inner._transactional = self._transactional
+                inner._transactional, inner._has_begun = self._transactional, self._has_begun
                 inner.run()
                 return
         raise OutOfBoundsError(f"to include {name}, which does not exist", "Correct its path.")
@@ -131,7 +133,9 @@ class _File:
         code = statement.code
         if code.match("SET TRANSACTION_TIMEOUT"):
             return  # pg_dump 17 writes it, and older servers do not know it
-        if needs_autocommit(code) or code.match("REINDEX"):  # which a partitioned table needs
+        if self._has_begun and not self._idle:
+            pass
+        elif needs_autocommit(code) or code.match("REINDEX"):  # which a partitioned table needs
             self._commit()
         elif self._transactional and self._idle and not code.match("COMMIT|END"):
             self._connection.execute("BEGIN")
@@ -139,21 +143,20 @@ class _File:
             self._observe(self._scripts.observer, statement, text)
         else:
             self._execute(statement, text)
+        if code.match("BEGIN|START"):
+            self._transactional, self._has_begun = False, True
         if code.match("ALTER TYPE ... ADD VALUE") and self._transactional:
             self._commit()  # the new value cannot be used until then
 
     def _observe(self, observer: Observer, statement: Statement, text: str) -> None:
-        def query(text: str) -> list[Any]:
-            return self._connection.execute(text.encode()).fetchall()
-
-        wraps = self._idle and not runs_alone(statement.text)
-        if wraps:  # or its locks would be gone before they could be seen
-            self._connection.execute("BEGIN")
-        observer.before(query, statement.text)
-        self._execute(statement, text)
-        observer.after(query, statement.text, {"file": str(self._path), "line": statement.line})
-        if wraps:
-            self._commit()
+        place = {"file": str(self._path), "line": statement.line}
+        observer.before(session.through(self._connection), statement.text, place, self._idle)
+        try:
+            self._execute(statement, text)
+        except psycopg.Error:
+            observer.failed()
+            raise
+        observer.after()
 
     def _execute(self, statement: Statement, text: str) -> None:
         is_dump = self._scripts.is_dump or self._by_pg_dump

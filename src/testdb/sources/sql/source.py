@@ -18,11 +18,11 @@ from testdb.sources.base import (
     Read,
     Revision,
     Source,
-    Statement,
 )
 from testdb.sources.sql import flyway, layouts, ordering
 from testdb.sql.code import Code
 from testdb.sql.commands import needs_autocommit
+from testdb.sql.online import Statement
 
 _MOST_CHOICES = 12
 
