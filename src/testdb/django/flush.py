@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from typing import Any
 
 from ..guard.patching import patch
@@ -19,7 +18,7 @@ def install() -> None:
     patch(f"{_TEST_CASE}._fixture_setup", _beginning)
     patch(f"{_TEST_CASE}._fixture_teardown", _ending)
     patch(f"{_TEST_CASE}._reset_sequences", _resetting_sequences)
-    patch("django.db.backends.base.operations:BaseDatabaseOperations.execute_sql_flush", _restoring)
+    patch("django.core.management.commands.flush:Command.handle", _restoring)
 
 
 def _holding(original: Any) -> Any:
@@ -47,16 +46,10 @@ def _beginning(original: Any) -> Any:
 def _ending(original: Any) -> Any:
     def tear_down(test: Any) -> None:
         global _tearing_down
-        if not keepers.find:
-            original(test)
-            return
-        from . import signals
-
         _tearing_down += 1
         _restored.clear()
         try:
-            with signals.without_writing_twice(creation.has_rows_of):
-                original(test)
+            original(test)
         finally:
             _tearing_down -= 1
 
@@ -64,19 +57,27 @@ def _ending(original: Any) -> Any:
 
 
 def _restoring(original: Any) -> Any:
-    def execute_sql_flush(self: Any, statements: list[str]) -> None:
-        keeper = keepers.of(self.connection) if _tearing_down else None
-        if not keeper or self.connection.in_atomic_block:
-            original(self, statements)
-            return
+    def handle(self: Any, **options: Any) -> Any:
+        import django.db
+        from django.core.management.sql import emit_post_migrate_signal
+
+        connection = django.db.connections[options["database"]]
+        keeper = keepers.of(connection) if _tearing_down else None
+        if not keeper or connection.in_atomic_block:
+            return original(self, **options)
+        from . import signals
+
         if keeper not in _restored:
             _restored.append(keeper)
             connections.close_all()
             keeper.restore()
-        if sites := sys.modules.get("django.contrib.sites.models"):
-            sites.SITE_CACHE.clear()  # as saving the default site anew would
+        if not options.get("inhibit_post_migrate"):
+            with signals.without_writing_twice(creation.has_rows_of):
+                emit_post_migrate_signal(options["verbosity"], False, connection.alias)
+            signals.clear_caches()
+        return None
 
-    return execute_sql_flush
+    return handle
 
 
 def _resetting_sequences(original: Any) -> Any:

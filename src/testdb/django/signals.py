@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
 from functools import partial
@@ -18,19 +19,22 @@ def without_writing_twice(
 
     The others are called as usual, with `extra`.
     """
-    from django.apps import apps
-
-    last = [config for config in apps.get_app_configs() if config.models_module][-1:]
 
     def call(name: str, function: Any, /, **arguments: Any) -> Any:
         if not has_rows_of(arguments["using"], name) or inspect.iscoroutinefunction(function):
             return function(**{**arguments, **extra})
-        # All that Django's own leave here is a cache, which they clear anew for each app.
-        if not receivers.is_djangos(name) or arguments["sender"] in last:
+        if not receivers.is_djangos(name):  # those take long, and `clear_caches` stands for them
             _undoing(function, **arguments)
         return None
 
     return receivers.replaced(lambda name, function: partial(call, name, function))
+
+
+def clear_caches() -> None:
+    """As Django's own receivers do when they make the content types and the default site anew."""
+    for app, model in (("contenttypes", "ContentType"), ("sites", "Site")):
+        if found := getattr(sys.modules.get(f"django.contrib.{app}.models"), model, None):
+            found.objects.clear_cache()
 
 
 def send_both(alias: str, verbosity: int) -> None:

@@ -56,7 +56,7 @@ REQUIRED = {
     "django.core.management.commands.migrate:Command.handle": "Does only what the template lacks.",
     "django.db.backends.base.base:BaseDatabaseWrapper.connect": "Notes when it connected.",
     "django.db.backends.base.base:BaseDatabaseWrapper.ensure_connection": "Outlives a swap.",
-    "django.db.backends.base.operations:BaseDatabaseOperations.execute_sql_flush": "Restores.",
+    "django.core.management.commands.flush:Command.handle": "Restores, after a test.",
     "unittest.suite:TestSuite.run": _TESTS_BEGIN,
     "django.test.testcases:SimpleTestCase.setUpClass": _TESTS_BEGIN,
     "django.test.testcases:TransactionTestCase._fixture_setup": "Tells testdb that it may commit.",
