@@ -19,6 +19,11 @@ from ..runner.django.shape import LOADING, Shape, Values, Wanted
 from .keepers import Keeper
 
 _MOST_BUILDS = 4  # with the values of the tests, a build may read settings that it did not before
+# Their values at the two moments are not alike in any case.
+_LEFT_TO_THE_BUILD = (
+    *(":INSTALLED_APPS", ":DATABASES"),
+    *(":DEBUG", ":ALLOWED_HOSTS", ":EMAIL_BACKEND", ":MAILERS"),  # by `setup_test_environment`
+)
 
 
 class _Loaded(NamedTuple):
@@ -32,9 +37,10 @@ def as_loaded() -> _Loaded:
     """Called as `django.setup()` begins."""
     assert policy.current
     module, root = shape.settings_module(), policy.current.root
+    usual = {os.curdir, os.path.relpath(policy.current.folder, root)}
     folders = filter(context.is_projects, map(os.path.abspath, sys.path))
     inside = [os.path.relpath(each, root) for each in folders if each.startswith(root + os.sep)]
-    return _Loaded(module, shape.loading(), sorted({*inside, shape.folder_of(module) or "."}))
+    return _Loaded(module, shape.loading(), sorted({*inside, shape.folder_of(module) or "."} - usual))
 
 
 def supply(keeper: Keeper, connection: Any, keepdb: bool) -> Shape | None:
@@ -128,7 +134,7 @@ class _Tests:
         connect = {
             name: [folder, *self._receivers[name].apps]
             for name in self._early_beside(own)
-            if (folder := self._folder_of(name))
+            if not receivers.is_djangos(name) and (folder := self._folder_of(name))
         }
         gone = [name for name in own if name not in self._receivers]
         return Wanted(module, self.runner, self._migrates, path, values, varying, connect, gone)
@@ -155,11 +161,10 @@ class _Tests:
     def _changed_since_loading(self) -> list[str]:
         """For want of a build that tells which of them matter."""
         start, values = f"{shape.MIGRATING}:setting:", self._values
-        by_effect = ("INSTALLED_APPS", "DATABASES")
         return [
             key
             for key in values
-            if key.startswith(start) and not key.endswith(by_effect)
+            if key.startswith(start) and not key.endswith(_LEFT_TO_THE_BUILD)
             if shape.digest(values, key)
             != shape.digest(values, key.replace(shape.MIGRATING, LOADING))
         ]

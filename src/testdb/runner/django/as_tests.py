@@ -28,7 +28,12 @@ _ASKS_FOR_THE_RUNNER = re.compile(
 )
 # The database has a key of its own, and Django makes the cache's tables again in any case.
 _NOT_COMPARED = ("setting:DATABASES", "setting:CACHES", "variable:DJANGO_SETTINGS_MODULE")
-_ALWAYS = ("INSTALLED_APPS", *describing.READ_EARLY)
+# Django's own reads count only while it migrates, so those that it makes earlier are listed.
+_OF_MODELS = (
+    *("INSTALLED_APPS", "AUTH_USER_MODEL", "DEFAULT_AUTO_FIELD"),
+    *("DEFAULT_TABLESPACE", "DEFAULT_INDEX_TABLESPACE"),
+)
+_OF_MIGRATING = ("INSTALLED_APPS", "MIGRATION_MODULES", "DATABASE_ROUTERS", "TIME_ZONE", "USE_TZ")
 
 
 class Imitation:
@@ -89,7 +94,7 @@ class Imitation:
         """Around the command `migrate`, as `create_test_db` calls it."""
         from django.test.utils import setup_test_environment
 
-        self._note_reads(LOADING, {*describing.named_settings, *_ALWAYS})
+        self._note_reads(LOADING, {*describing.named_settings, *_OF_MODELS})
         with suppress(RuntimeError):  # it has been called already
             setup_test_environment(debug=False)
         if self.wanted.runner == shape.PYTEST:
@@ -107,7 +112,7 @@ class Imitation:
             called = list(receivers.connected())
             yield
         read = {name for kind, name in usage.everything if kind == "django setting"}
-        self._note_reads(MIGRATING, {*read, *_ALWAYS, "MIGRATION_MODULES"})
+        self._note_reads(MIGRATING, {*read, *_OF_MIGRATING})
         self._note_shape(called)
 
     def _take_on_before_migrating(self, connection: Any) -> None:

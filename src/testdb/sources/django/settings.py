@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from testdb import files
-from testdb.runner.django.shape import MANAGE_PY, PYTEST, Wanted
+from testdb.runner.django.shape import MANAGE_PY, OTHER, PYTEST, Wanted
 from testdb.settings import Settings
 from testdb.sources.alembic.config import DEPTH
 from testdb.sources.django.memory import Invocation
@@ -21,6 +21,7 @@ _MIGRATIONS = re.compile(r"--(no-?|)migrations\b")
 _RUNNERS = {
     PYTEST: r"(^|[\s/\\])py\.?test(\.exe)?(\s|$)",
     MANAGE_PY: r"(manage(\.py)?|django-admin(\.exe)?|-m django) test(\s|$)",
+    OTHER: r"test\w*\.py(\s|$)",  # such as runtests.py
 }
 _PYTEST_SECTIONS = {
     "pytest.toml": "pytest",
@@ -42,7 +43,7 @@ def invocation(settings: Settings, arguments: Sequence[str], *folders: Path) -> 
     runner = next((name for name, text in _RUNNERS.items() if re.search(text, command)), None)
     option, configured = _OPTION.search(command), _OPTION.search(config)
     configured = configured or _IN_PYTEST_CONFIG.search(config)
-    switches = _MIGRATIONS.findall(f"{config} {command}") if runner != MANAGE_PY else []
+    switches = _MIGRATIONS.findall(f"{config} {command}") if runner in (None, PYTEST) else []
     migrates = switches[-1:] in ([], [""])
     names = option and option[1], as_deployed(settings), configured and configured[1]
     return Invocation(runner, *names, migrates)
