@@ -135,6 +135,14 @@ def test_drift_checks_each_and_fixes_the_right_one(shop):
 
 
 @pytest.mark.slow
+def test_a_template_from_the_models_has_each_engines_own(shop):
+    revision(shop, "r1", None, {"engine2": "SELECT FROM a_table_from_before_the_history"})
+    shop.configure(source="metadata", metadata="models:one")
+    assert (tables(shop.up()), tables(events := second(shop))) == ({"orders"}, {"clicks"})
+    assert value(events, "TABLE alembic_version") == "r1"
+
+
+@pytest.mark.slow
 def test_engines_with_a_version_table_each_stay_one_database(shop, development):
     edit(shop, "alembic.ini", f"{development}_2", development.replace("127.0.0.1", "localhost"))
     assert "engine1 and engine2 have one URL" in shop.error("up")

@@ -50,7 +50,9 @@ class Layout:
         return [name for name in self.further if not self.has_source(name)]
 
     def has_source(self, name: str) -> bool:
-        return any(setting in self.settings.databases.get(name, {}) for setting in SOURCE_NAMES)
+        """As for the main one, migrations win over `metadata`."""
+        named = self.settings.databases.get(name, {}).keys() & SOURCE_NAMES
+        return bool(named - {"metadata"} if name in self.found else named)
 
     def settings_of(self, name: str) -> Settings:
         if name == self.main:
@@ -60,6 +62,7 @@ class Layout:
             anew += [*SOURCE_NAMES, "alembic_x", "flask_app", "imports"]
         else:
             anew.remove("extensions")  # the same migrations need the same ones
+            anew.append("metadata")  # but they are for other models
         if "alembic_section" in table:
             anew.remove("alembic")
         own = replace(self.settings, **{each: getattr(Settings(), each) for each in anew})

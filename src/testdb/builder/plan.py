@@ -14,6 +14,7 @@ from testdb.fingerprint.manifest import Inputs
 from testdb.project import Project
 from testdb.runner.tracing import digests
 from testdb.settings import Settings
+from testdb.settings.values import SOURCE_NAMES
 from testdb.sources import finding
 from testdb.sources.base import Source
 from testdb.state import Checkout
@@ -58,6 +59,8 @@ class Plan:
         settings, source = self.layout.settings_of(further), self.source
         if self.layout.has_source(further):
             source = finding.for_further(self.root, settings, further)
+        elif source.about.name == "metadata":
+            source = finding.for_tests(self.root, replace(settings, source="metadata"))
         return Plan(settings, self.checkout.for_further(further), source, self.layout, further)
 
     def elsewhere(self, settings: Settings, checkout: Checkout) -> "Plan":
@@ -177,7 +180,7 @@ class Plan:
         """Of a database with a source of its own, another's build only sees how to reach it."""
         layout, tables = self.layout, {}
         for name, table in self.settings.databases.items():
-            is_whole = self.has_main_source and not layout.has_source(name)
+            is_whole = self.has_main_source and table.keys() & SOURCE_NAMES <= {"metadata"}
             tables[name] = table if is_whole else [table.get("env"), table.get("redirect")]
         is_found = self.further and self.has_main_source
         return [self.further, layout.build if is_found else "", layout.settings.env, tables]

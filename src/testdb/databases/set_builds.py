@@ -11,7 +11,7 @@ from testdb.builder.checkpoints import Resumption
 from testdb.builder.plan import SORTING, Plan
 from testdb.builder.process import Runner
 from testdb.databases.project import DatabaseInfo, ProjectDatabases
-from testdb.errors import ServerError, SettingsError
+from testdb.errors import ServerError
 from testdb.fingerprint.manifest import Inputs, Manifest, merged
 
 FOUND = "note:databases"  # in a manifest: those that its source builds, and which build it was
@@ -32,13 +32,13 @@ class SetBuild(Build):
         self._databases = databases
         self._beside: dict[str, DatabaseInfo] = {}
         self._prepared: set[str] = set()
-        self._hooks_read: Manifest = {}
+        self._read_by_others: Manifest = {}
         self.migrated: dict[str, DatabaseInfo] = {}  # along with its own, once it has run
 
     def aim(self, target: Target) -> None:
         super().aim(target)
         others = [name for name in self.plan.layout.names if name != self.plan.name]
-        if others and not self._beside:
+        if others and not self.plan.beside:
             for name in others:
                 self._beside[name] = self._databases().blank()
             self.plan = replace(self.plan, beside={n: e.name for n, e in self._beside.items()})
@@ -46,6 +46,8 @@ class SetBuild(Build):
     def close(self) -> None:
         super().close()
         self._prepared.clear()
+        if self._beside:
+            self.plan = replace(self.plan, beside={})
         while self._beside:
             entry = self._beside.popitem()[1]
             if entry not in self.migrated.values():
@@ -60,19 +62,15 @@ class SetBuild(Build):
         self, inputs: Inputs, revision: str | None = None, resumption: Resumption | None = None
     ) -> Manifest:
         along = self.plan.along
-        if along and self.plan.source.about.name == "metadata":
-            name = next(iter(along))
-            raise SettingsError(
-                f'source = "metadata" builds one database, and env.py also has "{name}"',
-                f'Name its models in [databases.{name}]: metadata = "app.models:OtherBase"',
-            )
         manifest = super().run(inputs, revision, resumption)
-        if revision in (None, "head", "heads"):
-            for name in along:
-                with self._hooks_of(name) as build:
+        for name in along:
+            with self._build_of(name) as build:
+                if self.plan.source.about.name == "metadata":  # which creates one's tables only
+                    build.plan.source.build(build)
+                if revision in (None, "head", "heads"):
                     build.run_hooks("after")
         self.migrated = {name: self._beside[name] for name in along}
-        return merged(manifest, self._hooks_read)
+        return merged(manifest, self._read_by_others)
 
     def manifest(self) -> Manifest:
         assert self._inputs
@@ -82,8 +80,8 @@ class SetBuild(Build):
         super().prepare()
         # A migration of a Django alias may need those that come before it.
         for name in self.plan.along or self._migrated_first():
-            with self._hooks_of(name) as build:
-                build.prepare()
+            with self._build_of(name) as build:
+                Build.prepare(build)
 
     def _migrated_first(self) -> list[str]:
         plan = self.plan
@@ -93,22 +91,22 @@ class SetBuild(Build):
         return [name for name in names if name not in self._prepared]
 
     @contextmanager
-    def _hooks_of(self, name: str) -> Iterator[Build]:
+    def _build_of(self, name: str) -> Iterator[Build]:
         layout, beside = (
             self.plan.layout,
             {**self.plan.beside, self.plan.name: self.target.database},
         )
-        plan = replace(self.plan, settings=layout.settings_of(name), along=(), beside=beside)
-        plan = replace(plan, further="" if name == layout.main else name)
+        plan = self.plan.of(name) if name != layout.main else replace(self.plan, further="")
+        plan = replace(plan, settings=layout.settings_of(name), beside=beside)
         self._prepared.add(name)
-        with closing(Build(plan, self.driver)) as build:
+        with closing(SetBuild(plan, self.driver, None, self._databases)) as build:
             build.aim(replace(self.target, database=beside.pop(name)))
             if self._inputs:
                 build.track(self._inputs)
             yield build
             self._created_roles |= build.created_roles()
             if self._inputs:
-                self._hooks_read = merged(self._hooks_read, build.manifest())
+                self._read_by_others = merged(self._read_by_others, build.manifest())
 
     def _notes(self, inputs: Inputs) -> Manifest:
         plan, notes = self.plan, {}

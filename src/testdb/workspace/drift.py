@@ -42,17 +42,25 @@ class DriftOfEach:
             return self._check(main, options)
         if not layout.found and (only or layout.shared) and not layout.has_source(only or ""):
             self._look()
-        plans = [main, *(main.of(name).for_migrations() for name in layout.further)]
         if only:
-            chosen = [plan for plan in plans if plan.name == only]
-            if not chosen:
+            if only not in layout.names:
                 raise SettingsError(
                     f'the project has no database "{only}"', f"It has: {', '.join(layout.names)}."
                 )
-            return _joined({only: self._check(chosen[0], options)})
+            plan = main if only == main.name else main.of(only).for_migrations()
+            return _joined({only: self._check(plan, options)})
         layout.check_sources()
+        plans, passed_over = [main], {}
+        for plan in map(main.of, layout.further):
+            try:
+                plans.append(plan.for_migrations())
+            except SettingsError:
+                passed_over[plan.name] = Report(
+                    [], "", skipped=["its models, which have no migrations"]
+                )
         offered = {option for plan in plans for option in plan.source.about.options}
-        return _joined({plan.name: self._check_in_turn(plan, options, offered) for plan in plans})
+        reports = {plan.name: self._check_in_turn(plan, options, offered) for plan in plans}
+        return _joined(reports | passed_over)
 
     def _look(self) -> None:
         """Raises if the main source has several."""
