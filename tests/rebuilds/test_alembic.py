@@ -43,6 +43,7 @@ REACHED = {
     "imported at run time": ("WIDTH = 5", "__import__('sys').modules['rules'].WIDTH", ("5", "6")),
     "made from a set": ("NAMES = list(set('abcdef5'))", "''.join(rules.NAMES)", ("5", "6")),
     "pattern": ("import re\nP = re.compile('5')", "rules.P.pattern", ("5", "6")),
+    "a library's object": ("import re\nFLAG = re.ASCII", "int(rules.FLAG)", ("ASCII", "DOTALL")),
     "incomparable": ("N = (n for n in [5])", "next(rules.N)", ("5", "6")),
 }  # fmt: skip
 WHOLE_PROJECT = ("source text", "imported at run time", "incomparable")
@@ -267,3 +268,16 @@ def test_drift_fails_a_history_that_only_works_in_two_runs(alembic_shop):
     shop.revision(4, "op.execute('ALTER TABLE lines ADD n int')")
     assert shop.ran() == ["r4"]
     assert "pending trigger events" in shop.project.testdb("drift", status=1).out
+
+
+@pytest.mark.slow
+def test_a_constant_that_a_revision_works_out_on_import_counts_by_its_value(alembic_shop):
+    shop = alembic_shop
+    shop.write("rules.py", "class Config:\n    SENDER, DEBUG = 'a', False\nALL = {'test': Config}")
+    top = "import rules\nchosen = rules.ALL[max(rules.ALL)]\nsender = chosen.SENDER"
+    shop.revision(3, NOTE.format("sender"), top=top)
+    shop.ran()
+    shop.edit("rules.py", "False", "True")
+    assert shop.ran() == [], shop.said
+    shop.edit("rules.py", "'a'", "'b'")
+    assert shop.ran() == ["r3"]

@@ -22,6 +22,7 @@ from testdb.fingerprint.manifest import Inputs, Manifest, merged
 from testdb.guard import statements
 from testdb.runner.hazards import Observer
 from testdb.runner.protocol import (
+    USED_LIBRARY,
     CallHook,
     Failure,
     KeepCheckpoints,
@@ -150,7 +151,8 @@ class Build:
         """What a history asks as it starts, and at each stop."""
         assert self._resumption and self._inputs
         traced, evaluate = self._inputs.of_trace(self.trace()), self.ask if in_runner else None
-        evidence = Evidence(self._of_history, traced, self._seen_by_steps(), evaluate)
+        libraries = partial(self.noted, USED_LIBRARY)
+        evidence = Evidence(self._of_history, traced, self._seen_by_steps(), libraries, evaluate)
         if isinstance(question, Reached):
             return self._resumption.reached(question, evidence)
         assert isinstance(question, Starting)

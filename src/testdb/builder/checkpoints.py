@@ -66,6 +66,7 @@ class Evidence:
     of_history: Manifest  # by testdb itself: SQL files, and `watch`
     of_project: Manifest  # by the project's processes, in a step or not
     development: list[str]
+    libraries: Callable[[], list[str]]  # that the steps used, which `evaluate` finds more of
     evaluate: Callable[[Evaluate], dict[str, str]] | None  # unless no step runs in the runner
 
 
@@ -189,9 +190,10 @@ class Resumption:
 
             def counts(kind: str, name: str) -> bool:
                 is_read = (kind, name) in read or (kind == "file" and name in paths)
-                return is_read or name in own or kind == "library"
+                return is_read or name in own
 
         traced = {k: v for k, v in evidence.of_project.items() if counts(*k.split(":", 1))}
+        traced |= self.inputs.libraries_among(evidence.of_project, set(evidence.libraries()))
         return facts(self.inputs) | traced | evidence.of_history
 
     def _file(self, step: str) -> str:

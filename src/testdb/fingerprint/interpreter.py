@@ -143,6 +143,20 @@ class Interpreter:
                         found.add(name)
         return found
 
+    def with_requirements(self, distributions: set[str], among: set[str]) -> set[str]:
+        """And what they require in turn, for any extra."""
+        found: set[str] = set()
+        while new := distributions & among - found:
+            found |= new
+            distributions = {_normal(name) for each in new for name in self._required_by(each)}
+        return found
+
+    def _required_by(self, distribution: str) -> list[str]:
+        from importlib.metadata import PathDistribution
+
+        requirements = PathDistribution(self._distributions[distribution]).requires or []
+        return [re.split(r"[^\w.-]", requirement)[0] for requirement in requirements]
+
 
 def _normal(name: str) -> str:
     return re.sub(r"[-_.]+", "_", name.removesuffix(".egg")).lower()

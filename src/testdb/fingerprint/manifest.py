@@ -14,6 +14,7 @@ from typing import Any
 from testdb.files import matches
 from testdb.fingerprint import code, variables
 from testdb.fingerprint.interpreter import Interpreter
+from testdb.runner.protocol import EVERY_LIBRARY
 from testdb.runner.tracing import digests
 
 Manifest = dict[str, str]
@@ -184,6 +185,14 @@ class Inputs:
         for library in self.interpreter.providers(modules) - {"testdb_cli"}:
             manifest[f"library:{library}"] = self.value(f"library:{library}")
         return manifest
+
+    def libraries_among(self, manifest: Manifest, modules: set[str]) -> Manifest:
+        """Of its libraries, those with these top-level modules and those that they require."""
+        loaded = {key.partition(":")[2] for key in manifest if key.startswith("library:")}
+        used = loaded if EVERY_LIBRARY in modules else self.interpreter.providers(modules)
+        if used != loaded:
+            used = self.interpreter.with_requirements(used, loaded)
+        return {f"library:{name}": manifest[f"library:{name}"] for name in used}
 
 
 def merged(earlier: Manifest, later: Manifest) -> Manifest:

@@ -20,6 +20,8 @@ else:  # Python 3.9 has neither
 
 OPAQUE = "opaque:"  # the key of what a step used, where that may be anything
 INCOMPARABLE = "?"  # in place of a value's digest
+USED_LIBRARY = "used library"  # in the trace, for one that a step used
+EVERY_LIBRARY = "*"
 _TYPE = "@"
 _types: dict[str, type[Message]] = {}
 handlers: dict[object, Callable[..., object]] = {}

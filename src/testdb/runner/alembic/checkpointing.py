@@ -41,7 +41,7 @@ def upgrade(environment: Any, recorder: Recorder) -> list[Migrated]:
         stopped.append(False)
         while pending and not stopped[-1]:
             step = pending.pop(0)
-            with recorder.step(step.revision.revision, step.revision.path):
+            with recorder.step(step.revision.revision, step.revision.path, "upgrade"):
                 yield step
             stopped[-1] = recorder.stops_after(step.revision.revision, query)
 

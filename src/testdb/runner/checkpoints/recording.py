@@ -11,7 +11,7 @@ from ...guard import cursors, programs
 from ...sql.code import Code, statements
 from .. import channel, context, protocol
 from ..protocol import A, handles
-from ..tracing import reads, usage
+from ..tracing import libraries, reads, usage
 from ..tracing.usage import Usage
 from . import references
 from .snapshot import Lookups, Snapshot
@@ -48,7 +48,7 @@ class Recorder:
         self.obstacle = ""  # why the history cannot be stopped and resumed
         self.recreated: set[str] = set()  # tables that are made anew when it is resumed
         self._used: Usage = set()  # since the last checkpoint
-        self._step_files: set[str] = set()
+        self._step_files: dict[str, str] = {}  # with the entry of each
         self._done: list[str] = []
         self._is_in_step = self._is_looking = self._has_lasting_state = False
         self._outside: set[str] = set()  # statements that are no step's
@@ -71,16 +71,18 @@ class Recorder:
         self._stops = set(self._ask(starting))
 
     @contextmanager
-    def step(self, name: str = "", file: str = "") -> Iterator[None]:
-        """With no name, it is a hook that runs before the migrations."""
+    def step(self, name: str = "", file: str = "", entry: str = "") -> Iterator[None]:
+        """`entry` is what the framework takes from the file. A `before` hook has none of these."""
         self._is_in_step = True
+        libraries.watch()
+        libraries.count_file(file)
         with usage.collecting(self._used):
             yield
         self._is_in_step = False
         if name:
             self._done.append(name)
             if context.is_projects(file):
-                self._step_files.add(os.path.abspath(file))
+                self._step_files[os.path.abspath(file)] = entry
 
     def stops_after(self, name: str, query: Query) -> bool:
         """Not if a later step might rely on what the session holds by now."""
@@ -112,7 +114,7 @@ class Recorder:
         report = protocol.Reached(
             self._done, sorted(keys), files, self.obstacle, is_committed, sorted(self.recreated)
         )
-        self._used, self._step_files, self._done = set(), set(), []
+        self._used, self._step_files, self._done = set(), {}, []
         return report
 
     def _ask(self, question: protocol.Request[A]) -> A:

@@ -12,14 +12,15 @@ import json
 import os
 import re
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import suppress
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any
 
 from .. import context
 from ..protocol import OPAQUE
-from ..tracing import functions, syntax
+from ..tracing import functions, libraries, syntax
 from ..tracing.usage import Usage
 
 Path = list[Any]  # a module, and then each an attribute's name, or a list with an item's key
@@ -29,17 +30,23 @@ _IMPORTERS = {"import_module", "import_string", "resolve_name"}
 VARIABLE = re.compile(r"_?[A-Z][A-Z0-9_]+")
 
 
-def keys(usage: Usage, step_files: set[str]) -> set[str]:
-    """For the functions that ran, and for the top level of the steps' own modules."""
+def keys(usage: Usage, step_files: dict[str, str]) -> set[str]:
+    """For the functions that ran, and for the steps' own modules, each given with its entry."""
+    ran = {file: [""] for file in step_files}
+    for file, name in (n.rsplit(functions.SEPARATOR, 1) for kind, n in usage if kind == "function"):
+        ran.setdefault(file, []).append(name)
+    if not ran.keys() <= functions.modules.keys():  # its loader is not Python's own
+        return {OPAQUE}
     found: set[str] = set()
     texts: set[str] = set()
-    ran = [name.rsplit(functions.SEPARATOR, 1) for kind, name in usage if kind == "function"]
-    for file, name in (*((file, "") for file in step_files), *ran):
-        if file not in functions.modules:  # its loader is not Python's own
-            return {OPAQUE}
-        scope = _Scope(file, name, is_step=file in step_files)
-        found.update(scope.keys())
-        texts.update(scope.texts())
+    for file, names in ran.items():
+        scopes = [_Scope(file, name, is_step=file in step_files) for name in names]
+        texts.update(text for scope in scopes for text in scope.texts())
+        if file in step_files:
+            top_level = scopes.pop(0)
+            needed = {step_files[file], *(name for scope in scopes for name in scope.names())}
+            found |= top_level.reached_for(needed)
+        found.update(key for scope in scopes for key in scope.reached())
     return found | _variables(usage, texts)
 
 
@@ -70,7 +77,9 @@ def _start_of(path: str) -> str:
 
 @functools.lru_cache(maxsize=8)
 def parsed(file: str) -> tuple[ast.Module, dict[str, syntax.Function]]:
-    tree = ast.parse(functions.sources[file])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # they were given as it was imported
+        tree = ast.parse(functions.sources[file])
     return tree, syntax.functions(tree)
 
 
@@ -94,7 +103,7 @@ class _Scope:
             for alias, path in self._imported(node):
                 self._imports.setdefault(alias, []).append(path)
 
-    def keys(self) -> Iterator[str]:
+    def reached(self) -> Iterator[str]:
         if not self._is_step:
             yield f"function:{relative(self._file)}{functions.SEPARATOR}{self._name}"
             outermost, dot, _ = self._name.partition(".")
@@ -110,6 +119,19 @@ class _Scope:
                 yield from _value([_text(target)]) if named else [OPAQUE]
             if VARIABLE.fullmatch(name := _looked_up(node)):  # perhaps in a library's copy
                 yield f"environ:{name}"
+
+    def reached_for(self, needed: set[str]) -> set[str]:
+        """Of a step's top level. Where that only works out plain data, the results stand for it."""
+        whole = set(self.reached())
+        members = vars(self._module)
+        own = needed & members.keys()
+        reaches_project = any(key.startswith("value:") for key in whole)
+        if reaches_project and all(_is_plain(members[name]) for name in own):
+            return {key for name in own for key in _value([self._home(), name])}
+        return whole
+
+    def names(self) -> Iterator[str]:
+        return (node.id for node in self._nodes if isinstance(node, ast.Name))
 
     def texts(self) -> Iterator[str]:
         return filter(None, map(_text, self._nodes))
@@ -152,6 +174,7 @@ def _value(path: Path) -> Iterator[str]:
         if is_projects(module):
             yield f"module:{json.dumps(path[:2])}"  # which an import could bind to another
         module, path = inner, [inner.__name__, *path[2:]]
+    libraries.count(module)
     if path[:2] == ["sys", "modules"]:
         yield OPAQUE
     elif is_projects(module) or path[0].startswith("./") or path[:2] == ["flask", "current_app"]:
@@ -159,9 +182,17 @@ def _value(path: Path) -> Iterator[str]:
 
 
 def is_projects(module: object) -> bool:
-    members = vars(module) if isinstance(module, ModuleType) else {}
-    place = members.get("__file__") or next(iter(members.get("__path__") or ()), None)
-    return isinstance(place, str) and context.is_projects(place)
+    place = libraries.place_of(module)
+    return bool(place) and context.is_projects(place)
+
+
+def _is_plain(value: Any, depth: int = 3) -> bool:
+    if depth and type(value) in (tuple, list, set, frozenset, dict):
+        inner = value.items() if type(value) is dict else value
+        return all(_is_plain(each, depth - 1) for each in inner)
+    if type(value) is ModuleType:
+        return not is_projects(value)
+    return type(value) in (type(None), bool, int, float, str, bytes, FunctionType)
 
 
 def _own_nodes(scope: ast.AST) -> Iterator[ast.AST]:

@@ -25,7 +25,7 @@ from typing import Any, ClassVar
 
 from ...guard import policy
 from .. import context
-from ..tracing import digests, functions
+from ..tracing import digests, functions, libraries
 from .references import VARIABLE, is_projects, relative
 
 _MOST_VALUES = 200_000
@@ -90,6 +90,7 @@ class Summary:
         if kind in (dict, MappingProxyType):
             return self._items(value)
         if issubclass(kind, ModuleType):
+            libraries.count(value)
             own = {k: v for k, v in vars(value).items() if not k.startswith("__")}
             return [value.__name__, *(self._items(own) if is_projects(value) else ())]
         if issubclass(kind, type):
@@ -112,6 +113,7 @@ class Summary:
     def _class(self, kind: type) -> list[str]:
         name = f"{kind.__module__}.{kind.__qualname__}"
         home = sys.modules.get(kind.__module__)
+        libraries.count(home)
         if home and not is_projects(home) and id(kind) in library_globals():
             return [name]
         members = {
@@ -124,6 +126,7 @@ class Summary:
     def _function(self, function: Any) -> list[str]:
         code = function.__code__
         if not context.is_projects(code.co_filename):
+            libraries.count_file(code.co_filename)
             name = f"{function.__globals__.get('__name__')}.{code.co_name}"
             return [name] if id(function) in library_globals() else [name, self.of(state(function))]
         if name := functions.name_of(code).rpartition(functions.SEPARATOR)[2]:
@@ -150,8 +153,11 @@ def _instance(value: Any) -> Iterable[Any]:
             return ()
     if kind is BuiltinFunctionType:
         return value.__name__, value() if value.__name__ == "__subclasses__" else value.__self__
-    if id(value) in library_globals():
-        return ()
+    places = library_globals().get(id(value))
+    if places and not is_projects(sys.modules.get(kind.__module__)):
+        package = kind.__module__.partition(".")[0]  # others may only have imported it
+        home, name = min(places, key=lambda place: (not place[0].startswith(package), place))
+        return kind, sys.modules[home], name
     if kind is MethodType:
         return value.__func__, value.__self__
     if isinstance(value, (staticmethod, classmethod)):
@@ -213,7 +219,11 @@ def portable(text: str) -> str:
 
 
 @functools.cache
-def library_globals() -> frozenset[int]:
-    """The ids of what libraries hold at their top level, which their versions stand for."""
-    modules = [m for m in list(sys.modules.values()) if isinstance(m, ModuleType)]
-    return frozenset(id(v) for m in modules if not is_projects(m) for v in list(vars(m).values()))
+def library_globals() -> dict[int, list[tuple[str, str]]]:
+    """Where libraries hold a value at their top level, by its id. Their versions stand for it."""
+    found: dict[int, list[tuple[str, str]]] = {}
+    for home, module in list(sys.modules.items()):
+        if isinstance(module, ModuleType) and not is_projects(module):
+            for name, value in list(vars(module).items()):
+                found.setdefault(id(value), []).append((home, name))
+    return found

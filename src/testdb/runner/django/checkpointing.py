@@ -46,7 +46,7 @@ def install(
                     return list(cursor.fetchall())
 
             def apply_migration(state: Any, migration: Any, *rest: Any, **options: Any) -> Any:
-                with recorder.step(str(migration), file_of(migration)):
+                with recorder.step(str(migration), file_of(migration), "Migration"):
                     state = apply(state, migration, *rest, **options)
                 is_committed = not executor.connection.in_atomic_block
                 if is_committed and recorder.stops_after(str(migration), query):
