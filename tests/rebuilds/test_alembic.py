@@ -44,9 +44,25 @@ REACHED = {
     "made from a set": ("NAMES = list(set('abcdef5'))", "''.join(rules.NAMES)", ("5", "6")),
     "pattern": ("import re\nP = re.compile('5')", "rules.P.pattern", ("5", "6")),
     "a library's object": ("import re\nFLAG = re.ASCII", "int(rules.FLAG)", ("ASCII", "DOTALL")),
+    "context variable": ("import contextvars\nN = contextvars.ContextVar('n')\nN.set(5)", "rules.N.get()", ("5", "6")),
+    "weak registry": ("import weakref\nclass A: pass\nALL = weakref.WeakValueDictionary(n5=A)", "list(rules.ALL)[0]", ("5", "6")),
+    "weak set": ("import weakref\nclass A: n = 5\nALL = weakref.WeakSet([A])", "list(rules.ALL)[0].n", ("5", "6")),
+    "open file": ("open('w.txt', 'w').write('5')\nF = open('w.txt')", "rules.F.read()", ("5", "6")),
+    "open sqlite": ("import sqlite3\nDB = sqlite3.connect(':memory:')\nDB.execute('PRAGMA user_version = 5')", "rules.DB.execute('PRAGMA user_version').fetchone()[0]", ("5", "6")),
+    "dispatch": ("import functools\n@functools.singledispatch\ndef f(x): return 5\n", "rules.f(1)", ("5\n", "5\nf.register(int, lambda x: 6)\n")),
+    "dataclass": ("import dataclasses as d\n@d.dataclass\nclass A:\n    n: list = d.field(default_factory=lambda: [5])", "rules.A().n", ("5", "6")),
+    "partial": ("import functools\nf = functools.partial(max, 5)", "rules.f(1)", ("5", "6")),
+    "literal type": ("import typing\nT = typing.Literal[5]", "rules.T.__args__[0]", ("5", "6")),
+    "local": ("import threading\nL = threading.local()\nL.n = 5\ndef get(l=L): return l.n", "rules.get()", ("5", "6")),
+    "module getattr": ("def __getattr__(name): return {'N': 5}.get(name) or getattr(0, name)", "rules.N", ("5", "6")),
+    "metaclass": ("class M(type):\n    n = 5\nclass A(metaclass=M): pass", "rules.A.n", ("5", "6")),
+    "slots": ("class A:\n    __slots__ = ['n']\n    def get(self): return self.n\nONE = A(); ONE.n = 5", "rules.ONE.get()", ("5", "6")),
+    "hidden state": ("class A:\n    def __getstate__(self): return {}\n    def get(self): return self.n\nONE = A(); ONE.n = 5", "rules.ONE.get()", ("5", "6")),
+    "enum's attribute": ("import enum\nclass K(enum.Enum):\n    a = 1\n    def get(self): return self.n\nK.a.n = 5\nONE = K.a", "rules.ONE.get()", ("5", "6")),
+    "text with a root": ("import os\nT = 'postgres5'", "rules.T", ("5", "6")),
     "incomparable": ("N = (n for n in [5])", "next(rules.N)", ("5", "6")),
 }  # fmt: skip
-WHOLE_PROJECT = ("source text", "imported at run time", "incomparable")
+WHOLE_PROJECT = ("source text", "imported at run time", "incomparable", "open file", "open sqlite")
 
 
 @pytest.mark.sampled

@@ -105,10 +105,10 @@ class Inputs:
         return code.is_same(self.sources, manifest[key], self.root / name, ran)
 
     def changes(self, manifest: Manifest) -> list[str]:
-        """Each difference from `manifest`, in words."""
-        return self.in_words(
-            [*self.facts.keys() - manifest.keys(), *self.differing(manifest)], manifest
-        )
+        """Why `manifest` does not match. Edited modules are parsed only if nothing else says."""
+        changed = [*self.facts.keys() - manifest.keys(), *self._changed(manifest)]
+        certain = [key for key in changed if not key.startswith("code:")]
+        return self.in_words(certain or self.differing(manifest), manifest)
 
     def in_words(self, keys: list[str], manifest: Manifest) -> list[str]:
         keys = sorted(keys, key=lambda key: (_KINDS.index(key.partition(":")[0]), key))

@@ -1,7 +1,9 @@
 """Which variables a build depends on, where its reads could not all be seen."""
 
+import functools
 import os
 import re
+import stat
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
@@ -36,8 +38,14 @@ def _found(pattern: re.Pattern[str], paths: Iterable[str]) -> set[str]:
     found: set[str] = set()
     for path in paths:
         with suppress(OSError):
-            if os.path.isfile(path) and os.path.getsize(path) <= _LARGEST:
-                with open(path, encoding="utf-8", errors="replace") as file:
-                    text = file.read()
-                found.update([] if "\0" in text else pattern.findall(text))
+            file = os.stat(path)
+            if stat.S_ISREG(file.st_mode) and file.st_size <= _LARGEST:
+                found |= _found_in(pattern, path, (file.st_ctime_ns, file.st_size))
     return found
+
+
+@functools.lru_cache(maxsize=20_000)  # a build asks at each checkpoint
+def _found_in(pattern: re.Pattern[str], path: str, version: object) -> set[str]:
+    with open(path, encoding="utf-8", errors="replace") as file:
+        text = file.read()
+    return set() if "\0" in text else set(pattern.findall(text))

@@ -5,20 +5,16 @@ A function counts by its name and what it closes over. Its body has a key of its
 
 from __future__ import annotations
 
-import functools
 import gc
 import os
 import sys
-import weakref
 from collections.abc import Callable, Iterable
 from types import (
-    BuiltinFunctionType,
     CodeType,
     FunctionType,
     GetSetDescriptorType,
     MappingProxyType,
     MemberDescriptorType,
-    MethodType,
     ModuleType,
 )
 from typing import Any, ClassVar
@@ -26,30 +22,20 @@ from typing import Any, ClassVar
 from ...guard import policy
 from .. import context
 from ..tracing import digests, functions, libraries
+from . import objects
+from .objects import IncomparableError, library_globals
 from .references import VARIABLE, is_projects, relative
 
 _MOST_VALUES = 200_000
 _PLAIN = (type(None), bool, int, float, complex, bytes, range, type(...))
-# Connections and the like. What they lead to is either the database or has keys of its own.
-_INERT = {
-    *("Logger", "LoggerAdapter", "lock", "RLock", "_local", "ContextVar", "_Environ", "_abc_data"),
-    *("WeakSet", "WeakKeyDictionary", "WeakValueDictionary", "LazySettings", "TextIOWrapper"),
-    *("Engine", "AsyncEngine", "Connection", "Session", "AsyncSession", "scoped_session"),
-}
 # These say where or when something was made, or are worked out from the rest.
 _INCIDENTAL = {
     *("__firstlineno__", "__static_attributes__", "__signature__", "__slotnames__"),
     *("__annotate_func__", "__annotations_cache__", "_creation_order", "creation_counter"),
 }
 
-# For instances of a library's class, by its package and name: the parts that make one up.
-parts_of: dict[tuple[str, str], Callable[[Any], Any]] = {}
 # Each gives what listens to a class or an object of the project's.
 listening_to: list[Callable[[Any], Any]] = []
-
-
-class IncomparableError(Exception):
-    pass
 
 
 class Summary:
@@ -101,7 +87,7 @@ class Summary:
             return self._all([value.co_code, value.co_consts, value.co_names])
         if kind in (GetSetDescriptorType, MemberDescriptorType) or kind.__module__ == "typing":
             return [repr(value)]
-        return self._all(_instance(value))
+        return self._all(objects.parts(value))
 
     def _items(self, mapping: Any) -> list[str]:
         items = [(k, v) for k, v in mapping.items() if type(k) is not str or k not in _INCIDENTAL]
@@ -144,45 +130,6 @@ class _ClassAttribute:
         self.value = (dict(value.naming_convention), value.schema) if is_metadata else value
 
 
-def _instance(value: Any) -> Iterable[Any]:
-    kind = type(value)
-    for base in kind.__mro__:
-        if describe := parts_of.get((base.__module__.partition(".")[0], base.__name__)):
-            return kind, describe(value)
-        if base.__name__ in _INERT and not is_projects(sys.modules.get(base.__module__)):
-            return ()
-    if kind is BuiltinFunctionType:
-        return value.__name__, value() if value.__name__ == "__subclasses__" else value.__self__
-    places = library_globals().get(id(value))
-    if places and not is_projects(sys.modules.get(kind.__module__)):
-        package = kind.__module__.partition(".")[0]  # others may only have imported it
-        home, name = min(places, key=lambda place: (not place[0].startswith(package), place))
-        return kind, sys.modules[home], name
-    if kind is MethodType:
-        return value.__func__, value.__self__
-    if isinstance(value, (staticmethod, classmethod)):
-        return [value.__func__]
-    if isinstance(value, property):
-        return kind, value.fget, value.fset, value.fdel
-    if isinstance(value, weakref.ref):
-        return [value()]
-    if isinstance(value, functools._lru_cache_wrapper):  # a step may get a result made earlier
-        held = [each for each in gc.get_referents(value) if type(each) not in (type, object)]
-        return [value.__wrapped__, *(_results(each) for each in held if each is not vars(value))]
-    try:
-        how = value.__reduce_ex__(4)
-    except Exception:
-        raise IncomparableError from None
-    return [kind, how] if isinstance(how, str) else [*how[:3], *(list(i or ()) for i in how[3:5])]
-
-
-def _results(held: Any) -> Any:
-    """A bounded cache keeps each in a link of its list, and also refers to it directly."""
-    if type(held) is dict:
-        return [v for v in held.values() if type(v).__name__ != "_lru_list_elem"]
-    return held
-
-
 def state(function: Any) -> list[Any]:
     cells = [gc.get_referents(cell) for cell in function.__closure__ or ()]  # some are empty
     return [function.__defaults__, function.__kwdefaults__, vars(function), cells]
@@ -216,14 +163,3 @@ def portable(text: str) -> str:
     if build.database in text or text in (build.password, str(build.port), build.host):
         return "{address}"
     return text
-
-
-@functools.cache
-def library_globals() -> dict[int, list[tuple[str, str]]]:
-    """Where libraries hold a value at their top level, by its id. Their versions stand for it."""
-    found: dict[int, list[tuple[str, str]]] = {}
-    for home, module in list(sys.modules.items()):
-        if isinstance(module, ModuleType) and not is_projects(module):
-            for name, value in list(vars(module).items()):
-                found.setdefault(id(value), []).append((home, name))
-    return found

@@ -9,7 +9,7 @@ from typing import Any
 
 from ...guard.drivers import without_address
 from ...guard.patching import patch
-from ..checkpoints import listeners, values
+from ..checkpoints import listeners, objects, values
 from ..tracing import usage
 
 # Django reads these once, and keeps what it makes of them.
@@ -49,7 +49,7 @@ def install() -> None:
             ("ReverseManyToOneDescriptor", "ReverseOneToOneDescriptor"), lambda _: None
         ),
     }
-    values.parts_of.update({("django", name): parts for name, parts in described.items()})
+    objects.parts_of.update({("django", name): parts for name, parts in described.items()})
 
 
 def lookups(connection: Any, runner: Callable[[], str | None]) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql
 
 from ...guard.patching import patch
-from ..checkpoints import listeners, values
+from ..checkpoints import listeners, objects, values
 from ..checkpoints.references import is_projects
 
 _DIALECT = postgresql.dialect()  # type: ignore[no-untyped-call]
@@ -34,7 +34,7 @@ def install() -> None:
         "sessionmaker": lambda maker: (maker.class_.__bases__, maker.kw),
         **dict.fromkeys(("ClassManager", "registry"), lambda _: None),
     }
-    values.parts_of.update({("sqlalchemy", name): parts for name, parts in described.items()})
+    objects.parts_of.update({("sqlalchemy", name): parts for name, parts in described.items()})
 
 
 def _noting(original: Any) -> Any:
