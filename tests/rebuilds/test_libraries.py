@@ -31,12 +31,15 @@ def install(alembic_shop, tmp_path):
 
 def test_a_library_that_no_revision_used_runs_none_again(alembic_shop, install):
     shop = alembic_shop
-    install("mailer", 1, "def send(): pass")
+    pattern = "import re\nP = re.compile('a')\n"  # one object, which both of them hold
+    install("mailer", 1, pattern + "def send(): pass")
+    shop.write("rules.py", pattern)
+    shop.revision(3, "import rules\nassert rules.P")
     shop.append("views.py", "import mailer\nmailer.send()")
     shop.ran()
-    install("mailer", 2, "def send(): return 2")
+    install("mailer", 2, pattern + "def send(): return 2")
     # Before 3.12, Python cannot say which functions run.
-    assert shop.ran() == ([] if sys.version_info >= (3, 12) else ["r1", "r2"])
+    assert shop.ran() == ([] if sys.version_info >= (3, 12) else ["r1", "r2", "r3"])
     assert "mailer went from 1 to 2" in shop.said
 
 

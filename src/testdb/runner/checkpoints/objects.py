@@ -13,6 +13,8 @@ from collections.abc import Callable, Iterable
 from types import BuiltinFunctionType, MethodType, ModuleType
 from typing import Any
 
+from .. import context
+from ..tracing import libraries
 from .references import is_projects
 
 # Connections and the like. What they lead to is either the database or has keys of its own.
@@ -51,10 +53,8 @@ def parts(value: Any) -> Iterable[Any]:
     if kind is BuiltinFunctionType:
         return value.__name__, value() if value.__name__ == "__subclasses__" else value.__self__
     is_own = is_projects(sys.modules.get(kind.__module__))
-    if not is_own and (places := library_globals().get(id(value))):
-        package = kind.__module__.partition(".")[0]  # others may only have imported it
-        home, name = min(places, key=lambda place: (not place[0].startswith(package), place))
-        return kind, sys.modules[home], name
+    if not is_own and (place := _library_place(value)):
+        return kind, sys.modules[place[0]], place[1]
     if kind is MethodType:
         return value.__func__, value.__self__
     if isinstance(value, (staticmethod, classmethod)):
@@ -71,6 +71,16 @@ def parts(value: Any) -> Iterable[Any]:
             return kind, content(value)
     # The project's own class may keep attributes from pickle, and its methods still see them.
     return [*_pickled(value), vars(value) if is_own and hasattr(value, "__dict__") else None]
+
+
+def _library_place(value: Any) -> tuple[str, str] | None:
+    """The module and name under which a library holds it, where that is what identifies it."""
+    places, home = library_globals().get(id(value), []), type(value).__module__
+    package = home.partition(".")[0]
+    if not context.library_of(libraries.place_of(sys.modules.get(home))):
+        # Python shares time zones and patterns among all who ask for the same one.
+        places = [place for place in places if place[0].partition(".")[0] == package]
+    return min(places, key=lambda place: (not place[0].startswith(package), place), default=None)
 
 
 def _pickled(value: Any) -> list[Any]:
