@@ -5,7 +5,7 @@
   language: python
   pass_filenames: false
   require_serial: true
-  files: \.(py|sql|ini|toml)$|testdb-drift\.json$
+  always_run: true  # or pre-commit skips a commit that only deletes a migration
 - id: testdb-drift-embedded
   name: testdb drift
   description: Checks that the migrations and the models agree, and brings PostgreSQL with it.
@@ -14,4 +14,4 @@
   additional_dependencies: [".[embedded]"]
   pass_filenames: false
   require_serial: true
-  files: \.(py|sql|ini|toml)$|testdb-drift\.json$
+  always_run: true

@@ -58,7 +58,7 @@ completions: $(READY)
 	"$(BIN)/python" completions/generate.py
 
 lock: $(READY)
-	"$(BIN)/uv" pip compile --quiet pyproject.toml --extra embedded --group dev --universal \
+	"$(BIN)/uv" pip compile --quiet pyproject.toml --all-extras --group dev --universal \
 		--python-version 3.11 --no-header --no-annotate --output-file requirements-dev.lock
 
 # In an environment of its own, since the peers are pytest plugins too.

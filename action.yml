@@ -35,13 +35,22 @@ runs:
         if ! command -v testdb >/dev/null; then
           # Apart from the job's own packages, whose pins testdb's would otherwise replace.
           home=$RUNNER_TEMP/testdb
-          python -m venv "$home"
+          python=$(command -v python || command -v python3)
+          if "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))'; then
+            "$python" -m venv "$home"
+          else
+            # The job's Python is too old for testdb, so uv finds or fetches another.
+            "$python" -m pip install --quiet --target "$home-uv" uv
+            PATH=$home-uv/bin:$home-uv/Scripts:$PATH \
+              uv venv --quiet --no-project --seed --python '>=3.11' "$home"
+          fi
           scripts=$home/bin; [ -d "$scripts" ] || scripts=$home/Scripts
-          "$scripts/python" -m pip install --quiet "$GITHUB_ACTION_PATH[embedded]" ||
+          "$scripts/python" -m pip install --quiet "${GITHUB_ACTION_PATH}[conda]" ||
             "$scripts/python" -m pip install --quiet "$GITHUB_ACTION_PATH"
-          mkdir -p "$home/only" && cp "$scripts"/testdb* "$home/only"
+          mkdir -p "$home/only"
+          cp "$scripts"/testdb* "$home/only"
           echo "$home/only" >> "$GITHUB_PATH"
-          TESTDB_FALLBACK_PYTHON=$(python -c 'import sys; print(sys.executable)')
+          TESTDB_FALLBACK_PYTHON=$("$python" -c 'import sys; print(sys.executable)')
           echo "TESTDB_FALLBACK_PYTHON=$TESTDB_FALLBACK_PYTHON" >> "$GITHUB_ENV"
           export TESTDB_FALLBACK_PYTHON
           testdb() { "$scripts/testdb" "$@"; }

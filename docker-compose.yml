@@ -14,6 +14,7 @@ services:
     environment:
       POSTGRES_PASSWORD: ${POSTGRES_PASSWORD:-only-for-tests}
       PGDATA: /var/lib/testdb/data
+      LANG: C.UTF-8  # sorts as a local server of testdb does
     tmpfs:
       - /var/lib/testdb:mode=1777
     ports:

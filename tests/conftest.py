@@ -28,7 +28,7 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 _KEPT = ("TESTDB_PG_BIN",)
 _DROPPED = ("PG", "DB_", "POSTGRES_", "TESTDB_", "DOCKER_", "COMPOSE_", "PYTEST_", "CONDA_")
 # For downloads. They go first, while the other workers have plenty to do.
-_MOSTLY_WAITING = ("test_platforms.py", "test_distribution.py")
+_MOSTLY_WAITING = ("test_platforms.py", "test_distribution.py", "test_ci_recipes.py")
 ENGINE = {name: value for name, value in os.environ.items() if name.startswith("DOCKER_")}
 
 
@@ -58,6 +58,7 @@ def _clean_environment(tmp_path_factory):
             patch.setenv("PATH", f"{os.environ['PATH']}{os.pathsep}{found}")
         patch.setenv("TESTDB_HOME", str(home))
         patch.setenv("TESTDB_CACHE", "false")  # on a busy machine, any build may be worth saving
+        patch.setenv("TESTDB_INSTALL", "false")  # only the tests of that download a server
         patch.setenv("DOCKER_HOST", f"unix://{home}/no-engine.sock")
         yield
 

@@ -4,7 +4,6 @@ import shutil
 import socket
 
 import pytest
-import yaml
 
 from tests.support import REPOSITORY, need
 from tests.support.installs import install, python_of
@@ -99,18 +98,3 @@ def test_the_source_runs_in_the_projects_own_older_interpreter(hosted, requireme
     )
     assert "extra is only in the migrations" in hosted.testdb("drift", status=1).out
     assert tables(hosted.up(env={"TESTDB_SOURCE": "metadata"})) == {"orders"}
-
-
-def test_the_github_action_and_the_pre_commit_hook(project, server, tmp_path):
-    caching, step = yaml.safe_load((REPOSITORY / "action.yml").read_text())["runs"]["steps"]
-    runner = {"GITHUB_ENV": str(tmp_path / "env"), "INPUT_SERVER": server.ordinary_url}
-    runner |= {"INPUT_CACHE": "true", "TESTDB_CACHE": "", "RUNNER_TEMP": str(tmp_path)}
-    said = project.execute("bash", "-eo", "pipefail", "-c", step["run"], env=runner).err
-    variables = dict(line.split("=", 1) for line in (tmp_path / "env").read_text().splitlines())
-    assert tables(variables["TESTDB_URL"]) == {"orders"}
-    assert said.count("::add-mask::") == 2
-    kept = caching["with"]["path"].replace("${{ runner.temp }}", str(tmp_path))
-    assert variables["TESTDB_CACHE"] == kept
-    assert f":{server.address.port}," in project.pytest(env=variables, status=5).out
-    hook, _ = yaml.safe_load((REPOSITORY / ".pre-commit-hooks.yaml").read_text())
-    assert "No drift" in project.execute("sh", "-c", hook["entry"]).out

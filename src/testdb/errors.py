@@ -1,6 +1,9 @@
 """The errors that testdb raises, and the removal of passwords from them."""
 
+import json
 import re
+from collections.abc import Sequence
+from typing import Any
 from urllib.parse import quote
 
 _URL_PASSWORD = re.compile(r"(://[^\s:/@]*:)\S+(@)")
@@ -12,6 +15,7 @@ class TestdbError(Exception):
     """Says what failed (the summary), then why and what to do (the details)."""
 
     __test__ = False  # pytest would collect it by its name
+    remedies: tuple[dict[str, Any], ...] = ()  # settings that might cure it, the best first
 
     def __init__(self, summary: str, *details: str) -> None:
         self.summary = redact(summary)
@@ -24,6 +28,15 @@ class TestdbError(Exception):
 
 class SettingsError(TestdbError):
     """A setting, an argument or a file that cannot be used as it is."""
+
+
+class ChoiceError(SettingsError):
+    """There are several of something, and a setting has to name one."""
+
+    def __init__(self, summary: str, setting: str, values: Sequence[str | list[str]]) -> None:
+        lines = (f"  {setting} = {json.dumps(value, ensure_ascii=False)}" for value in values)
+        super().__init__(summary, "Choose one in testdb.toml or [tool.testdb]:", *lines)
+        self.remedies = tuple({setting: value} for value in values)
 
 
 class ServerError(TestdbError):

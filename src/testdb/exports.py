@@ -157,7 +157,12 @@ _STATEMENTS: dict[str, Callable[[str, str], str]] = {
 }
 FORMATS = (*_STATEMENTS, "json", "url")
 # Printed in place of the variables, so that `eval $(testdb env) && pytest` stops.
-FAILURES = {"sh": "false", "fish": "false", "powershell": "throw 'testdb env failed'"}
+FAILURES = {
+    "sh": "false",
+    "fish": "false",
+    # In a pipe from a program, `throw` ends only that pipeline, and the script goes on.
+    "powershell": "Write-Error 'testdb env failed' -ErrorAction Stop",
+}
 
 
 def render(values: Mapping[str, str], format: str) -> str:

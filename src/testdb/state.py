@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import re
+import stat
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 
 VERSION = 1
 _SHAPE = {"root": str, "folder": str, "chosen": str, "servers": dict, "snapshots": list}
-_SHAPE["variables"] = dict
+_SHAPE |= {"variables": dict, "extensions": list}
 
 
 def home() -> Path:
@@ -30,6 +31,20 @@ def home() -> Path:
     if base := os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_STATE_HOME"):
         return Path(base, "testdb").resolve()
     return Path("~/.local/state/testdb").expanduser().resolve()
+
+
+def own_folder(shared: Path) -> Path | None:
+    """This user's folder in a place that everyone can write to, unless someone else made it."""
+    folder = shared / f"testdb-{os.geteuid()}"
+    try:
+        folder.mkdir(mode=0o700, exist_ok=True)
+        found = folder.lstat()
+        if not stat.S_ISDIR(found.st_mode) or found.st_uid != os.geteuid():
+            return None
+        folder.chmod(0o711)
+    except OSError:
+        return None
+    return folder
 
 
 def _key(path: Path) -> str:

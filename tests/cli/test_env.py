@@ -61,7 +61,7 @@ def test_env_notices_every_change(project):
 
 @pytest.mark.parametrize(
     ("options", "printed"),
-    [("--format=powershell", "throw"), ("-f bogus", "false"), ("-f url", ""), ("--json", "")],
+    [("--format=powershell", "Write-Error"), ("-f bogus", "false"), ("-f url", ""), ("--json", "")],
 )
 def test_a_failure_is_printed_only_in_a_format_that_is_run(bare, options, printed):
     result = bare.testdb("-C", ".", "env", *options.split(), "--no-such-flag", status=2)

@@ -1,5 +1,6 @@
 import codecs
 import json
+import shutil
 import tomllib
 
 import pytest
@@ -142,3 +143,32 @@ def test_init_ends_with_a_command_that_finds_the_database(hosted, installed):
         without_testdb(hosted)
     expected = "testdb up && pytest" if installed else "testdb run -- pytest"
     assert f"next: {expected}" in hosted.testdb("init").err
+
+
+@pytest.mark.slow
+def test_init_takes_the_models_where_the_history_cannot_start_from_empty(hosted):
+    hosted.with_alembic("ALTER TABLE orders ADD note text")
+    result = hosted.testdb("init")
+    assert "do not run on an empty database" in result.err
+    assert 'source = "metadata"' in (hosted.root / "pyproject.toml").read_text()
+    assert "orders" in tables(hosted.up())
+
+
+@pytest.mark.slow
+def test_init_tries_the_lines_that_an_error_offers_and_writes_the_one_that_works(hosted):
+    hosted.with_alembic()
+    (hosted.root / "alembic.ini").unlink()
+    for name in ("old", "new"):
+        hosted.write(f"{name}/alembic.ini", "[alembic]\nscript_location = %(here)s/migrations\n")
+        shutil.copytree(hosted.root / "migrations", hosted.root / name / "migrations")
+    shutil.rmtree(hosted.root / "migrations")
+    assert 'alembic = "new/alembic.ini"' in hosted.error("init")  # both work, so it is a choice
+    hosted.write("old/migrations/env.py", "import gone")
+    assert 'alembic = "new/alembic.ini"' in hosted.testdb("init", "--dry-run").out
+
+
+@pytest.mark.slow
+def test_init_has_the_server_load_a_library_that_a_migration_needs(bare):
+    bare.write("migrations/1.sql", "CREATE EXTENSION pg_stat_statements; TABLE pg_stat_statements")
+    written = tomllib.loads(bare.testdb("init", "--dry-run").out)["tool"]["testdb"]
+    assert written["postgres"] == {"shared_preload_libraries": "pg_stat_statements"}

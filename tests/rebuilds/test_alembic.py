@@ -297,3 +297,14 @@ def test_a_constant_that_a_revision_works_out_on_import_counts_by_its_value(alem
     assert shop.ran() == [], shop.said
     shop.edit("rules.py", "'a'", "'b'")
     assert shop.ran() == ["r3"]
+
+
+@pytest.mark.slow
+def test_a_development_database_that_a_step_reached_stays_guarded(alembic_shop, development):
+    shop, reach = alembic_shop, f"import psycopg; psycopg.connect({development!r}).close()"
+    shop.write("views.py", reach)
+    shop.revision(3, reach)
+    shop.ran()
+    shop.write("views.py", "")
+    assert shop.ran() == []
+    shop.project.testdb("run", "--", "python", "-c", reach)

@@ -2,6 +2,7 @@
 
 import pytest
 
+from testdb.errors import SettingsError
 from testdb.servers.compose_project import ComposeProject
 from testdb.servers.spec import ServerSpec
 from testdb.settings import Settings
@@ -136,3 +137,18 @@ def test_an_image_that_cannot_serve_is_passed_over_without_a_pull(bare, image):
     checks = bare.with_sql(image=image).testdb("doctor")
     assert f"cannot use {image}" in checks.err
     assert "starts a local one" in checks.out
+
+
+def test_quotes_within_an_option_are_kept(bare):
+    command = """[postgres, -c, 'search_path="$$user",public']"""
+    bare.write("compose.yaml", f"services: {{db: {{image: postgres, command: {command}}}}}")
+    assert shape_of(bare).options == {"search_path": '"$user",public'}
+
+
+def test_a_compose_file_that_is_not_yaml_is_named(bare):
+    bare.with_sql().write("compose.yaml", "services:\n  db: {image: postgres, password: [secret")
+    said = bare.testdb("doctor").err
+    assert "compose.yaml is not valid YAML at line 2" in said
+    assert "secret" not in said
+    with pytest.raises(SettingsError, match="not valid YAML"):
+        shape_of(bare, server="compose")

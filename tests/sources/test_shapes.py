@@ -168,3 +168,15 @@ def test_an_interpreter_that_lacks_the_project_is_named(hosted):
     assert ".venv/bin/python" in hosted.error("up")
     shutil.rmtree(hosted.root / ".venv")
     assert "does not exist" in hosted.configure(python=".venv/bin/python").error("up")
+
+
+def test_a_package_that_holds_the_ini_hides_no_library(hosted):
+    hosted.with_alembic()
+    (hosted.root / "alembic.ini").unlink()
+    hosted.write("shop/__init__.py", "")
+    hosted.write("shop/yaml.py", "from yaml import safe_load as load")
+    ini = "[alembic]\nscript_location = %(here)s/migrations\nprepend_sys_path = .\n"
+    hosted.write("shop/alembic.ini", ini)
+    (hosted.root / "migrations").rename(hosted.root / "shop/migrations")
+    hosted.append("shop/migrations/env.py", "from shop.yaml import load")
+    assert tables(hosted.up()) == {"orders"}

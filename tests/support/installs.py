@@ -18,6 +18,22 @@ def install(folder, *requirements, python=sys.executable):
     return {"PATH": f"{folder / 'bin'}{os.pathsep}{os.environ['PATH']}"}
 
 
+_FROM_CONDA_FORGE = """
+import asyncio, os, sys, rattler
+async def main():
+    machine = rattler.VirtualPackage.detect()
+    records = await rattler.solve(["conda-forge"], sys.argv[2:], virtual_packages=machine)
+    await rattler.install(records, sys.argv[1], show_progress=False)
+asyncio.run(main())
+os._exit(0)
+"""
+
+
+def from_conda_forge(folder, package):
+    subprocess.run([sys.executable, "-c", _FROM_CONDA_FORGE, folder, package], check=True)
+    return folder / "bin"
+
+
 def python_of(version):
     """That version where the machine has it. Otherwise this one, if it is at least as new."""
     pyenv = Path(os.environ.get("PYENV_ROOT", "~/.pyenv")).expanduser()

@@ -22,9 +22,16 @@ _OF_SUPABASE = re.compile(
     r'schema "(auth|storage|extensions)" does not exist|relation "(auth|storage)\.\w+" does not'
     r'|role "(anon|authenticated|service_role)" does not|publication "supabase_realtime" does not'
 )
+_NOT_TRUSTED = re.compile(r'permission denied to create extension "(.+?)"')
+_NOT_PRELOADED = re.compile(r'(\w+) must be loaded via "?shared_preload_libraries')
+_PRELOAD = "shared_preload_libraries"
 _LACKS_AN_OBJECT = ("42704", "42883", "3F000", "42P01")
 _OWN_COMMAND = 'If the project has a command of its own that migrates, set: command = "..."'
 _BY_MESSAGE = {
+    "ICU is not supported in this build": (
+        "conda-forge's PostgreSQL has ICU from version 17 on: `testdb install 17` fetches it.",
+        'Set `pg_bin` to the folder that it prints. Or use server = "docker".',
+    ),
     r"pg_cron|cron\.database_name|can only create extension in database": (
         "pg_cron installs in one named database only, and every test database has another name.",
         "Have the migration skip it elsewhere, in a DO block:",
@@ -127,13 +134,22 @@ def _advise(failure: Failure, plan: Plan) -> Advice:
     if _OF_SUPABASE.search(text) and "supabase" in failure.file.lower() and not settings.before:
         reason = "Supabase provides that, and testdb has a stand-in for it."
         return _adding(plan, reason, [{"before": ["@supabase"]}])
+    if (name := _NOT_TRUSTED.search(text)) and name[1] not in settings.extensions:
+        reason = "The server's own user creates those in `extensions`, before the source runs."
+        return _adding(plan, reason, [{"extensions": [*settings.extensions, name[1]]}])
+    if (name := _NOT_PRELOADED.search(text)) and _PRELOAD not in settings.postgres:
+        reason = "The server has to load that library as it starts."
+        return _adding(plan, reason, [{"postgres": {_PRELOAD: name[1]}}])
     for pattern, lines in _BY_MESSAGE.items():
         if re.search(pattern, text):
             return Advice(lines)
-    lacks_a_table = failure.revision and failure.sqlstate == "42P01"
+    lacks_a_table = failure.revision and (
+        failure.sqlstate == "42P01" or failure.kind == "NoSuchTableError"
+    )
     if lacks_a_table and "stamp" in plan.source.about.options:
         return Advice(
-            ['Correct it. If the history cannot start from empty, set source = "metadata".']
+            ['Correct it. If the history cannot start from empty, set source = "metadata".'],
+            [{"source": "metadata"}],
         )
     return Advice(_in_general(failure))
 

@@ -141,10 +141,11 @@ class Build:
         return development.portable(self.plan, found)
 
     def _seen_by_steps(self) -> list[str]:
-        """Those seen as the project loads are left out, since each build sees them anew."""
+        """Those seen only as the project loads are left out, since each build sees them anew."""
         start = self._resumption.start if self._resumption else None
         earlier = start.note("development") if start else []
         own = [url for url in self.noted("development") if url not in self._seen_on_loading]
+        own += self.noted("development of a step")
         return list(development.portable(self.plan, dict.fromkeys([*own, *earlier], True)))
 
     def _answer(self, question: Request[Any], in_runner: bool = True) -> Any:

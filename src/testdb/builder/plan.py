@@ -123,11 +123,15 @@ class Plan:
         """What goes before the interpreter's own path, and what after it.
 
         This checkout's code must win over an installed copy. But loose modules in `src`, such as
-        a redis.py that the project imports as `src.redis`, must not hide a library.
+        a redis.py that the project imports as `src.redis`, must not hide a library. Nor must
+        those of a package that holds the source's config.
         """
         source = self.folder / "src"
         holds_packages = source.is_dir() and not any(source.glob("*.py"))
         first = [self.folder, source] if holds_packages else [self.folder]
+        is_a_package = self.folder != self.root and (self.folder / "__init__.py").exists()
+        if is_a_package and self.folder in self.source.about.import_roots:
+            first = []
         others = (source, *self.source.about.import_roots, self.root, self.root / "src")
         last = [folder for folder in others if folder not in first and folder.is_dir()]
         return list(map(str, first)), list(map(str, dict.fromkeys(last)))
@@ -137,10 +141,13 @@ class Plan:
         if "sqlalchemy" in self.source.about.libraries:
             version = self.interpreter.version_of("sqlalchemy")
             if version.startswith(("0.", "1.0.", "1.1.", "1.2.", "1.3.")):
-                raise SettingsError(
+                error = SettingsError(
                     f"the project has SQLAlchemy {version}, and this source needs 1.4 or later",
                     'Upgrade it, or have Alembic run by itself: command = "alembic upgrade head"',
                 )
+                if "alembic" in self.source.about.libraries and self.folder == self.root:
+                    error.remedies = ({"command": "alembic upgrade head"},)
+                raise error
 
     def has_plugin(self) -> bool:
         """Whether `pytest` finds the database by itself, in a project that has pytest at all."""

@@ -5,7 +5,16 @@ from pathlib import Path
 
 import typer
 
-from testdb.cli import databases, drift, inspecting, output, running, templates
+from testdb.cli import (
+    databases,
+    drift,
+    inspecting,
+    installing,
+    old_typer,
+    output,
+    running,
+    templates,
+)
 from testdb.cli.common import Globals, examples, flag, option
 from testdb.errors import SettingsError
 from testdb.version import __version__
@@ -47,9 +56,10 @@ def testdb(
         raise SettingsError(f"cannot work in {directory or '.'}", f"{error.strerror}.") from None
 
 
-for module in (databases, running, drift, inspecting):
-    app.add_typer(module.app)
+for module in (databases, running, drift, inspecting, installing):
+    app.registered_commands += module.app.registered_commands
 app.add_typer(templates.app, name="template")
+old_typer.adapt(app)
 
 if "_TESTDB_COMPLETE" in os.environ:
     from typer.completion import completion_init  # type: ignore[attr-defined]

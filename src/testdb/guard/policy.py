@@ -244,6 +244,8 @@ def learn(place: Place) -> None:
     if place.database in own or current.leaves_alone([place]):
         return
     note("development", str(place))
+    if running:
+        note("development of a step", str(place))
     if str(place) not in current.development:
         current = current._replace(development=[*current.development, str(place)])
         os.environ[VARIABLE] = current.as_json()

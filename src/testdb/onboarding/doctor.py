@@ -9,7 +9,7 @@ from testdb.errors import TestdbError
 from testdb.onboarding.survey import Survey
 from testdb.servers import binaries, engine
 from testdb.servers.local import LocalServer
-from testdb.sources import extensions
+from testdb.servers.supply import Needs
 from testdb.workspace import Workspace, status
 
 
@@ -52,7 +52,7 @@ def examine(start: Path, server: str | None) -> list[Check]:
 def _source(workspace: Workspace) -> Iterator[Check]:
     plan, settings = workspace.builds.plan(), workspace.settings
     plan.check()
-    _migrations(workspace)  # raises if a pattern matches nothing
+    workspace.created_extensions()  # raises if a pattern matches nothing
     yield Check("source", plan.source.about.title)
     needed = plan.source.about.libraries
     if not needed:
@@ -78,11 +78,6 @@ def _source(workspace: Workspace) -> Iterator[Check]:
         yield Check("variables", summary, "warning", tuple(unset))
 
 
-def _migrations(workspace: Workspace) -> list[Path]:
-    history = workspace.builds.plan().source.history
-    return history.files() if history else []
-
-
 def _server(workspace: Workspace) -> Iterator[Check]:
     if server := workspace.server.if_running():
         found = status.describe_server(server)
@@ -95,9 +90,10 @@ def _server(workspace: Workspace) -> Iterator[Check]:
             yield Check("policies", last.policy_warning, "warning")
         return
     choice = workspace.server.chooser.choose()
-    reason, settings = choice.reason, workspace.settings
-    if choice.server.kind == "local" and not reason:
-        reason = f"found {binaries.choose(settings, workspace.project.root, settings.version)}"
+    reason = choice.reason
+    if isinstance(choice.server, LocalServer) and not reason:
+        found_here = choice.server.programs()
+        reason = f"{'it fetches' if isinstance(found_here, Needs) else 'found'} {found_here}"
     if choice.server.kind == "docker":
         with engine.engine():
             reason = reason or f"the engine at {engine.host()} works"
@@ -107,7 +103,7 @@ def _server(workspace: Workspace) -> Iterator[Check]:
 def _extensions(workspace: Workspace) -> Iterator[Check]:
     settings, root = workspace.settings, workspace.project.root
     try:
-        wanted = [*settings.extensions, *extensions.created_in(_migrations(workspace))]
+        wanted = [*settings.extensions, *workspace.created_extensions()]
         lacking = _lacking(workspace, wanted) if wanted else []
     except TestdbError:  # which an earlier check has shown
         return
@@ -123,8 +119,9 @@ def _lacking(workspace: Workspace, names: list[str]) -> list[str]:
     chosen = workspace.server.chooser.choose().server
     if not isinstance(chosen, LocalServer):
         return []  # an image does not say what it has until it runs
-    found = chosen.programs()
-    return [name for name in names if not found.has(name)]
+    found, supply = chosen.programs(), workspace.server.chooser.supply
+    absent = [name for name in names if isinstance(found, Needs) or not found.has(name)]
+    return [name for name in absent if not supply.can_meet(Needs(chosen.version, (name,)))]
 
 
 def _last_build(workspace: Workspace) -> Iterator[Check]:

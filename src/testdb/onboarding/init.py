@@ -1,14 +1,14 @@
 """The smallest config that a project needs."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import tomlkit
 
 from testdb import files, progress
-from testdb.errors import ServerError, TestdbError
+from testdb.errors import ServerError, SettingsError, TestdbError
 from testdb.onboarding import proposals
 from testdb.onboarding.search import Search
 from testdb.onboarding.trial import Config, Trial, merged
@@ -38,16 +38,37 @@ class Proposal:
 
 
 def propose(workspace: Workspace) -> Proposal:
-    project, settings = workspace.project, workspace.settings
+    with _leaving_no_server(workspace):
+        return _following_advice(workspace, {})
+
+
+def _following_advice(workspace: Workspace, given: Config) -> Proposal:
+    """Where an error offers lines, the one that works. If several do, the choice is the user's."""
+    try:
+        return _propose(workspace, given)
+    except SettingsError as error:
+        working = []
+        for remedy in (each for each in error.remedies if not each.keys() & given.keys()):
+            with suppress(SettingsError):
+                working.append(_following_advice(workspace, given | remedy))
+        working = [proposal for proposal in working if not proposal.failure]
+        if len(working) != 1:
+            raise
+        return working[0]
+
+
+def _propose(workspace: Workspace, given: Config) -> Proposal:
+    project, settings = workspace.project, workspace.settings.overlaid(given)
     root = project.root
     config, survey = proposals.propose(root, settings)
+    config |= given
     extras = survey.env_table(root)
     failure = None
     # A program in another language is not guarded, so only its user may decide to run it.
     if "command" not in config and not settings.command:
         trial = Trial(workspace, [files.relative(path, root) for path in survey.connecting()])
-        with _leaving_no_server(workspace), progress.step("trying the build", "tried the build"):
-            config, failure = _try(trial, config, extras)
+        with progress.step("trying the build", "tried the build"):
+            config, failure = _try(Search(trial, proposals.models(survey)), config, extras)
     path = project.config_home
     text = tomlkit.dumps({"tool": {"testdb": config}} if path.name == "pyproject.toml" else config)
     text = text or "# This project needs no settings. The file turns on testdb's pytest plugin.\n"
@@ -55,9 +76,10 @@ def propose(workspace: Workspace) -> Proposal:
     return Proposal(path, text, exists, failure, config.get("command", ""))
 
 
-def _try(trial: Trial, config: Config, extras: dict[str, str]) -> tuple[Config, TestdbError | None]:
+def _try(
+    search: Search, config: Config, extras: dict[str, str]
+) -> tuple[Config, TestdbError | None]:
     """A config that built. Failing that, the best guess and what stopped it."""
-    search = Search(trial)
 
     def with_extras(found: Config) -> Config:
         # A build has no use for the address that only tests connect to.
@@ -72,8 +94,13 @@ def _try(trial: Trial, config: Config, extras: dict[str, str]) -> tuple[Config, 
     if found is None:
         assert search.furthest
         return with_extras(search.furthest[0]), search.furthest[1]
+    if found.get("source") == "metadata" and search.furthest:
+        progress.log.warning(
+            "the migrations do not run on an empty database (%s), so tests get the models' schema",
+            search.furthest[1].summary,
+        )
     fuller = with_extras(found)
-    return fuller if fuller == found or not trial.build(fuller) else found, None
+    return fuller if fuller == found or not search.trial.build(fuller) else found, None
 
 
 @contextmanager

@@ -33,14 +33,14 @@ def propose(root: Path, settings: Settings) -> tuple[Config, Survey]:
         return tool, survey
     if django.find(root, settings):
         return {}, survey
-    if not has_scripts and (models := _models(survey)):
-        return models, survey
+    if not has_scripts and (found := models(survey)):
+        return found, survey
     if patterns := sql.guess(root):
         return {"sql": patterns}, survey
     raise finding.no_source(root, try_init=False)
 
 
-def _models(survey: Survey) -> Config | None:
+def models(survey: Survey) -> Config | None:
     declaring = [m for m in survey.modules if _DECLARES_A_TABLE.search(m.text)]
     bases = sorted((rank, m.name, name) for m in survey.modules for rank, name in _bases(m.tree))
     bases += [(9, m.name, "SQLModel") for m in declaring if re.search(r"import .*SQLModel", m.text)]

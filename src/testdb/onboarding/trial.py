@@ -54,6 +54,7 @@ class Trial:
 
     def builds(self, config: Config) -> Builds:
         settings = self._workspace.settings.overlaid(checking.check(config, "the trial"))
+        self._workspace.server.follow(settings)
         return Builds(
             settings, self._workspace.checkout, lambda: self._workspace.server.start().databases
         )
@@ -87,7 +88,9 @@ class Trial:
     def build(self, config: Config) -> BuildError | None:
         builds = self.builds(config)
         try:
-            TemplateSets(self._workspace.server.start().builder, builds.plan(), builds.new).ensure()
+            self._workspace.server.building(
+                lambda server: TemplateSets(server.builder, builds.plan(), builds.new).ensure()
+            )
         except BuildError as error:
             return error
         return None

@@ -3,7 +3,6 @@
 import hashlib
 import os
 import shutil
-import stat
 import subprocess
 import tempfile
 from contextlib import suppress
@@ -13,6 +12,7 @@ from typing import Any
 
 from testdb.errors import ServerError
 from testdb.servers.binaries import Binaries
+from testdb.state import own_folder
 
 
 @dataclass(frozen=True)
@@ -74,20 +74,6 @@ class Account:
         except PermissionError:
             return False
         return answer.returncode == 0
-
-
-def own_folder(shared: Path) -> Path | None:
-    """This user's folder in a place that everyone can write to, unless someone else made it."""
-    folder = shared / f"testdb-{os.geteuid()}"
-    try:
-        folder.mkdir(mode=0o700, exist_ok=True)
-        found = folder.lstat()
-        if not stat.S_ISDIR(found.st_mode) or found.st_uid != os.geteuid():
-            return None
-        folder.chmod(0o711)
-    except OSError:
-        return None
-    return folder
 
 
 def _parts(binaries: Binaries) -> list[Path]:

@@ -20,6 +20,7 @@ from testdb.servers.container import DockerServer, stock_image
 from testdb.servers.given import GivenServer
 from testdb.servers.local import LocalServer
 from testdb.servers.spec import ServerSpec
+from testdb.servers.supply import Needs, Supply
 from testdb.settings import Settings
 from testdb.state import Checkout
 
@@ -82,8 +83,7 @@ class Chooser:
                         connect_for_maintenance(endpoint, wait=0).close()
                     return server
         if self._local(None).has_data():
-            version = self.settings.version  # `auto` settles for another, and `local` does not
-            return self._local(version if version and self._if_installed(version) else None)
+            return self._local(self._version_within_reach())
         docker = self._as_noted("docker") if self.checkout.server("docker") else None
         return docker if docker and docker.has_data() else None
 
@@ -108,6 +108,34 @@ class Chooser:
         """The project's major version, if anything says what it is."""
         return self.settings.version or engine.major_of(self.spec.image or "")
 
+    @cached_property
+    def supply(self) -> Supply:
+        return Supply(self.settings, self.checkout)
+
+    @property
+    def needs(self) -> Needs:
+        """All that is known of the project's PostgreSQL."""
+        version = self.wanted_version and max(self.wanted_version, binaries.OLDEST)
+        required = Needs(version, self.settings.extensions)
+        return required.also(*self.supply.learned, *self.spec.extensions)
+
+    def learn(self, extension: str) -> bool:
+        """That a build needs it. Says whether the local server can now be started with it."""
+        learned = self.supply.learned
+        is_ours = self.checkout.read().get("chosen") == "local" and not self.settings.pg_bin
+        needs = Needs(self.settings.version, self.settings.extensions).also(*learned, extension)
+        if not is_ours or extension in learned or not self.supply.can_meet(needs):
+            return False
+        self.supply.learn([*learned, extension])
+        return True
+
+    def _version_within_reach(self) -> int | None:
+        """`auto` settles for another, and does not try a failed download again before `down`."""
+        needs = Needs(self.settings.version, self.settings.extensions)
+        has_failed = self.checkout.read().get("not_fetched") == needs.version
+        within_reach = self.supply.if_at_hand if has_failed else self.supply.can_meet
+        return needs.version if needs.version and within_reach(needs) else None
+
     def _choices(self, failures: list[ServerError]) -> Iterator[Choice]:
         """The best first. `failures` has those of the choices so far."""
         if server := self.current():
@@ -121,13 +149,18 @@ class Chooser:
         elif image and _objection(image):
             log.warning("cannot use %s: %s", image, no_image)
         instead = f", in place of {image} ({no_image})" if image else ""
-        version = self.wanted_version and max(self.wanted_version, binaries.OLDEST)
-        exact = None
+        needs, version, exact = self.needs, self.needs.version, None
         try:
             exact = self._binaries(version)
         except ServerError as error:
             no_binaries = error
-        if exact:
+        fitting = exact and self.supply.if_at_hand(needs)
+        exact = fitting or exact
+        if not fitting and self.supply.can_fetch(needs):
+            yield Choice(self._local(version), f"this machine has no {needs} yet{instead}")
+            self.checkout.update(not_fetched=version)
+            no_binaries = failures[-1]
+        elif exact:
             yield Choice(self._local(exact.major), f"found {exact}{instead}")
             no_binaries = failures[-1]
         no_docker = "TESTDB_PG_BIN is set" if self.settings.pg_bin else engine.trouble()
@@ -150,7 +183,7 @@ class Chooser:
     def _binaries(self, version: int | None) -> binaries.Binaries:
         if sys.platform == "win32":
             raise ServerError("testdb cannot start a local server on Windows")
-        return binaries.choose(self.settings, self.checkout.root, version)
+        return self.supply.at_hand(Needs(version, self.settings.extensions))
 
     def _if_installed(self, version: int | None) -> binaries.Binaries | None:
         with suppress(ServerError):
@@ -179,7 +212,10 @@ class Chooser:
         return GivenServer(self.settings, self.checkout, None, kind="env")
 
     def _local(self, version: int | None) -> LocalServer:
-        return LocalServer(self.settings, self.checkout, version, self.on_cold_start, self.spec)
+        start, spec = self.on_cold_start, self.spec
+        return LocalServer(
+            self.settings, self.checkout, version, start, spec, self.needs, self.supply
+        )
 
     def _docker(self, image: str) -> DockerServer:
         return DockerServer(self.settings, self.checkout, image, self.on_cold_start, self.spec)

@@ -15,12 +15,14 @@ from pathlib import Path
 
 from testdb import clock, files, threads
 from testdb.errors import ServerError
+from testdb.progress import log
 from testdb.servers.account import Account
 from testdb.servers.base import SUPERUSER, md5_verifier
 
 HOST = "127.0.0.1"
 _START_SECONDS = 120
 _VERSION = 1
+_NO_TIME_ZONES = 'invalid value for parameter "TimeZone"'
 
 
 @dataclass(frozen=True)
@@ -115,6 +117,13 @@ class Cluster:
             output = self._launch(programs, account, configuration, port)
             if output is None:
                 return
+            if _NO_TIME_ZONES in output and configuration.get("timezone") == "UTC":
+                log.warning(
+                    "this PostgreSQL finds no time zone data, so it knows only GMT and offsets. "
+                    "For UTC and other names, which Django needs, install the system's tzdata"
+                )
+                configuration = {**configuration, "timezone": "GMT"}
+                continue
             passing = ("already in use", "still in use", "lock file")
             if clock.now() > deadline or not any(text in output for text in passing):
                 raise self._failure("PostgreSQL did not start", output)
@@ -139,14 +148,14 @@ class Cluster:
         files.write(path, "".join(lines).encode())
         account.give(path)
         files.write(self.log, b"")
-        with self.log.open("ab") as log:
+        with self.log.open("ab") as output:
             process = subprocess.Popen(
                 [programs / "postgres", "-D", self.data],
                 cwd="/",
                 env=_environment(programs),
                 stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
+                stdout=output,
+                stderr=output,
                 start_new_session=True,
                 **account.switch,
             )

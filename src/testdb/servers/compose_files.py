@@ -22,6 +22,7 @@ from testdb.settings import read_dotenv
 Model = dict[str, Any]
 FILE_NAMES = ("compose.yaml", "compose.yml", "docker-compose.yaml", "docker-compose.yml")
 _VARIABLE = re.compile(r"\$(?:\$|(\w+)|\{(\w+)(?:(:?)([-+?]))?)")
+_CHECK_IT = "Correct it. `docker compose config` says more."
 _DEEPEST = 10  # includes within includes
 
 
@@ -47,13 +48,13 @@ class Reader:
         return {**read_dotenv(self.folder / ".env"), **self.environment}
 
     def load(self) -> Model:
-        """Empty for files that Compose would reject."""
-        import yaml
-
+        """Raises SettingsError for files that Compose would reject."""
+        paths = self._chosen()
         try:
-            return self._merged(self._chosen(), 0)
-        except (yaml.YAMLError, AttributeError, LookupError, TypeError, ValueError):
-            return {}
+            return self._merged(paths, 0)
+        except (AttributeError, LookupError, TypeError, ValueError):
+            names = " or ".join(path.name for path in paths)
+            raise SettingsError(f"{names} is not a valid compose file", _CHECK_IT) from None
 
     def _chosen(self) -> list[Path]:
         if listed := self.variables.get("COMPOSE_FILE"):
@@ -93,7 +94,7 @@ class Reader:
     def _document(self, path: Path, folder: Path) -> Model:
         if not path.is_file():
             return {}
-        document: Model = self._filled(_parse(files.read_text(path, errors="replace")) or {})
+        document: Model = self._filled(_parse(path) or {})
         for service in document.get("services", {}).values():
             if isinstance(service, dict):
                 _normalise(service, folder)
@@ -123,7 +124,7 @@ class Reader:
         return before + (choices.get(found[4], given) or "") + self._interpolated(rest[end + 1 :])
 
 
-def _parse(text: str) -> Any:
+def _parse(path: Path) -> Any:
     import yaml
 
     class Loader(yaml.SafeLoader):
@@ -138,7 +139,13 @@ def _parse(text: str) -> Any:
 
     for tag in ("!reset", "!override"):
         Loader.add_constructor(tag, replacing)
-    return yaml.load(text, Loader)
+    try:
+        return yaml.load(files.read_text(path, errors="replace"), Loader)
+    except yaml.YAMLError as error:
+        # Its own message quotes the line, which may hold a password.
+        mark = getattr(error, "problem_mark", None)
+        where = f" at line {mark.line + 1}" if mark else ""
+        raise SettingsError(f"{path.name} is not valid YAML{where}", _CHECK_IT) from None
 
 
 def _normalise(service: Model, folder: Path) -> None:

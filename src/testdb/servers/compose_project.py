@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from testdb.errors import ServerError, SettingsError
+from testdb.progress import log
 from testdb.servers import compose_files
 from testdb.servers.compose_files import FILE_NAMES, Model, Reader
 from testdb.settings import Settings
@@ -44,7 +45,13 @@ class ComposeProject:
     @cached_property
     def _model(self) -> Model:
         has_file = compose_files.main_file(self.checkout.root) or "COMPOSE_FILE" in os.environ
-        return self._reader.load() if has_file else {}
+        try:
+            return self._reader.load() if has_file else {}
+        except SettingsError as error:
+            if self.settings.server == "compose":
+                raise
+            log.warning("%s, so its PostgreSQL version and options are not used", error.summary)
+            return {}
 
     @cached_property
     def services(self) -> dict[str, Model]:

@@ -5,20 +5,22 @@ import shutil
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 from testdb import state
 from testdb.errors import ServerError
 from testdb.progress import log, step
 from testdb.servers import binaries
-from testdb.servers.account import Account, own_folder
+from testdb.servers.account import Account
 from testdb.servers.base import SUPERUSER, Endpoint, protect_snapshots, tuning
 from testdb.servers.binaries import Binaries
 from testdb.servers.cluster import HOST, Cluster, Record
 from testdb.servers.connecting import protect_clients
 from testdb.servers.spec import ServerSpec
+from testdb.servers.supply import Needs, Supply
 from testdb.settings import Settings
-from testdb.state import Checkout
+from testdb.state import Checkout, own_folder
 from testdb.urls import Address
 
 _MEMORY = Path("/dev/shm")
@@ -32,7 +34,17 @@ class LocalServer:
     version: int | None = None
     on_cold_start: Callable[[], None] = lambda: None
     spec: ServerSpec = field(default_factory=ServerSpec)
+    preferred: Needs | None = None  # for a new cluster, if that can be had
+    shared_supply: Supply | None = None
     kind: str = "local"
+
+    @cached_property
+    def _supply(self) -> Supply:
+        return self.shared_supply or Supply(self.settings, self.checkout)
+
+    @property
+    def _required(self) -> Needs:
+        return Needs(self.version, self.settings.extensions)
 
     def find(self) -> Endpoint | None:
         cluster, record = self._existing()
@@ -58,8 +70,9 @@ class LocalServer:
         with self.checkout.lock():
             cluster, record = self._existing()
             if not (cluster and record and self._suits(record) and cluster.port()):
+                chosen = self._choose(record)
                 with step("starting PostgreSQL") as starting:
-                    cluster, record = self._bring_up(cluster, record)
+                    cluster, record = self._bring_up(cluster, record, chosen)
                     where = "in memory" if cluster.folder.is_relative_to(_MEMORY) else "on disk"
                     starting.outcome = f"started PostgreSQL {record.major} {where}"
             endpoint = self.find()
@@ -84,9 +97,9 @@ class LocalServer:
             self.checkout.note_server(self.kind, {"port": noted.get("port")})
         return stopped
 
-    def programs(self) -> Binaries:
-        """Those that it runs from, or would."""
-        return self._choose(self._existing()[1])
+    def programs(self) -> Binaries | Needs:
+        """Those that it runs from, or would. Or else what it would fetch."""
+        return self._plan(self._existing()[1])
 
     def _suits(self, record: Record) -> bool:
         """Whether a running cluster is what the settings ask for."""
@@ -99,14 +112,18 @@ class LocalServer:
             and record.storage == self.settings.storage
             and record.configuration == self._configuration(current)
             and (not chosen or chosen == current)
-            and all(current.has(name) for name in self.settings.extensions)
+            and all(
+                current.has(name) for name in self._required.also(*self._supply.learned).extensions
+            )
         )
 
     def _configuration(self, programs: Binaries) -> dict[str, str]:
         return tuning(self.settings, programs.accepted(self.spec.options))
 
-    def _bring_up(self, cluster: Cluster | None, record: Record | None) -> tuple[Cluster, Record]:
-        chosen, account = self._choose(record), Account.choose()
+    def _bring_up(
+        self, cluster: Cluster | None, record: Record | None, chosen: Binaries
+    ) -> tuple[Cluster, Record]:
+        account = Account.choose()
         wanted = Record(chosen.major, self.settings.storage, str(chosen.folder))
         if running := self.find():
             protect_clients(running, "version or settings")
@@ -135,12 +152,35 @@ class LocalServer:
         return cluster, record
 
     def _choose(self, record: Record | None) -> Binaries:
+        chosen = self._plan(record)
+        if isinstance(chosen, Needs):
+            try:
+                chosen = self._supply.get(chosen)
+            except ServerError as error:
+                if not self._supply.if_at_hand(self._required):
+                    raise
+                log.warning("%s", " ".join([f"{error.summary}.", *error.details]))
+                return self._choose(record)  # which fetches no more
+        self._supply.learn([name for name in self._supply.learned if chosen.has(name)])
+        return chosen
+
+    def _plan(self, record: Record | None) -> Binaries | Needs:
         """Keep to the binaries that made the data while they will do."""
-        if record and not self.settings.pg_bin:
-            last = Binaries(Path(record.binaries))
-            if not last.objection(self.version, self.settings.extensions):
-                return last
-        return binaries.choose(self.settings, self.checkout.root, self.version)
+        known = self._required.also(*self._supply.learned)
+        last = Binaries(Path(record.binaries)) if record and not self.settings.pg_bin else None
+        if last and not last.objection(known.version, known.extensions):
+            return last
+        preferred = self.preferred or known
+        version = self.version or preferred.version
+        wishes = [Needs(version, known.also(*preferred.extensions).extensions), known]
+        if record and not version and self.checkout.read().get("snapshots"):
+            wishes.insert(0, replace(known, version=record.major))  # which keeps them
+        for needs in dict.fromkeys([*wishes, self._required]):
+            if found := self._supply.if_at_hand(needs):
+                return found
+            if self._supply.can_fetch(needs):
+                return needs
+        return self._supply.at_hand(self._required)  # which says why not
 
     def _existing(self) -> tuple[Cluster | None, Record | None]:
         found = ((cluster, cluster.record()) for cluster in self._places())

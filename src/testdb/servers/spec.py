@@ -30,6 +30,7 @@ class ServerSpec:
     options: dict[str, str] = field(default_factory=dict)
     chosen_locale: str | None = None  # by the compose file
     init_scripts: list[Path] = field(default_factory=list)
+    extensions: tuple[str, ...] = ()  # that its image is named after
 
     @classmethod
     def of(cls, settings: Settings, compose: ComposeProject) -> "ServerSpec":
@@ -37,7 +38,8 @@ class ServerSpec:
         service = compose.services.get(names[0], {}) if names else {}
         image = str(service.get("image") or "") if "build" not in service else ""
         if settings.image and settings.image != image:
-            return cls(settings.image, init_scripts=_init_scripts(service))
+            extensions = _extensions(settings.image)
+            return cls(settings.image, init_scripts=_init_scripts(service), extensions=extensions)
         overruled = settings.version not in (None, engine.major_of(image)) and not settings.image
         return cls(
             image if image and not overruled else None,
@@ -45,6 +47,7 @@ class ServerSpec:
             _options(words_of(service.get("command"))),
             _locale(service.get("environment") or {}),
             _init_scripts(service),
+            _extensions(image),
         )
 
     @property
@@ -57,6 +60,11 @@ class ServerSpec:
         return STOCK_LOCALE if _SORTS_AS_ENGLISH.search(self.image) else None
 
 
+def _extensions(image: str) -> tuple[str, ...]:
+    name = image.partition("@")[0].rpartition("/")[2]
+    return tuple(each for each in ("vector", "postgis", "pgrouting") if each in name)
+
+
 def _options(words: list[str]) -> dict[str, str]:
     found = {}
     for before, word in zip(["", *words], words, strict=False):
@@ -64,7 +72,7 @@ def _options(words: list[str]) -> dict[str, str]:
         name, equals, value = setting.strip().partition("=")
         name = name.replace("-", "_").lower()
         if equals and re.fullmatch(r"[\w.]+", name) and not _NOT_CARRIED.fullmatch(name):
-            found[name] = value.strip("'\"")
+            found[name] = value
     return found
 
 

@@ -127,6 +127,7 @@ class _Rules(BaseSettings):
     service: Text = _UNSET
     storage: Annotated[Literal["memory", "disk"], Choice] = _UNSET
     pg_bin: Text = _UNSET
+    install: bool = _UNSET
     postgres: Annotated[Table, AfterValidator(_parameters)] = _UNSET
     wait: Seconds = _UNSET
 

@@ -28,6 +28,7 @@ class Settings:
     service: str | None = None
     storage: str = "memory"
     pg_bin: str | None = None
+    install: bool = True
     postgres: dict[str, str] = field(default_factory=dict)
     wait: float = 8
 

@@ -1,7 +1,6 @@
 """A build that failed."""
 
 import re
-from typing import Any
 
 from testdb.errors import TestdbError
 from testdb.runner.protocol import Failure
@@ -13,7 +12,6 @@ class BuildError(TestdbError):
     """The source failed. `failure` has the facts."""
 
     failure = Failure()
-    remedies: tuple[dict[str, Any], ...] = ()  # settings that might cure it, the best first
 
 
 def existing_role(failure: Failure) -> str | None:

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack, closing
+from dataclasses import replace
+from typing import TypeVar
 
 from testdb.databases import cleanup
 from testdb.databases.admin import AdminConnection
@@ -14,8 +16,12 @@ from testdb.servers.base import Endpoint
 from testdb.servers.choosing import Chooser
 from testdb.servers.spec import ServerSpec
 from testdb.settings import Settings
+from testdb.sources import extensions
+from testdb.sources.failures import BuildError
 from testdb.state import Checkout
 from testdb.workspace.connected import ConnectedServer
+
+T = TypeVar("T")
 
 
 class ServerAccess:
@@ -47,6 +53,29 @@ class ServerAccess:
         server.sets.sweep(cleanup.abandoned)
         self.note_snapshots(server)
         return server
+
+    def building(self, work: Callable[[ConnectedServer], T]) -> T:
+        """If the local server lacks an extension, `work` runs again on one that has it."""
+        while True:
+            try:
+                return work(self.start())
+            except BuildError as error:
+                lacking = extensions.missing(error.failure)
+                if not lacking or not self.chooser.learn(lacking):
+                    raise
+            log.info("the build needs the extension %s, which this server lacks", lacking)
+            self._disconnect()
+
+    def follow(self, settings: Settings) -> None:
+        """Has the next start give the server these `postgres` settings."""
+        if settings.postgres != self._settings.postgres:
+            self._disconnect()
+            self._settings = replace(self._settings, postgres=settings.postgres)
+            self.chooser = Chooser(self._settings, self._checkout)
+
+    def _disconnect(self) -> None:
+        self.close()
+        self._started = self._found = None
 
     def version_mismatch(self, server: ConnectedServer) -> str:
         wanted, actual = self.chooser.wanted_version, server.admin.version // 10000

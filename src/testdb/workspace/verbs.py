@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 from testdb import settings
 from testdb.builder.development import left_alone
 from testdb.builder.layout import Layout
+from testdb.builder.plan import Plan
 from testdb.collection_cache import CollectionFacts
 from testdb.databases import cleanup
 from testdb.databases.builder import Builder
@@ -27,6 +28,7 @@ from testdb.isolation import Clones
 from testdb.progress import log, plural, step, update
 from testdb.project import Project
 from testdb.settings import Settings
+from testdb.sources import extensions
 from testdb.sources.failures import BuildError
 from testdb.state import Checkout
 from testdb.urls import check_name
@@ -69,9 +71,7 @@ class Workspace:
 
     def up(self, keep: bool = False) -> tuple[TemplateSet, Database]:
         """Server running, template current, main database pristine (or with `keep`, current)."""
-        self.builds.plan()  # first: a project with no source should not start a server
-        server = self.server.start()
-        template = self._ensure_template(server)
+        template, server = self.template(), self.server.start()
         main = server.clone_main(template, keep)
         self.activate()
         server.sets.sweep(cleanup.expired)
@@ -82,9 +82,14 @@ class Workspace:
         self.checkout.update(active=True, folder=str(self.builds.plan().folder))
 
     def template(self, force: bool = False) -> TemplateSet:
-        self.builds.plan()
-        server = self.server.start()
-        return self._build_afresh(server, "--force") if force else self._ensure_template(server)
+        self.builds.plan()  # first: a project with no source should not start a server
+        afresh = partial(self._build_afresh, reason="--force")
+        return self.server.building(afresh if force else self._ensure_template)
+
+    def created_extensions(self) -> list[str]:
+        """Those that the migrations are seen to create, without running them."""
+        history = self.builds.plan().source.history
+        return extensions.created_in(history.files() if history else [])
 
     def env(self, name: str | None) -> Database:
         """The database that a shell is to be pointed at. Never resets one that is current."""
@@ -140,7 +145,10 @@ class Workspace:
         name = server.names.free(name or server.names.generated())
         with step(f'creating "{name}"', f'created "{name}"'):
             if plan:
-                built = self.builds.from_nothing(server.builder, plan, revision)
+                built = self.server.building(
+                    lambda server: self.builds.from_nothing(server.builder, plan, revision)
+                )
+                server = self.server.start()
             else:
                 built = {each: server.databases.blank() for each in (MAIN, *self._further_names())}
             mark = server.databases.mark(Kind.CLONE)
@@ -242,10 +250,14 @@ class Workspace:
 
     def drift(self, options: "Options", only: str | None = None) -> "Report":
         """Do the migrations and the models describe the same schema?"""
+        plan = self.builds.plan().for_migrations()
+        return self.server.building(partial(self._drift, plan, options, only))
+
+    def _drift(
+        self, plan: Plan, options: "Options", only: str | None, server: ConnectedServer
+    ) -> "Report":
         from testdb.workspace.drift import DriftOfEach
 
-        plan = self.builds.plan().for_migrations()
-        server = self.server.start()
         is_as_tested = plan.source.about == self.builds.plan().source.about
         if is_as_tested and (known := self._templates(server).found_now()):
             plan = plan.knowing(known)

@@ -1,13 +1,14 @@
 """Finding a project's Alembic environment, whatever shape it has."""
 
 import configparser
+import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from testdb import files
-from testdb.errors import SettingsError
+from testdb.errors import ChoiceError, SettingsError
 from testdb.project import has_tool
 
 DEPTH, DEEPEST = 4, 8  # folders below the root: the second only counts if the first has none
@@ -40,8 +41,7 @@ class AlembicConfig:
         return [*own, self.location.parent]
 
     def env_py(self) -> str:
-        path = self.scripts and self.scripts / "env.py"
-        return files.read_text(path, errors="replace") if path and path.is_file() else ""
+        return _text(self.scripts / "env.py") if self.scripts else ""
 
 
 def find(
@@ -55,11 +55,8 @@ def find(
     if theirs and not found:  # the one at the root has hidden those below it
         found = [path for path in _below(root, DEPTH) if path.resolve() not in theirs]
     if len(found) > 1:
-        raise SettingsError(
-            "found several Alembic environments",
-            "Choose one in testdb.toml or [tool.testdb]:",
-            *(f'  alembic = "{path.relative_to(root).as_posix()}"' for path in found),
-        )
+        paths = [path.relative_to(root).as_posix() for path in found]
+        raise ChoiceError("found several Alembic environments", "alembic", paths)
     return _at(root, found[0], section) if found else None
 
 
@@ -134,8 +131,25 @@ def _from_config(root: Path, path: Path, section: str | None) -> AlembicConfig:
             # Unless its paths are written for that very folder.
             if (inside or ":" in location) and not (known and _has_version_locations(known)):
                 folder = _outside_packages(root, folder)
+            if os.path.isabs(location) and _is_run_from_outside(root, folder, ini, scripts):
+                folder = _above_package(root, folder / "__init__.py")
             return AlembicConfig(folder, known, toml, section, scripts.resolve())
     return AlembicConfig(folders[0], known, toml, section)
+
+
+def _is_run_from_outside(root: Path, folder: Path, ini: Path, scripts: Path) -> bool:
+    """As with `alembic -c shop/alembic.ini`, where env.py imports from the package `shop`."""
+    if folder == root or not (folder / "__init__.py").exists():
+        return False
+    has_paths_for_inside = re.search(r"(?m)^version_locations(?!.*%\(here\)s)", _text(ini))
+    if has_paths_for_inside or (folder / ".env").exists() or (folder / folder.name).exists():
+        return False
+    imports_it = rf"(?m)^\s*(from|import) [\w.]*\b{re.escape(folder.name)}\b"
+    return bool(re.search(imports_it, _text(scripts / "env.py")))
+
+
+def _text(path: Path) -> str:
+    return files.read_text(path, errors="replace") if path.is_file() else ""
 
 
 def _has_version_locations(ini: Path) -> bool:
@@ -180,11 +194,8 @@ def _only_section(path: Path, locations: dict[str, str]) -> str:
     if "alembic" in locations or not locations:
         return "alembic"
     if len(locations) > 1:
-        raise SettingsError(
-            f"{path} has several sections with migrations",
-            "Choose one in testdb.toml or [tool.testdb]:",
-            *(f'  alembic_section = "{name}"' for name in locations),
-        )
+        summary = f"{path} has several sections with migrations"
+        raise ChoiceError(summary, "alembic_section", list(locations))
     return next(iter(locations))
 
 

@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from testdb import files
-from testdb.errors import SettingsError
+from testdb.errors import ChoiceError, SettingsError
 from testdb.runner import protocol
 from testdb.runner.django import shape
 from testdb.runner.django.shape import Wanted
@@ -29,11 +29,8 @@ def find(root: Path, settings: Settings, arguments: Sequence[str] | None = ()) -
         return None
     found = [root / settings.django] if settings.django else _candidates(root)
     if len(found) > 1:
-        raise SettingsError(
-            "found several Django projects",
-            "Choose one in testdb.toml or [tool.testdb]:",
-            *(f'  django = "{path.relative_to(root).as_posix()}"' for path in found),
-        )
+        paths = [path.relative_to(root).as_posix() for path in found]
+        raise ChoiceError("found several Django projects", "django", paths)
     if not found:
         return None
     manage_py = found[0] / "manage.py" if found[0].is_dir() else found[0]
