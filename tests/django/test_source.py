@@ -63,3 +63,9 @@ def test_other_projects_never_import_django(project, server):
     project.write("test_it.py", f"def test_it(testdb):\n    {check}")
     project.configure()
     assert "1 passed" in project.pytest("-p", "no:django").out
+
+
+@pytest.mark.slow
+def test_the_planner_takes_an_empty_table_for_a_new_one_as_it_does_without_testdb(polls):
+    (plan,) = value(polls.up(), "EXPLAIN (FORMAT JSON) TABLE polls_vote")
+    assert plan["Plan"]["Plan Rows"] > 100

@@ -97,6 +97,14 @@ class Plan:
         return "sqlalchemy" in self.source.about.libraries or bool(self.settings.metadata)
 
     @property
+    def vacuums_empty_tables(self) -> bool:
+        """Django's tests are rolled back with no restore, and were written for tables that are new.
+
+        Another plan could give them rows that tie in another order.
+        """
+        return not self.source.about.rewrites_settings
+
+    @property
     def preload(self) -> list[str]:
         return [*(_SQLALCHEMY if self.uses_sqlalchemy else ()), *self.source.about.preload]
 

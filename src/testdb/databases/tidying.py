@@ -32,10 +32,11 @@ _HAS_GAPS = """
 """
 
 
-def tidy(connection: Connection) -> None:
+def tidy(connection: Connection, empty_tables: bool) -> None:
     """With no dead rows and no gaps, new rows land alike in the first test and in later ones.
 
     The planner also treats a table that was never vacuumed differently, and restores vacuum.
+    Without `empty_tables`, those keep the plans that they have in a newly migrated database.
     """
     connection.execute(
         "SET role = NONE; SET statement_timeout = 0; SET default_transaction_read_only = off"
@@ -48,6 +49,7 @@ def tidy(connection: Connection) -> None:
         with suppress(psycopg.Error):  # as where a policy keeps its owner from reading it
             if connection.execute(_HAS_GAPS.format(name).encode()).rowcount:
                 connection.execute(f"VACUUM FULL {name}".encode())
-    if names := {*small, *(name for name, _, never in tables if never)}:
+    unvacuumed = [name for name, pages, never in tables if never and (pages or empty_tables)]
+    if names := {*small, *unvacuumed}:
         connection.execute(f"VACUUM (PROCESS_TOAST false) {', '.join(sorted(names))}".encode())
     connection.execute(f"VACUUM (PROCESS_TOAST false) {_CATALOGS}".encode())

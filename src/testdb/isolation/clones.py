@@ -30,8 +30,9 @@ class Clones:
         handles: HandleFactory,
         template: Template | None,
         checkout: Checkout,
+        vacuums_empty_tables: bool,
     ) -> None:
-        self._checkout = checkout
+        self._checkout, self._vacuums_empty_tables = checkout, vacuums_empty_tables
         self.databases, self._names, self.handles = databases, names, handles
         self.template = template
         self.name = "default"  # of its database, within the project's set
@@ -112,7 +113,7 @@ class Clones:
             raise ServerError(f'the database "{entry.name}" is gone', "Its tests must not drop it.")
         self._held[aside.oid] = aside
         with suppress(psycopg.Error), connect_to(admin.endpoint, aside.name) as connection:
-            tidying.tidy(connection)
+            tidying.tidy(connection, self._vacuums_empty_tables)
         self._origins[aside.oid] = Origin(
             self.databases, aside.oid, partial(self.databases.copy, aside)
         )

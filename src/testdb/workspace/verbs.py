@@ -282,7 +282,8 @@ class Workspace:
         databases = server.databases.of(further)
         checkout = self.checkout.for_further(further) if further else self.checkout
         names, handles = replace(server.names, databases=databases), self._handles(server, further)
-        clones = Clones(databases, names, handles, template, checkout)
+        vacuums = not template or self.builds.plan().vacuums_empty_tables
+        clones = Clones(databases, names, handles, template, checkout, vacuums)
         return self._resources.enter_context(closing(clones))
 
     def last_template(self) -> TemplateSet | None:
