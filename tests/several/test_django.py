@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.servers import tables, value
+from tests.support.servers import query, tables, value
 
 SETTINGS = """
 from urllib.parse import urlsplit
@@ -24,7 +24,7 @@ class Router:
         return "events" if model.__name__ == "Click" else None
     db_for_write = db_for_read
     def allow_migrate(self, db, app_label, model_name=None, **_):
-        return db == ("events" if model_name == "click" else "default")
+        return db == {"click": "events", "log": "logs"}.get(model_name, "default")
 
 DATABASE_ROUTERS = ["settings.Router"]
 """
@@ -145,3 +145,41 @@ def test_an_alias_can_come_from_sql_or_be_left_alone_or_merged(shop, other_serve
     assert shop.names() == {"shop_test", "shop_test_events"}
     shop.configure(databases=own).up()
     assert shop.names() == {"shop_test", "shop_test_again", "shop_test_events"}
+
+
+@pytest.mark.slow
+def test_drift_follows_the_routers(shop):
+    more = "\nclass Log(models.Model): pass"  # which is in the SQLite database
+    shop.write(
+        "shop/migrations/0001_initial.py", MIGRATION.replace("first_click, m", "lambda *_: 0, m")
+    )
+    shop.append("settings.py", "INSTALLED_APPS = ['shop']")
+    assert "No drift" in shop.testdb("drift", "--roundtrip").out
+    shop.git("init", "-q")
+    shop.git("add", ".")
+    shop.git("commit", "-qm", "Start")
+
+    field = "\n    n = models.IntegerField(null=True, db_index=True)"
+    shop.write("shop/models.py", MODELS.replace(" pass", field) + more)
+    found = shop.testdb("drift", "--json", status=1).json["findings"]
+    assert {(each["database"], each["table"]) for each in found} == {
+        ("default", "shop_item"),
+        ("default", "shop_log"),
+        ("events", "shop_click"),
+    }
+    shop.testdb("drift", "--fix")
+    own = shop.root / "shop/migrations/0003_click_n.py"
+    assert "CONCURRENTLY" in own.read_text()
+
+    own.write_text(own.read_text().replace(" CONCURRENTLY", ""))
+    merge_check = ("drift", "--base", "HEAD", "--hazards")
+    found = shop.testdb(*merge_check, "--json", status=1).json["findings"]
+    assert {each["database"] for each in found if each["severity"] == "drift"} == {"events"}
+
+    main, events = shop.up(), shop.testdb("env", "--json").json["TESTDB_URL_EVENTS"]
+    query(events, "ANALYZE")
+    said = shop.testdb("drift", "--sizes", main, "--save-sizes", "sizes.json").out
+    assert "Left out events: --sizes, which needs --database events" in said
+    only = ("drift", "--database", "events")
+    shop.testdb(*only, "--sizes", events, "--save-sizes", "sizes.events.json")
+    assert "Not checked" not in shop.testdb(*merge_check, "--sizes", "sizes.json").out

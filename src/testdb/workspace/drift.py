@@ -80,20 +80,14 @@ class DriftOfEach:
         changes: dict[str, Any] = {name: getattr(Options(), name) for name in left_out}
         skipped = [f"--{name}, which {plan.source.about.title} cannot do" for name in left_out]
         if plan.further:
-            for name in ("save", "save_sizes"):
-                if path := getattr(options, name):
-                    changes[name] = _beside(path, plan.further)
-            for name in ("against", "sizes"):
-                if given := getattr(options, name):
-                    own = _beside(Path(given), plan.further)
-                    changes[name] = str(own) if "://" not in given and own.exists() else None
-                    if not changes[name]:
-                        skipped.append(f"--{name}, which needs --database {plan.further}")
-        if {"hazards", "fix"} & set(left_out):
-            changes["sizes"] = None
+            own_files, lacking_files = _files_of(plan.further, options)
+            changes |= own_files
+            skipped += lacking_files
         own_options = replace(options, **changes)
+        if not (own_options.hazards or own_options.fix or own_options.save_sizes) and skipped:
+            own_options = replace(own_options, sizes=None)
         is_unanswered = options.against and not own_options.against
-        if is_unanswered or (options.save_sizes and skipped):
+        if is_unanswered or (options.save_sizes and own_options == Options()):
             return Report([], "", skipped=skipped)
         log.info('checking "%s"', plan.name)
         try:
@@ -123,6 +117,27 @@ class DriftOfEach:
         return report
 
 
+def _files_of(further: str, options: Options) -> tuple[dict[str, Any], list[str]]:
+    """Its own values for the options that name a file or URL, and why any has none."""
+    own: dict[str, Any] = {}
+    lacking = []
+    for name in ("against", "sizes"):
+        if not (given := getattr(options, name)):
+            continue
+        own[name] = None
+        if "://" in given:
+            lacking.append(f"--{name}, which needs --database {further}")
+        elif (path := _beside(Path(given), further)).exists():
+            own[name] = str(path)
+        else:
+            lacking.append(f"--{name}, which needs {path}")
+    if options.save:
+        own["save"] = _beside(options.save, further)
+    if options.save_sizes:
+        own["save_sizes"] = _beside(options.save_sizes, further) if own["sizes"] else None
+    return own, lacking
+
+
 def _beside(path: Path, further: str) -> Path:
     """A further database's file: schema.events.json beside schema.json."""
     return path.with_name(f"{path.stem}.{further}{path.suffix}")
@@ -149,6 +164,10 @@ def _joined(reports: dict[str, Report]) -> Report:
         for name, report in reports.items()
         if compared and not report.compared_with and not report.skipped
     ]
+    if first.conclusion:  # which stands in for the summary
+        said = [report.conclusion for report in reports.values() if report.conclusion]
+        said += [f"Left out {line}." for line in lines["skipped"]]
+        lines["conclusion"] = " ".join(said)
     return replace(first, findings=list(findings.values()), compared_with=compared, **lines)
 
 

@@ -1,6 +1,6 @@
 """`--roundtrip`: each revision up, down and up again."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from enum import StrEnum
@@ -71,7 +71,9 @@ class RoundTrip:
 
     def _until_spoilt(self) -> bool:
         """False if no later revision can be reached."""
-        with self._scratch.reading_changes(self._build) as self._read:
+        ledgers = set(self._scratch.history.ledgers)  # which the first step makes, and leaves
+        with self._scratch.reading_changes(self._build) as read:
+            self._read: Callable[[], Schema] = lambda: read().without_tables(ledgers)
             return self._step_through()
 
     def _step_through(self) -> bool:

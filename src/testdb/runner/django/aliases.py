@@ -21,7 +21,10 @@ def own(databases: dict[str, dict[str, Any]]) -> str | None:
 
 
 def has_model(app: str, name: str) -> bool:
-    """Whether the routers put it into the database being built, where there are several."""
+    """Whether the routers put it into the database being built, where there are several.
+
+    The main one also answers for the models that are in none of testdb's.
+    """
     from django.apps import apps
     from django.db import connections, router
 
@@ -30,7 +33,12 @@ def has_model(app: str, name: str) -> bool:
     hints = {"model_name": name.lower()} if name else {}
     with suppress(LookupError):
         hints["model"] = apps.get_model(app, name)
-    return bool(router.allow_migrate(own(connections.settings), app, **hints))
+    built = own(connections.settings)
+    if router.allow_migrate(built, app, **hints):
+        return True
+    others = [alias for alias, further in _in_order().items() if further and further.shares_source]
+    is_main = built == django_settings.main_alias(connections.settings)
+    return is_main and not any(router.allow_migrate(alias, app, **hints) for alias in others)
 
 
 def to_migrate(built: str) -> list[str]:

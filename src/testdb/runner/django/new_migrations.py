@@ -40,12 +40,15 @@ def _keep_only(found: Changes, wanted: list[list[str]]) -> None:
         change = changes.describe(app, operation)
         return [change.table, change.description] in wanted
 
-    dropped = {}
+    dropped = {}  # with what takes each one's place
     for app, migrations in list(found.items()):
         for each in migrations:
+            name, suggested = each.name, each.suggest_name()
             each.operations = [step for step in each.operations if is_wanted(app, step)]
             if not each.operations:
-                dropped[app, each.name] = each.dependencies
+                dropped[app, name] = each.dependencies
+            elif (renamed := name.replace(suggested, each.suggest_name())) != name:
+                each.name, dropped[app, name] = renamed, [(app, renamed)]
         found[app] = [each for each in migrations if each.operations]
         if not found[app]:
             del found[app]
