@@ -109,6 +109,18 @@ HAZARDS = {
         "cast that cuts": [f"{ALTER} email TYPE varchar(20) USING email::varchar(20)"],
         "cast that nulls": [f"{ALTER} age TYPE int USING NULL"],
         "values emptied": ["UPDATE logs SET line = NULL WHERE at < '2001-01-01'"],
+        "values emptied where they are set": [
+            "UPDATE logs SET (line) = ROW(NULL) WHERE line IS NOT NULL"
+        ],
+        "long values cut": ["UPDATE logs SET line = left(line, 10) WHERE length(line) > 10"],
+        "column copied for some rows": [
+            "CREATE TABLE lines AS SELECT line FROM logs WHERE member_id % 2 = 0",
+            "ALTER TABLE logs DROP COLUMN line",
+        ],
+        "table whose copy is cut": [
+            "CREATE TABLE events AS SELECT at, line::varchar(20), member_id FROM logs",
+            "DROP TABLE logs",
+        ],
         "truncate": ["TRUNCATE logs"],
         "decimals": [f"{ALTER} rate TYPE integer"],
         "time of day": [f"{ALTER} seen TYPE date"],
@@ -169,6 +181,10 @@ SAFE = {
     "old rows moved to an archive": [
         "CREATE TABLE archive AS SELECT * FROM logs WHERE at < '2001-01-01'",
         "DELETE FROM logs WHERE at < '2001-01-01'",
+    ],
+    "rows with small numbers moved to an archive": [
+        "CREATE TABLE archive AS SELECT * FROM logs WHERE member_id < 1000",
+        "DELETE FROM logs WHERE member_id < 1000",
     ],
     "function with one more optional argument": [
         "DROP FUNCTION twice",

@@ -198,6 +198,20 @@ def test_a_revision_whose_python_fails_on_rows_does_not_pass(revisions):
 
 
 @pytest.mark.slow
+def test_python_that_deletes_only_duplicates_is_a_loss(revisions):
+    code = """
+        twice = "SELECT max(id) FROM members GROUP BY email HAVING count(*) > 1"
+        while found := op.get_bind().exec_driver_sql(twice).scalar():
+            op.execute(f"DELETE FROM members WHERE id = {found}")
+        with op.get_context().autocommit_block():
+            op.execute("CREATE UNIQUE INDEX CONCURRENTLY ON members (email)")
+    """
+    revisions.revision("r2", code=code)
+    (finding,) = hazards(revisions)
+    assert (finding["hazard"], finding["statement"][:6]) == ("loses_data", "DELETE")
+
+
+@pytest.mark.slow
 def test_a_files_own_transaction_is_not_ended_for_a_concurrent_index(scripts):
     scripts.write("migrations/2.sql", "BEGIN; CREATE INDEX CONCURRENTLY ON logs (line); COMMIT")
     assert "transaction block" in scripts.testdb("drift", "--base", "main", status=1).out

@@ -40,7 +40,9 @@ def as_loaded() -> _Loaded:
     usual = {os.curdir, os.path.relpath(policy.current.folder, root)}
     folders = filter(context.is_projects, map(os.path.abspath, sys.path))
     inside = [os.path.relpath(each, root) for each in folders if each.startswith(root + os.sep)]
-    return _Loaded(module, shape.loading(), sorted({*inside, shape.folder_of(module) or "."} - usual))
+    return _Loaded(
+        module, shape.loading(), sorted({*inside, shape.folder_of(module) or "."} - usual)
+    )
 
 
 def supply(keeper: Keeper, connection: Any, keepdb: bool) -> Shape | None:

@@ -17,6 +17,7 @@ from testdb.runner.protocol import Hazard
 Pair = tuple[Vary | None, Vary]
 _CLOSE: Pair = values.full, values.full_with_other_ends
 _FAR: Pair = None, values.shifted
+_FAR_AND_FULL: Pair = values.full, values.full_with_other_starts
 
 
 class Trials:
@@ -26,6 +27,7 @@ class Trials:
 
     def settle(self, seen: list[Hazard]) -> Iterator[Hazard]:
         self._converted = [_places(each)[0] for each in seen if each.kind == "converts"]
+        self._losing = {each.oid for each in seen if each.kind == "loses_data"}
         settlers = {
             "loses_data": self._loss,
             "converts": self._conversion,
@@ -47,7 +49,8 @@ class Trials:
         if not hazard.was_read or self._usual.failure:
             yield hazard
         elif hazard.columns:
-            if not self._is_kept(self._wishes, _places(hazard)[0], _CLOSE, _FAR):
+            place = _places(hazard)[0]
+            if not self._is_kept(self._wishes, place, _CLOSE, _FAR, in_each_row=True):
                 yield hazard
         elif (lost := self._first_lost_column(hazard)) is not None:
             yield replace(hazard, what=hazard.what + (lost and f", and keeps no copy of {lost}"))
@@ -67,8 +70,9 @@ class Trials:
         columns = run.tables[oid].columns
         for number in [n for n, column in columns.items() if not column.counts_itself] or columns:
             ignored = set() if is_refilled else {(oid, n) for n in run.after.get(oid, ())}
-            is_kept = self._is_kept(wishes, (oid, number), _FAR, _CLOSE, ignored=ignored)
-            if not (is_kept or (is_kept is None and _is_copied(run, (oid, number)))):
+            place = oid, number
+            is_kept = self._is_kept(wishes, place, _CLOSE, _FAR, ignored=ignored, in_each_row=True)
+            if not (is_kept or (is_kept is None and _is_copied(run, place))):
                 return columns[number].name
         return None
 
@@ -111,15 +115,16 @@ class Trials:
             return
         if self._is_kept(wishes, place, _CLOSE, _FAR) is False:
             is_emptied = not any(_at(self._run(wishes).after, place))
-            is_cut = self._is_kept(wishes, place, _FAR)
+            is_cut = self._is_kept(wishes, place, _FAR, _FAR_AND_FULL)
             yield replace(hazard, kind="loses_data") if is_emptied or is_cut else hazard
 
     def _requirement(self, hazard: Hazard) -> Iterator[Hazard]:
         """Tries a null or a duplicate, since the migrations may clear those up first."""
         places, is_unique = _places(hazard), hazard.kind == "unique"
-        run = self._run(
-            self._wishes.varying(values.repeated if is_unique else values.with_a_null, *places)
-        )
+        wishes = self._wishes.varying(values.repeated if is_unique else values.with_a_null, *places)
+        run = self._run(wishes)
+        if self._rows_gone(run, hazard.oid) and hazard.oid not in self._losing:
+            yield from self._deletes_on(wishes)
         rows = Counter(zip(*(_at(run.before, place) for place in places), strict=False))
         is_tried = any(n > 1 for n in rows.values()) if is_unique else (None,) in rows
         if rows and not (is_tried and run.failure):
@@ -135,14 +140,30 @@ class Trials:
         else:
             yield replace(hazard, kind="may_fail")
 
+    def _deletes_on(self, wishes: Wishes) -> Iterator[Hazard]:
+        """Those that Python sends only once it has found such rows."""
+        run = self._stage.run(wishes, watched=True)
+        losses = {each.oid: each for each in run.seen if each.kind == "loses_data"}
+        new = [each for oid, each in losses.items() if oid not in self._losing]
+        self._losing |= losses.keys()
+        yield from Trials(self._stage, wishes, run, self._sizes).settle(new)
+
     def _is_kept(
-        self, wishes: Wishes, place: Place, *pairs: Pair, ignored: set[Place] | None = None
+        self,
+        wishes: Wishes,
+        place: Place,
+        *pairs: Pair,
+        ignored: set[Place] | None = None,
+        in_each_row: bool = False,
     ) -> bool | None:
         """Whether other values give another database. None if no others could be tried."""
         for one, other in pairs:
             first = wishes.varying(one, place) if one else wishes
             if (a := self._run(first)).failure:
                 continue
+            gone = self._rows_gone(a, place[0])
+            if in_each_row and ignored and not gone:
+                continue  # these values are not among those that are deleted
             b = self._run(wishes.varying(other, place))
             if b.failure or _at(a.before, place) == _at(b.before, place):
                 continue
@@ -150,8 +171,11 @@ class Trials:
             if not differing:
                 return False
             # Clocks and random keys differ in any case.
-            unsteady = _differences(a.after, self._run(first, again=True).after, set())
-            return bool(_differences(a.after, b.after, {*unsteady, *(ignored or ())}))
+            twice = self._run(wishes).after, self._run(wishes, again=True).after
+            left_out = {*_differences(*twice, set()), *(ignored or ())}
+            new = (Counter(_at(a.before, place)) - Counter(_at(b.before, place))).total()
+            needed = min(new, gone or new) if in_each_row else 0
+            return _other_rows(a.after, b.after, left_out) >= max(needed, 1)
         return None
 
 
@@ -177,6 +201,21 @@ def _is_copied(run: Run, place: Place) -> bool:
     )
 
 
+def _other_rows(one: Contents, other: Contents, ignored: set[tuple[int | str, int]]) -> int:
+    """How many rows of one the other lacks."""
+    count = 0
+    for table in one.keys() | other.keys():
+        sides = one.get(table, {}), other.get(table, {})
+        numbers = [n for n in sides[0].keys() | sides[1].keys() if (table, n) not in ignored]
+        ours, theirs = (_rows(side, numbers) for side in sides)
+        count += max((ours - theirs).total(), (theirs - ours).total())
+    return count
+
+
+def _rows(columns: dict[int, Values], numbers: list[int]) -> Counter[tuple[str | None, ...]]:
+    return Counter(zip(*(columns.get(n, []) for n in numbers), strict=False))
+
+
 def _differences(
     one: Contents, other: Contents, ignored: set[Place] | set[tuple[int | str, int]]
 ) -> set[tuple[int | str, int]]:
@@ -186,8 +225,6 @@ def _differences(
         ours, theirs = one.get(table, {}), other.get(table, {})
         numbers = [n for n in ours.keys() | theirs.keys() if (table, n) not in ignored]
         own = [n for n in numbers if Counter(ours.get(n, [])) != Counter(theirs.get(n, []))]
-        rows = [
-            Counter(zip(*(s.get(n, []) for n in numbers), strict=False)) for s in (ours, theirs)
-        ]
-        found |= {(table, n) for n in own or (numbers if rows[0] != rows[1] else [])}
+        is_reordered = _rows(ours, numbers) != _rows(theirs, numbers)
+        found |= {(table, n) for n in own or (numbers if is_reordered else [])}
     return found

@@ -119,5 +119,9 @@ def full(column: Column, usual: str) -> str:
     return (not usual.startswith("(SELECT") and column.filling_its_type("(1 + g % 2)")) or usual
 
 
+def full_with_other_starts(column: Column, usual: str) -> str:
+    return shifted(column, full(column, usual))
+
+
 def full_with_other_ends(column: Column, usual: str) -> str:
     return (not usual.startswith("(SELECT") and column.filling_its_type("(3 + g % 2)")) or usual

@@ -42,15 +42,23 @@ def overwrites(session: Session, base: Catalog, now: Catalog) -> Iterator[Effect
         updates = command.search(f"UPDATE {_TABLE} [[AS] alias] SET values... {_WHERE}")
         if not updates or command.match("CREATE"):
             continue
-        assigned = {found["name"].value for found in updates["all"].find_all("{SET|,} name =")}
-        # One that picks its rows by the column, as a backfill does, knows what it replaces.
-        assigned -= set(updates["condition"].names)
+        targets = updates["all"].find_all("{SET|,} target={name | ( names,... )} =")
+        assigned = {name for found in targets for name in found["target"].names}
+        assigned -= _spelt_out(updates["condition"])
         for table in _named(updates["schema"], updates["table"], session, now):
             old = base.relations.get(table.oid)
             for number, column in table.columns.items():
                 if old and number in old.columns and column.name in assigned:
                     what = f"overwrites the values of {old.columns[number].name}"
                     yield Effect("overwrites", old, what, (number,), updates["condition"].text)
+
+
+def _spelt_out(condition: Code) -> set[str]:
+    """The columns whose old values the condition gives, as that of a backfill does."""
+    if any(not found["is"] for found in condition.find_all("is={[IS]} NOT")):
+        return set()
+    given = condition.find_all("name {IS NULL | {= | IN (} value}")
+    return {found["name"].value for found in given if not found["value"].names}
 
 
 def _named(schema: Code, table: Code, session: Session, catalog: Catalog) -> list[Relation]:
