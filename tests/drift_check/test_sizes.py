@@ -83,6 +83,20 @@ def test_statistics_tell_small_tables_from_large_and_find_nulls_and_duplicates(s
 
 
 @pytest.mark.slow
+def test_nulls_from_before_an_unchecked_rule_fail_its_validation(shop, merge):
+    shop.write("migrations/2.sql", "ALTER TABLE visits ADD CHECK (agent IS NOT NULL) NOT VALID")
+    merge()
+    visits = {"rows": 50, "bytes": 8192, "columns": {"agent": {"nulls": 0.1, "duplicates": 0}}}
+    sizes = {"format": "testdb-sizes", "version": 1, "tables": {"public.visits": visits}}
+    shop.write("s.json", json.dumps(sizes))
+    validate = "ALTER TABLE visits VALIDATE CONSTRAINT visits_agent_check"
+    shop.write("migrations/3.sql", validate)
+    assert list(verdicts(check(shop, "--sizes", "s.json"))) == [("fails_on_rows", "visits")]
+    shop.write("migrations/3.sql", f"UPDATE visits SET agent = '' WHERE agent IS NULL; {validate}")
+    check(shop, "--sizes", "s.json", status=0)
+
+
+@pytest.mark.slow
 def test_small_and_fail_on_hide_no_loss_in_silence(shop):
     shop.write(
         "migrations/2.sql", "CREATE INDEX ON countries (code); ALTER TABLE countries DROP name"

@@ -1,13 +1,13 @@
 """Makes up a few rows for each table, which satisfy its keys, enums and checks."""
 
-from collections.abc import Callable, Collection, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from itertools import cycle, islice, product
 
 import psycopg
 
-from testdb.drift_check.hazards.values import Column
+from testdb.drift_check.hazards.values import Column, with_a_null
 from testdb.servers.connecting import Connection
 
 ROWS = 6
@@ -50,6 +50,14 @@ _BOUNDS = """
 _PLACE = """
     SELECT attrelid, attnum FROM pg_attribute
     WHERE attrelid = format('%%I.%%I', %s::text, %s::text)::regclass AND attname = %s
+"""
+_UNCHECKED_NOT_NULL = """
+    SELECT format('ALTER TABLE %%s DROP CONSTRAINT %%I', conrelid::regclass, conname),
+           format('ALTER TABLE %%s ADD CONSTRAINT %%I %%s',
+                  conrelid::regclass, conname, pg_get_constraintdef(oid))
+    FROM pg_constraint JOIN pg_attribute ON attrelid = conrelid
+    WHERE conrelid = %s AND attnum = %s AND NOT convalidated AND coninhcount = 0
+      AND pg_get_expr(conbin, conrelid) = format('(%%I IS NOT NULL)', attname)
 """
 _NO_PARTITION = "(no partition)"
 
@@ -108,7 +116,8 @@ def fill(connection: Connection, wishes: Wishes, ledgers: Collection[str]) -> di
         with suppress(psycopg.DatabaseError):
             check = f"CONSTRAINT testdb_wish CHECK (({condition}) IS TRUE) NOT VALID"
             connection.execute(f"ALTER TABLE {tables[oid].qualified} ADD {check}".encode())
-    _fill_in_order(connection, tables, [oid for oid in tables if oid not in wishes.spared])
+    with _before_their_checks(connection, [at for at, how in wishes.values if how is with_a_null]):
+        _fill_in_order(connection, tables, [oid for oid in tables if oid not in wishes.spared])
     for oid, _ in wishes.conditions:
         drop = f"ALTER TABLE {tables[oid].qualified} DROP CONSTRAINT IF EXISTS testdb_wish"
         connection.execute(drop.encode())
@@ -155,6 +164,17 @@ def read(connection: Connection) -> dict[int, Table]:
         if oid in tables and parent in tables:
             tables[oid].keys.append((numbers, parent, names))
     return tables
+
+
+@contextmanager
+def _before_their_checks(connection: Connection, nulled: list[Place]) -> Iterator[None]:
+    """A check that is NOT VALID refuses new nulls, but the rows from before it may have some."""
+    checks = [row for place in nulled for row in connection.execute(_UNCHECKED_NOT_NULL, place)]
+    for drop, _ in checks:
+        connection.execute(drop.encode())
+    yield
+    for _, add in checks:
+        connection.execute(add.encode())
 
 
 def _fill_in_order(connection: Connection, tables: dict[int, Table], wanted: list[int]) -> None:
