@@ -136,7 +136,8 @@ def _test_database(rules: Policy, name: str, main: str) -> str:
     if name in known or rules.mode == BUILD:
         return known.get(name, rules.database)
     # The template that the tests ask for will have it. If not, Django makes its own beside it.
-    copies[expected := places.name_beside(rules.database, name)] = name
+    expected = places.name_beside(rules.database, name)
+    copies[expected] = name
     return expected
 
 
