@@ -231,4 +231,79 @@ CASES = {
             """
         },
     ),
+    "tables last as long as the class or module that makes them": Case(
+        [MANAGE, PARALLEL, PYTEST],
+        "Early.test_2: (1, [])",
+        {
+            "shop/test_tables.py": """
+                from django.db import connection
+                from django.test import TransactionTestCase
+                from record import names, saw
+                from shop.models import Item
+                def sql(text):
+                    with connection.cursor() as cursor:
+                        cursor.execute(text)
+                        return cursor.description and cursor.fetchone()[0]
+                class Checks:
+                    def test_1(self):
+                        saw(self.id().split(".", 2)[2], (sql("SELECT count(*) FROM extra"), names()))
+                        Item.objects.create(name="left")
+                    test_2 = test_1
+                    @classmethod
+                    def tearDownClass(cls):
+                        sql("DROP TABLE extra"); super().tearDownClass()
+                class Early(Checks, TransactionTestCase):
+                    @classmethod
+                    def setUpClass(cls):
+                        sql("CREATE TABLE extra AS SELECT 1"); super().setUpClass()
+                class Late(Checks, TransactionTestCase):
+                    fixtures = ["items"]
+                    @classmethod
+                    def setUpClass(cls):
+                        super().setUpClass(); sql("CREATE TABLE extra AS SELECT 1")
+            """,
+            "shop/test_module.py": """
+                from shop.test_tables import TransactionTestCase, saw, sql
+                __test__ = False  # pytest-django keeps setUpModule from the database
+                def setUpModule(): sql("CREATE TABLE of_module ()")
+                def tearDownModule(): sql("DROP TABLE of_module")
+                class One(TransactionTestCase):
+                    def test_1(self): saw("of the module", sql("SELECT count(*) FROM of_module"))
+                    test_2 = test_1
+                class Two(One): pass
+            """,
+            "shop/fixtures/items.json": '[{"model": "shop.item", "fields": {"name": "loaded"}}]',
+        },
+    ),
+    "fixtures, serialized_rollback, reset_sequences and available_apps": Case(
+        [MANAGE, PYTEST],
+        "Loaded.test_2: (['loaded'], 8)",
+        {
+            "settings.py": "INSTALLED_APPS += ['django.contrib.contenttypes', 'django.contrib.auth']",
+            "shop/fixtures/items.json": '[{"model": "shop.item", "pk": 7, "fields": {"name": "loaded"}}]',
+            "shop/tests.py": """
+                class Checks:
+                    reset_sequences = True
+                    def test_1(self): saw(self.id().split(".", 2)[2], (names(), Item.objects.create().pk))
+                    test_2 = test_1
+                class Kept(Checks, TransactionTestCase): serialized_rollback = True
+                class Loaded(Checks, TransactionTestCase): fixtures = ["items"]
+                class Narrow(Checks, TransactionTestCase): available_apps = ["shop"]
+            """,
+        },
+    ),
+    "two aliases of one database have a TEST name each": Case(
+        [MANAGE, PYTEST],
+        "in the other: 0",
+        {
+            "settings.py": "DATABASES['other'] = {**DATABASES['default'], 'TEST': {'NAME': 'test_other'}}",
+            "shop/tests.py": """
+                class Two(TransactionTestCase):
+                    databases = "__all__"
+                    def test(self):
+                        Item.objects.create()
+                        saw("in the other", Item.objects.using("other").count())
+            """,
+        },
+    ),
 }  # fmt: skip

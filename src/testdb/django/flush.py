@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from ..guard.patching import patch
-from . import connections, creation, keepers
+from . import class_tables, connections, creation, keepers
 
 _TEST_CASE = "django.test.testcases:TransactionTestCase"
 _restored: list[keepers.Keeper] = []  # in this teardown, which flushes alias by alias
@@ -13,12 +13,21 @@ _tearing_down = 0  # a flush that a test itself asks for is a real one
 
 
 def install() -> None:
-    patch("unittest.suite:TestSuite.run", _holding)
+    patch("unittest.suite:TestSuite.run", _running_suite)
+    patch("django.test.testcases:SimpleTestCase._setup_and_call", _calling)
     patch("django.test.testcases:SimpleTestCase.setUpClass", _holding)
     patch(f"{_TEST_CASE}._fixture_setup", _beginning)
     patch(f"{_TEST_CASE}._fixture_teardown", _ending)
     patch(f"{_TEST_CASE}._reset_sequences", _resetting_sequences)
     patch("django.core.management.commands.flush:Command.handle", _restoring)
+
+
+def _running_suite(original: Any) -> Any:
+    def run(*arguments: Any, **keywords: Any) -> Any:
+        class_tables.is_run_by_unittest = True
+        return _holding(original)(*arguments, **keywords)
+
+    return run
 
 
 def _holding(original: Any) -> Any:
@@ -33,14 +42,22 @@ def _holding(original: Any) -> Any:
 
 def _beginning(original: Any) -> Any:
     def set_up(test: Any) -> None:
-        from django.db import connections
-
-        for alias in test._databases_names(include_mirrors=False):
-            if keeper := keepers.of(connections[alias]):
-                keeper.begin()
-        original(test)
+        in_use = keepers.of_test(test)
+        class_tables.before_fixtures(test, in_use)
+        for keeper in in_use:
+            keeper.begin()
+        if not class_tables.has_fixtures(test):
+            original(test)
 
     return set_up
+
+
+def _calling(original: Any) -> Any:
+    def call(test: Any, *arguments: Any, **keywords: Any) -> Any:
+        class_tables.after_set_up_class(test)
+        return original(test, *arguments, **keywords)
+
+    return call
 
 
 def _ending(original: Any) -> Any:

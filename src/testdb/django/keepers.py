@@ -30,6 +30,9 @@ class Keeper(Protocol):
     def hold(self) -> None:
         """The tests begin, so what the runner has loaded is there for each of them."""
 
+    def hold_schema(self, name: str) -> Callable[[], None] | None:
+        """If the schema has been changed, restores keep that until the result is called."""
+
     def begin(self) -> None:
         """A test that commits is about to start."""
 
@@ -52,3 +55,11 @@ def of(connection: Any) -> Keeper | None:
     if find and django_settings.is_testdbs(connection):
         return find(connection.settings_dict["NAME"])
     return None
+
+
+def of_test(test: Any) -> list[Keeper]:
+    """Those of the databases that a `TransactionTestCase` may write to."""
+    from django.db import connections
+
+    found = (of(connections[alias]) for alias in test._databases_names(include_mirrors=False))
+    return list(dict.fromkeys(filter(None, found)))

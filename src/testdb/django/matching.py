@@ -40,9 +40,8 @@ def as_loaded() -> _Loaded:
     usual = {os.curdir, os.path.relpath(policy.current.folder, root)}
     folders = filter(context.is_projects, map(os.path.abspath, sys.path))
     inside = [os.path.relpath(each, root) for each in folders if each.startswith(root + os.sep)]
-    return _Loaded(
-        module, shape.loading(), sorted({*inside, shape.folder_of(module) or "."} - usual)
-    )
+    path = {*inside, shape.folder_of(module) or os.curdir} - usual
+    return _Loaded(module, shape.loading(), sorted(path))
 
 
 def supply(keeper: Keeper, connection: Any, keepdb: bool) -> Shape | None:

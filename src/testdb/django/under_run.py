@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from typing import Any
 
 from ..guard import django_settings, policy, reset_client
@@ -62,13 +63,21 @@ class _ByUrl:
 
     begin = hold
 
+    def hold_schema(self, name: str) -> Callable[[], None] | None:
+        before = self._layers
+        self._post("/hold_schema")
+        return self._release if self._layers > before else None
+
+    def _release(self) -> None:
+        self._post("/release")
+
     def restore(self) -> None:
         self._post("")
 
     def destroy(self) -> None:
         self._post("/drop" if self._is_workers else "")
         while not self._is_workers and self._layers > self._theirs:
-            self._post("/release")
+            self._release()
 
     def _post(self, action: str, content: dict[str, Any] | None = None) -> dict[str, Any]:
         answer = reset_client.post(self._url + action, content)

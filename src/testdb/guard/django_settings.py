@@ -93,7 +93,8 @@ def _redirect(rules: Policy, databases: dict[str, dict[str, Any]]) -> None:
         by_name: dict[str, list[Place]] = {name: [] for name in names.values()}
         for alias, place in found.items():
             if place and alias in names:
-                by_name[names[alias]].append(place)
+                if not any(place.is_same(each) for own in by_name.values() for each in own):
+                    by_name[names[alias]].append(place)
                 policy.learn(place)
                 policy.note_probes(place.scheme, databases[alias])
             elif place and _backend(databases[alias]) and not rules.leaves_alone([place]):
@@ -113,7 +114,12 @@ def _sort(
     for alias in _primaries(databases):
         if alias == first or not (place := found[alias]):
             continue
-        same = (name for other, name in names.items() if (p := found[other]) and p.is_same(place))
+        own = _for_tests(databases[alias], place)
+        same = (
+            name
+            for other, name in names.items()
+            if (p := found[other]) and _for_tests(databases[other], p).is_same(own)
+        )
         further = rules.further_at([place])
         if name := next(same, None):
             names[alias] = name
@@ -126,6 +132,11 @@ def _sort(
             names[alias] = further.name if further and alias not in known else alias
     mirrors = {alias: each["TEST"]["MIRROR"] for alias, each in databases.items()}
     return {**names, **{alias: names[of] for alias, of in mirrors.items() if of in names}}
+
+
+def _for_tests(settings: dict[str, Any], place: Place) -> Place:
+    """Where Django would make its test database. Aliases that agree in this share one."""
+    return place._replace(database=str(settings["TEST"]["NAME"] or f"test_{place.database}"))
 
 
 def _test_database(rules: Policy, name: str, main: str) -> str:

@@ -59,6 +59,7 @@ REQUIRED = {
     "django.core.management.commands.flush:Command.handle": "Restores, after a test.",
     "unittest.suite:TestSuite.run": _TESTS_BEGIN,
     "django.test.testcases:SimpleTestCase.setUpClass": _TESTS_BEGIN,
+    "django.test.testcases:SimpleTestCase._setup_and_call": "Keeps the tables of `setUpClass`.",
     "django.test.testcases:TransactionTestCase._fixture_setup": "Tells testdb that it may commit.",
     "django.test.testcases:TransactionTestCase._fixture_teardown": "Tells its flush from a test's.",
     "django.test.testcases:TransactionTestCase._reset_sequences": "Minds the rows that are left.",

@@ -100,6 +100,13 @@ class IsolatedDatabase:
         self._layers.append(layer)
         return layer
 
+    def is_altered(self) -> bool:
+        """Whether its schema may differ from the baseline's."""
+        in_place = self._ready()
+        with self._swapping_on_failure():
+            return not in_place or in_place.catalogs.is_altered()
+        return True
+
     def hold_for_copying(self, name: str) -> Layer:
         """`hold`, after which `base_for_copies` has all that the database has."""
         layer = self.hold(name)

@@ -65,9 +65,11 @@ class Resettable:
         with self._turn:
             if path == "/template" and self._choose and not self._closed:
                 return self._choose_template(self._choose, json.loads(body))
-            if self._closed or path not in ("", "/hold", "/release"):
+            if self._closed or path not in ("", "/hold", "/hold_schema", "/release"):
                 raise UnknownActionError
-            if path == "/hold":
+            if path == "/hold_schema" and not self._isolated.is_altered():
+                return self._answer(Outcome(False))
+            if path in ("/hold", "/hold_schema"):
                 self._layers.append(self._isolated.hold(f"hold number {len(self._layers) + 1}"))
                 return self._answer(Outcome(False, copied=self._layers[-1].copied))
             if path == "/release":

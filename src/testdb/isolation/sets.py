@@ -94,6 +94,9 @@ class IsolatedSet:
     def hold(self, name: str) -> Layer:
         return _together(name, [(each, each.hold(name)) for each in self._all])
 
+    def is_altered(self) -> bool:
+        return any(each.is_altered() for each in self._all)
+
     def hold_for_copying(self, name: str) -> Layer:
         return _together(name, [(each, each.hold_for_copying(name)) for each in self._all])
 

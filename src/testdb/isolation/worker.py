@@ -164,6 +164,13 @@ class Worker:
         if self._scopes and not self._test:  # whose clean-up may be next
             self._isolated.release_if_easy(Spare.READERS)
 
+    def hold_schema(self, name: str) -> Callable[[], None] | None:
+        """A layer, if the schema has been changed. Returns the function that releases it."""
+        if not self._isolated.is_altered():
+            return None
+        self._hold(scope := Scope(name))
+        return partial(self._isolated.release, scope.layers[0])
+
     def move_to(self, clones: Clones) -> None:
         """Go on with copies of their template."""
         if self._isolated.move_to(clones):

@@ -73,6 +73,9 @@ class _ByWorker:
     def hold(self) -> None:
         """Each fixture's data is a layer already."""
 
+    def hold_schema(self, name: str) -> Callable[[], None] | None:
+        return self._worker.hold_schema(name)
+
     def begin(self) -> None:
         self._worker.begin()
         self._worker.may_commit = True

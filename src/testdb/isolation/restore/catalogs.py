@@ -57,6 +57,10 @@ class Catalogs:
             raise NeedsCopyError("a user mapping changed")
         return self._check(list(self._known.census), spared)
 
+    def is_altered(self) -> bool:
+        """Only a look, after which the next check still finds all that has changed."""
+        return bool(self._changed(list(self._known.census), None) - _BY_CONTENT)
+
     def check_properties(self) -> None:
         if self._connection.rows(inventory.PROPERTIES) != [(self._known.properties, self._comment)]:
             raise NeedsCopyError("the database's settings changed")
@@ -64,9 +68,7 @@ class Catalogs:
     def _check(self, names: list[str], spared: Collection[int] | None) -> set[int]:
         if not names:
             return set()
-        temporary = self.drop_temporary(spared)
-        found = self._connection.rows(_TEMPORARY_OBJECTS, [list(temporary)]) if temporary else []
-        if not (changed := self._changed(names, [oid for (oid,) in found])):
+        if not (changed := self._changed(names, spared)):
             return set()
         if changed - _BY_CONTENT:
             raise NeedsCopyError("the schema changed")
@@ -76,7 +78,10 @@ class Catalogs:
         self._take_files(self._connection.rows(inventory.FILES))
         return {oid for file, oid in self.by_file.items() if before.get(file) != oid}
 
-    def _changed(self, names: list[str], temporary: Collection[int]) -> set[str]:
+    def _changed(self, names: list[str], spared: Collection[int] | None) -> set[str]:
+        tables = self.drop_temporary(spared)
+        found = self._connection.rows(_TEMPORARY_OBJECTS, [list(tables)]) if tables else []
+        temporary = [oid for (oid,) in found]
         known = list(set(self.trigger_switches.values()))
         now = inventory.census(self._connection, names, self._horizon, known, temporary)
         return {name for name in names if now[name] != self._known.census[name]}
