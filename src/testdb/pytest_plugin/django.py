@@ -10,7 +10,7 @@ from testdb.django import connections, patches
 from testdb.errors import SettingsError
 from testdb.isolation import Worker
 from testdb.pytest_plugin.fixtures import SHARING
-from testdb.workspace.django import DjangoTemplates
+from testdb.workspace.django import DjangoTemplates, noting_variables
 
 Showing = Callable[[], AbstractContextManager[object]]
 
@@ -25,7 +25,8 @@ def serving(
     config.pluginmanager.register(_FailedBuild(templates), "testdb-django")
     patches.install(lambda name: keeper if name in keeper.names.values() else None)
     try:
-        yield
+        with noting_variables():
+            yield
     finally:
         patches.install(None)
 

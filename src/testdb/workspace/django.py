@@ -22,6 +22,7 @@ from testdb.workspace.guard import DevelopmentDatabases
 from testdb.workspace.verbs import Workspace
 
 _NOTE = f"note:{shape.NOTE}"
+_STARTING_VARIABLES = "_TESTDB_STARTING_VARIABLES"
 
 
 class DjangoTemplates:
@@ -30,7 +31,7 @@ class DjangoTemplates:
     def __init__(self, workspace: Workspace, history: DjangoHistory) -> None:
         assert history.wanted
         self._workspace, self._history, self._expected = workspace, history, history.wanted
-        self._environment = dict(os.environ)  # before the project and testdb have added to it
+        self._environment = _starting_environment()
         self._built: dict[tuple[object, ...], TemplateSet | BuildError] = {}
         self._clones: dict[int, Clones] = {}
         self._turn = threads.Lock()
@@ -49,7 +50,8 @@ class DjangoTemplates:
     def first(self, may_be_empty: bool) -> Clones:
         """With `may_be_empty`, Django is about to ask, perhaps for something that does build."""
         try:
-            found = self._built[_key(self._expected)] = self._workspace.template()
+            with _environment(self._environment):
+                found = self._built[_key(self._expected)] = self._workspace.template()
         except BuildError as error:
             if not may_be_empty or not _is_projects_fault(error):
                 raise
@@ -131,6 +133,25 @@ def _key(wanted: Wanted) -> tuple[object, ...]:
 def _is_projects_fault(error: BuildError) -> bool:
     """An exception in its code, as opposed to something that testdb refused or gave up on."""
     return bool(error.failure.kind)
+
+
+@contextmanager
+def noting_variables() -> Iterator[None]:
+    """For xdist's workers, which also inherit those that the project's settings go on to set."""
+    if "PYTEST_XDIST_WORKER" not in os.environ:
+        os.environ[_STARTING_VARIABLES] = json.dumps(sorted(os.environ))
+    try:
+        yield
+    finally:
+        os.environ.pop(_STARTING_VARIABLES, None)
+
+
+def _starting_environment() -> dict[str, str]:
+    """As it was before the project added to it."""
+    if "PYTEST_XDIST_WORKER" not in os.environ or _STARTING_VARIABLES not in os.environ:
+        return dict(os.environ)
+    names = set(json.loads(os.environ.pop(_STARTING_VARIABLES)))
+    return {name: value for name, value in os.environ.items() if name in names}
 
 
 @contextmanager
