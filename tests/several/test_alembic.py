@@ -140,6 +140,22 @@ def test_a_template_from_the_models_has_each_engines_own(shop):
     shop.configure(source="metadata", metadata="models:one")
     assert (tables(shop.up()), tables(events := second(shop))) == ({"orders"}, {"clicks"})
     assert value(events, "TABLE alembic_version") == "r1"
+    shop.append("models.py", "three = sa.MetaData(); sa.Table('views', three)")
+    own = {"engine2": {"metadata": "models:three"}}
+    shop.configure(source="metadata", metadata="models:one", databases=own)
+    assert (tables(shop.up()), tables(second(shop))) == ({"orders"}, {"views"})
+
+
+@pytest.mark.slow
+def test_each_history_may_start_from_a_dump_of_its_own(shop):
+    shop.write("one.sql", "CREATE TABLE orders (n int)")
+    shop.write("two.sql", "CREATE TABLE clicks ()")
+    revision(shop, "r1", None, {"engine2": "ALTER TABLE clicks ADD n int"})
+    shop.configure(before="one.sql", databases={"engine2": {"before": "two.sql"}})
+    assert (tables(shop.up()), query(second(shop), "SELECT n FROM clicks")) == ({"orders"}, [])
+    said = shop.testdb("drift", "--fix").out
+    assert "`before` creates clicks, which the migrations then alter" in said
+    assert "Wrote" not in said
 
 
 @pytest.mark.slow
@@ -174,7 +190,9 @@ def test_flasks_binds_get_a_database_each(hosted, main, events):
     }
     revision(hosted, "r1", None, up)
     hosted.write("test_it.py", FLASK_TESTS)
-    assert "No drift" in hosted.testdb("drift").out
+    checked = hosted.testdb("drift")
+    assert "No drift" in checked.out
+    assert "warning" not in checked.err
     assert tables(hosted.up()) == {"orders"}
     assert "2 passed" in hosted.pytest().out
     assert not list(hosted.root.rglob("*.db"))

@@ -3,6 +3,7 @@
 import re
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
 from testdb.builder.build import Build
@@ -24,6 +25,7 @@ _DECLARES_A_MODEL = re.compile(
     rb"(?m)^    __table(name)?__|^class .*(table=True|db\.Model\b)"
     rb"|^(\w+ = )?(\w+\.)?Table\(\s*\S+,\s*[\w.]*(?i:meta)"
 )
+_PARTS_OF_A_TABLE = ("column", "constraint", "index")
 _ALEMBIC_TYPES = {"FOREIGN": "foreign_key_constraint", "UNIQUE": "unique_constraint"}
 
 
@@ -47,15 +49,16 @@ class ModelsSide:
         """With `alembic`, its own findings are added."""
         build, result = self._build, Compared()
         declarations = metadata.load_models(build, self._plan.settings)
-        with self._scratch.database(build, lambda: self._create_all(actual)) as (_, built):
-            if isinstance(built, BuildError):
+        create_all = partial(self._create_all, actual, declarations)
+        with self._scratch.database(build, create_all) as (_, built):
+            if isinstance(built, str):
                 alembic = True
                 result.skipped.append(
                     "checks, defaults, enums and all else that Alembic does not compare"
                 )
                 result.remarks.append(
                     "create_all cannot build the models, so Alembic's compare_metadata was used, "
-                    f"which sees much less. The cause: {built.failure.message.splitlines()[0]}"
+                    f"which sees much less. The cause: {built}"
                 )
             else:
                 comparison = Comparison(Check.MODELS, built[1])
@@ -79,9 +82,18 @@ class ModelsSide:
         result.findings = [advice.locate(f, declarations, self._plan.root) for f in findings]
         return result
 
-    def _create_all(self, actual: Schema) -> tuple[Schema, ModelFacts] | BuildError:
+    def _create_all(
+        self, actual: Schema, declarations: list[Declaration]
+    ) -> tuple[Schema, ModelFacts] | str:
+        """Or why that cannot be done."""
         build = self._build
         build.prepare()
+        if self._plan.settings.before:  # create_all would pass over a table that is there
+            altered = _altered_tables(self._scratch.read(build), actual)
+            if names := [
+                d.table for d in declarations if (d.schema or "public", d.table) in altered
+            ]:
+                return f"`before` creates {', '.join(names)}, which the migrations then alter"
         prerequisites = Prerequisites(actual, build.target)
         prerequisites.create_schemas_and_extensions()
         try:
@@ -90,7 +102,7 @@ class ModelsSide:
             failure = error.failure
             if not failure.message or not failure.kind or failure.sqlstate.startswith(("08", "5")):
                 raise
-            return error
+            return failure.message.splitlines()[0]
         return prerequisites.remove_from(self._scratch.read(build), facts), facts
 
     def _operations(self, asked_for: bool, for_advice: bool) -> list[Operation] | None:
@@ -125,6 +137,15 @@ class ModelsSide:
                 finding = Finding(Check.MODELS, severity, "table", each.table, message, advice=fix)
                 more.append(replace(finding, schema=each.schema or "public", table=each.table))
         return findings + filtered(self._build, more, [])
+
+
+def _altered_tables(earlier: Schema, later: Schema) -> set[tuple[str, str]]:
+    tables = {(item.schema, item.table) for item in earlier.items if item.kind == "table"}
+    parts = [
+        {(*item.key, item.definition) for item in side.items if item.kind in _PARTS_OF_A_TABLE}
+        for side in (earlier, later)
+    ]
+    return tables & {(schema, table) for schema, table, *_ in parts[0] ^ parts[1]}
 
 
 def filtered(build: Build, findings: list[Finding], sides: list[Schema]) -> list[Finding]:

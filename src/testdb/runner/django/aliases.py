@@ -17,7 +17,9 @@ def own(databases: dict[str, dict[str, Any]]) -> str | None:
     main = django_settings.main_alias(databases)
     if not main or not django_settings.further_name(databases[main]):
         return main
-    return next(alias for alias, further in _in_order().items() if not further)
+    if alias := next((alias for alias, further in _in_order().items() if not further), None):
+        return alias
+    raise policy.AdviceError(f'Django\'s settings have no database "{context.build().name}"')
 
 
 def has_model(app: str, name: str) -> bool:

@@ -67,7 +67,8 @@ def load(references: list[str], imports: list[str], path: list[str]) -> list[Dec
             "A model only joins the metadata when its module is imported, and none was.",
             'Name the modules or their package in the settings: imports = ["app.models"]',
         )
-    _warn_of_other_bases()
+    if not context.build().further:  # or another Base is most likely another database's
+        _warn_of_other_bases()
     return list(map(_declaration, tables()))
 
 
