@@ -90,7 +90,9 @@ def engines(request, server):
             loop.run_until_complete(greenlet_spawn(work, tier, plain))
 
         yield call
-        call(lambda *_: (plain.dispose(), await_only(loop.shutdown_default_executor())))
+        call(
+            lambda *_: (tier.close(), plain.dispose(), await_only(loop.shutdown_default_executor()))
+        )
 
 
 @contextmanager
@@ -164,5 +166,105 @@ def test_asking_for_an_isolation_level_loses_nothing_and_nothing_outlives_the_te
                 assert session.scalar(count) == 4
         with plain.connect() as connection:
             assert connection.scalar(count) == 0
+
+    engines(work)
+
+
+def session_of(tier, work=lambda connection: None):
+    """The server session that one more test gets, which starts with no custom setting."""
+    with joined(tier) as engine, engine.connect() as connection:
+        state = "SELECT pg_backend_pid(), current_setting('app.x', true), count(*) FROM t"
+        pid, *rest = connection.exec_driver_sql(state).one()
+        assert rest == [None, 0]
+        connection.exec_driver_sql("INSERT INTO t VALUES (1)")
+        work(connection)
+        connection.commit()
+        return pid
+
+
+def listening(connection, name, listener):
+    sa.event.listen(connection.engine, name, listener)
+    connection.exec_driver_sql("SELECT 1")
+    sa.event.remove(connection.engine, name, listener)
+
+
+def on_a_raw_connection(connection):
+    with closing(connection.engine.raw_connection()) as raw:
+        raw.cursor().execute(SET)
+
+
+SET = "SELECT set_config('app.x', '1', true)"
+SPOILING = [
+    lambda c: c.exec_driver_sql("/* tenant */ SET LOCAL app.x = 1"),
+    lambda c: c.execute(sa.select(sa.func.set_config("app.x", "1", True))),
+    lambda c: c.exec_driver_sql("DO 'BEGIN PERFORM 1; END'"),
+    lambda c: c.exec_driver_sql("SELECT pg_advisory_lock(1)"),
+    lambda c: c.connection.cursor().execute(SET),
+    on_a_raw_connection,
+    lambda c: listening(c, "before_cursor_execute", lambda _, cursor, *__: cursor.execute(SET)),
+    lambda c: c.info.update(tenant=1),
+]
+
+
+@pytest.mark.core
+def test_a_session_serves_the_next_test_only_if_it_is_as_good_as_new(engines, server):
+    def work(tier, plain):
+        pid = session_of(tier)
+        for spoil in SPOILING:
+            assert session_of(tier, spoil) == pid
+            before, pid = pid, session_of(tier)
+            assert pid != before
+        for meanwhile in (
+            f"SELECT pg_terminate_backend({pid}, 9000)",
+            "ALTER DATABASE tier SET work_mem = '9MB'",
+        ):
+            server.run(meanwhile)
+            before, pid = pid, session_of(tier)
+            assert pid != before
+        sa.event.listen(tier.engine, "connect", lambda *_: None)
+        assert session_of(tier) != pid
+
+    engines(work)
+
+
+@pytest.mark.core
+def test_a_reused_session_has_no_current_value_of_a_sequence(engines, server):
+    query(server.url("tier"), "CREATE SEQUENCE s")
+
+    def last_value(connection):
+        with pytest.raises(sa.exc.DBAPIError, match="not yet defined"), connection.begin_nested():
+            connection.exec_driver_sql("SELECT lastval()")
+
+    def work(tier, plain):
+        pid = session_of(tier, lambda c: c.exec_driver_sql("SELECT nextval('s')"))
+        assert session_of(tier, last_value) == pid
+
+    engines(work)
+
+
+TRIGGER = """
+    CREATE FUNCTION f() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN {}; RETURN NEW; END $$;
+    CREATE TRIGGER f BEFORE INSERT ON t FOR EACH ROW EXECUTE FUNCTION f()
+"""
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("engines", ["psycopg"], indirect=True)
+@pytest.mark.parametrize(
+    ("schema", "is_harmless"),
+    [
+        (TRIGGER.format("UPDATE t SET n = 2"), True),
+        (TRIGGER.format("IF true THEN SET LOCAL app.x = 1; END IF"), False),
+        (TRIGGER.format("EXECUTE 'SE' || 'T app.x = 1'"), False),
+        (f"{TRIGGER.format('NULL')}; ALTER FUNCTION f SET app.x = 1", False),
+        ("ALTER TABLE t ADD note text DEFAULT set_config('app.x', '1', true)", False),
+        ("CREATE FUNCTION g() RETURNS text RETURN set_config('app.x', '1', true)", False),
+    ],
+)
+def test_code_in_the_schema_counts_too(engines, server, schema, is_harmless):
+    query(server.url("tier"), schema)
+
+    def work(tier, plain):
+        assert (session_of(tier) == session_of(tier)) == is_harmless
 
     engines(work)

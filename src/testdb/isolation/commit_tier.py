@@ -1,6 +1,6 @@
 """The engines behind the session and connection fixtures. Each test gets new server sessions.
 
-A used one would keep custom settings and prepared statements, even after DISCARD ALL.
+A used one can keep custom settings, even after DISCARD ALL.
 """
 
 import operator
@@ -29,7 +29,7 @@ class CommitTier:
         with suppress(Exception):  # a test may have broken it
             close()
         if not self._discarders:
-            self.close()
+            self._vacate()
 
     def restore(self) -> None:
         """Discard the work that the fixtures have open, back to the latest `hold`."""
@@ -45,3 +45,6 @@ class CommitTier:
     def close(self) -> None:
         with suppress(Exception):
             self._with_driver(self.engine.dispose)
+
+    def _vacate(self) -> None:
+        self.close()

@@ -7,9 +7,11 @@ from contextlib import suppress
 from typing import Any, Literal
 
 from sqlalchemy import Connection, Engine, StaticPool, event
+from sqlalchemy.exc import DisconnectionError
 
 from testdb.isolation.commit_tier import CommitTier, WithDriver
 from testdb.isolation.savepoints import Savepoints
+from testdb.isolation.session_reuse import SessionReuse
 from testdb.sql.code import statements
 
 POOL: dict[str, Any] = {"poolclass": StaticPool, "pool_reset_on_return": None}
@@ -35,6 +37,7 @@ class RollbackTier(CommitTier):
         super().__init__(engine, with_driver)
         self.pid = 0  # of its server session, while it has one
         self._raw: Any = None
+        self._is_kept = False  # the session is an earlier test's, and waits for the next
         self._savepoints = Savepoints(self._run, self._roll_back_all)
         self._autocommitting: set[object] = set()
         self._nested: dict[tuple[object, str], int] = {}
@@ -47,6 +50,8 @@ class RollbackTier(CommitTier):
             setattr(dialect, name, lambda *_: None)
         event.listen(engine, "connect", self._on_connect)
         event.listen(engine, "before_cursor_execute", self._before_statement)
+        event.listen(engine, "checkout", self._on_checkout)
+        self._reuse = SessionReuse(engine, self._rows)
 
     def leave(self, close: Callable[[], object]) -> None:
         lost = self._savepoints.lost_work
@@ -75,19 +80,53 @@ class RollbackTier(CommitTier):
             self._with_driver(self._roll_back_all)  # and so it is over before the restore looks
         with suppress(Exception):
             self._with_driver(self.engine.pool.dispose)  # the engine's would make a new pool
-        self.pid, self._raw = 0, None
+        self.pid, self._raw, self._is_kept = 0, None, False
+        self._forget()
+
+    def _vacate(self) -> None:
+        if self._is_kept or not self._raw:  # the test never connected
+            return
+        with suppress(Exception):
+            self._with_driver(self._keep_if_as_new)
+        if self._is_kept:
+            self._forget()
+        else:
+            self.close()
+
+    def _keep_if_as_new(self) -> None:
+        self._roll_back_all()
+        self._is_kept = self._ask(self._reuse.can_keep)
+
+    def _ask(self, question: Callable[[], bool]) -> bool:
+        """In a transaction of its own. False if the session has been ended."""
+        try:
+            answer = question()
+            self._raw.rollback()
+        except (self.engine.dialect.loaded_dbapi.Error, OSError):
+            return False
+        return answer
+
+    def _on_checkout(self, *_: Any) -> None:
+        was_kept, self._is_kept = self._is_kept, False
+        if was_kept and not self._ask(self._reuse.can_resume):
+            raise DisconnectionError  # to which the pool answers with a new one
+        if not self._discarders:
+            self._reuse.spoil()
+
+    def _forget(self) -> None:
         self._savepoints.forget()
         self._autocommitting.clear()
         self._nested.clear()
 
     def _on_connect(self, raw: Any, record: Any) -> None:
-        self.pid, self._raw = _backend_pid(raw), raw
+        self.pid, self._raw, self._is_kept = _backend_pid(raw), raw, False
         raw.rollback()
         self._savepoints.forget()
 
     def _before_statement(
         self, connection: Connection, cursor: Any, statement: str, *_: Any
     ) -> None:
+        self._reuse.note(connection, statement)
         owner = connection.connection
         effect = _effect(statement)
         if effect == "ends":
@@ -134,15 +173,20 @@ class RollbackTier(CommitTier):
             self._raw.rollback()
 
     def _run(self, statement: str) -> bool:
-        if not self._raw:
+        if not self._raw or self._is_kept:
             return False
         try:
-            cursor = self._raw.cursor()
-            cursor.execute(statement)
-            cursor.close()
+            self._rows(statement)
         except self.engine.dialect.loaded_dbapi.Error:
             return False
         return True
+
+    def _rows(self, statement: str) -> list[Any]:
+        cursor = self._raw.cursor()
+        cursor.execute(statement)
+        rows = list(cursor.fetchall()) if cursor.description else []
+        cursor.close()
+        return rows
 
 
 @functools.lru_cache(maxsize=1024)  # SQLAlchemy sends the same texts again and again
