@@ -43,7 +43,8 @@ def test_any_valid_settings_load_unchanged(tmp_path_factory, chosen, in_pyprojec
         else ("testdb.toml", chosen)
     )
     (folder / name).write_text(tomlkit.dumps(content), encoding="utf-8")
-    assert load(folder) == settings.Settings(cache=False).overlaid(chosen)  # as conftest.py sets
+    usual = settings.Settings(cache=False, install=False)  # as conftest.py sets them
+    assert load(folder) == usual.overlaid(chosen)
 
 
 def test_flags_beat_variables_which_beat_dotenv_which_beats_the_file(tmp_path, monkeypatch):
