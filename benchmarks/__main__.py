@@ -6,7 +6,6 @@ import tempfile
 from pathlib import Path
 
 from benchmarks import (
-    chart,
     commands,
     cycles,
     realistic,
@@ -65,9 +64,6 @@ def main(chosen: list[str]) -> None:
                 scale.measure(folder, results)
         finally:
             subjects[0].run("testdb down --all --force")
-    if results.chart:
-        Path("build/performance.svg").write_text(chart.render(results.chart))
-        print("\nThe chart is in build/performance.svg.")
 
 
 EVERYTHING = [*PARTS, "unrelated", "roundtrip", "rebuilds", "app", "scale"]

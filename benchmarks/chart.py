@@ -1,29 +1,50 @@
-"""The cost of one test as a bar chart, on a logarithmic scale."""
+"""Draws docs/performance.svg from the tables of docs/performance.md: `python -m benchmarks.chart`."""
 
 import math
+import re
+from collections.abc import Iterator
 from html import escape
+from pathlib import Path
 
-from benchmarks.subjects import duration
+_PAGE = Path(__file__).parents[1] / "docs/performance.md"
+_FIGURE = re.compile(r"\*\*([\d.]+)\*\* \(([\d.]+) to ([\d.]+)\)")
+_LABELS, _ONE, _PER_DECADE, _ROW = 330, 590, 190, 15
 
-_LEFT, _PER_DECADE, _ROW = 200, 110, 22
+
+def _figures() -> Iterator[tuple[str, list[float]]]:
+    """Those of the first table, each with its row and column."""
+    table = re.search(r"(?m)(^\|.*\n)+", _PAGE.read_text())
+    assert table
+    header, _, *rows = (line.strip("| ").split(" | ") for line in table[0].splitlines())
+    for row in rows:
+        for column, cell in zip(header, row, strict=True):
+            if found := _FIGURE.search(cell):
+                yield f"{row[0]}: {column}", [float(each) for each in found.groups()]
 
 
-def render(groups: dict[int, dict[str, float]]) -> str:
-    parts, y = [], 10
-    for tables, bars in groups.items():
+def _x(ratio: float) -> int:
+    return round(_ONE + math.log10(ratio) * _PER_DECADE)
+
+
+def render() -> str:
+    parts, y = [], 20
+    for label, (ratio, lowest, highest) in _figures():
         y += _ROW
-        parts.append(
-            f'<text x="10" y="{y}" font-weight="bold">One test on {tables} tables (log scale)</text>'
-        )
-        for name, seconds in sorted(bars.items(), key=lambda bar: bar[1]):
-            y += _ROW
-            width = round(max(math.log10(seconds / 0.0005), 0.02) * _PER_DECADE)
-            colour = "#2a6f97" if name.startswith("testdb") else "#adb5bd"
-            parts += [
-                f'<text x="{_LEFT - 8}" y="{y}" text-anchor="end">{escape(name)}</text>',
-                f'<rect x="{_LEFT}" y="{y - 13}" width="{width}" height="16" fill="{colour}"/>',
-                f'<text x="{_LEFT + width + 6}" y="{y}">{duration(seconds)}</text>',
-            ]
-        y += 10
-    head = f'<svg xmlns="http://www.w3.org/2000/svg" width="700" height="{y + 10}" font-family="sans-serif" font-size="13">'
+        left, right = sorted((_ONE, _x(ratio)))
+        colour = "#2a6f97" if ratio < 1 else "#c9803b"
+        parts += [
+            f'<text x="{_LABELS}" y="{y}" text-anchor="end">{escape(label)}</text>',
+            f'<rect x="{left}" y="{y - 10}" width="{right - left}" height="11" fill="{colour}"/>',
+            f'<path d="M{_x(lowest)} {y - 4.5}H{_x(highest)}" stroke="black"/>',
+        ]
+    for ratio in (0.1, 0.2, 0.5, 1, 2, 4):
+        parts.append(f'<path d="M{_x(ratio)} 22V{y + 4}" stroke="grey" opacity="0.4"/>')
+        parts.append(f'<text x="{_x(ratio)}" y="16" text-anchor="middle">{ratio}</text>')
+    parts.append(f'<text x="{_LABELS}" y="16" text-anchor="end">testdb\'s time over theirs</text>')
+    size = f'width="740" height="{y + 12}" font-family="sans-serif" font-size="12"'
+    head = f'<svg xmlns="http://www.w3.org/2000/svg" {size}>'
     return "\n".join([head, '<rect width="100%" height="100%" fill="white"/>', *parts, "</svg>\n"])
+
+
+if __name__ == "__main__":
+    _PAGE.with_suffix(".svg").write_text(render())

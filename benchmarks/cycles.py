@@ -89,12 +89,12 @@ def measure(subject: Subject, results: Results) -> None:
             each(400, lambda: (work(pooled), it.restore())),
             each(25, it.cloned),
         )
-        results.faster("one test, new connection", fresh, "tuned clone, connect, drop", cloned, 2.5)
-        results.faster("one test, pooled connection", kept, "tuned clone, connect, drop", cloned, 5)
-        peers = {"tuned clone, connect, drop": cloned}
+        results.within("one test, new connection", fresh, "tuned clone, connect, drop", cloned, 0.4)
+        results.within(
+            "one test, pooled connection", kept, "tuned clone, connect, drop", cloned, 0.2
+        )
         for name, seconds in _others(subject, it):
-            results.faster("one test, new connection", fresh, name, seconds, 1)
-            peers[name] = seconds
+            results.within("one test, new connection", fresh, name, seconds, 1)
         it.admin.execute("CREATE ROLE ordinary LOGIN CREATEDB PASSWORD 'only-for-tests'")
         swapped, again = in_turns(3, each(15, it.swapped), each(15, it.cloned))
         results.within(
@@ -102,13 +102,8 @@ def measure(subject: Subject, results: Results) -> None:
         )
     with rig(subject, replace(it.address, user="ordinary", password="only-for-tests").url()) as it:
         scanned, again = in_turns(3, each(40, it.restored), each(15, it.cloned))
-        results.faster("one test, as no superuser", scanned, "tuned clone, connect, drop", again, 1)
+        results.within("one test, as no superuser", scanned, "tuned clone, connect, drop", again, 1)
     subject.run("testdb down")
-    results.chart[subject.tables] = {
-        "testdb, pooled connection": kept,
-        "testdb, new connection": fresh,
-        **peers,
-    }
 
 
 def _others(subject: Subject, it: Rig) -> Iterator[tuple[str, float]]:

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from benchmarks.subjects import Results, Subject
-from benchmarks.suites import OURS, pytest_postgresql
+from benchmarks.subjects import Results, Subject, in_turns
+from benchmarks.suites import OURS, with_pytest_postgresql
 
 _SCHEMA = """
 CREATE TYPE state AS ENUM ('new', 'paid', 'sent');
@@ -71,8 +71,11 @@ def measure(folder: Path, results: Results) -> None:
     app.write("testdb.toml", 'server = "local"\nsql = "schema.sql"')
     app.write("test_ours.py", _SUITE + _OURS)
     app.write("test_peer.py", _SUITE + _PEER)
-    ours = app.time(f"{OURS} test_ours.py && testdb down")
-    theirs = app.time(f"{pytest_postgresql(app)} test_peer.py")
-    results.faster(
+    ours, theirs = in_turns(
+        2,
+        lambda: app.time(f"{OURS} test_ours.py && testdb down"),
+        lambda: with_pytest_postgresql(app, "test_peer.py"),
+    )
+    results.within(
         "200 ORM tests on an app's schema of 60 tables", ours, "pytest-postgresql", theirs, 1
     )

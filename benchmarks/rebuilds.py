@@ -120,4 +120,4 @@ def _on_a_new_machine(folder: Path, results: Results) -> None:
             project.run("testdb down", **own)
 
     whole, cached = up("first"), up("second")
-    results.faster("`up` on a new machine, with the cache", cached, "an empty cache", whole, 5)
+    results.within("`up` on a new machine, with the cache", cached, "an empty cache", whole, 0.2)

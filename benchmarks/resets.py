@@ -3,13 +3,13 @@
 import json
 import shutil
 
-from benchmarks.subjects import WORK, Results, Subject
+from benchmarks.subjects import WORK, Median, Results, Subject
 
-# Both sides do the same work first, which is not timed. They take turns, and the median counts.
+# Both sides do the same work first, which is not timed. They take turns.
 _TIMING = """
-import json, statistics, time
+import json, time
 
-def compare(work, ours, theirs):
+def compare(work, ours, theirs, their_count=3):
     def timed(side, clean, count):
         work(side)
         clean()  # not timed, since it meets the log and the stale caches that the other side left
@@ -20,15 +20,15 @@ def compare(work, ours, theirs):
             clean()
             spent += time.perf_counter() - started
         return spent / count
-    rounds = [(timed(0, ours, 40), timed(1, theirs, 3)) for _ in range(9)]
-    print(json.dumps([statistics.median(column) for column in zip(*rounds)]))
+    rounds = [(timed(0, ours, 40), timed(1, theirs, their_count)) for _ in range(9)]
+    print(json.dumps(list(zip(*rounds))))
 """
 _BY_URL = f"""
 import http.client, os, urllib.parse, psycopg
 from timing import compare
 
 pools = [psycopg.connect(os.environ[name], autocommit=True) for name in ("TESTDB_URL", "TESTDB_URL_1")]
-tables = pools[1].execute("SELECT string_agg(tablename, ', ') FROM pg_tables WHERE tablename ~ '^t[0-9]'").fetchone()[0]
+tables = [name for (name,) in pools[1].execute("SELECT tablename FROM pg_tables WHERE tablename ~ '^t[0-9]'")]
 url = urllib.parse.urlsplit(os.environ["TESTDB_RESET_URL"])
 client = http.client.HTTPConnection(url.netloc)
 
@@ -40,8 +40,14 @@ def reset():
     client.request("POST", url.path)
     assert b'"connections_cut": false' in client.getresponse().read()
 
-peer = f"TRUNCATE {{tables}} RESTART IDENTITY" if os.environ["TRUNCATES"] == "1" else "SELECT"
-compare(work, reset, lambda: pools[1].execute(peer))
+deletes = "".join(f"DELETE FROM {{table}}; " for table in tables)
+sequences = "SELECT setval(oid, 1, false) FROM pg_class WHERE relkind = 'S'"
+peer, count = {{
+    "TRUNCATE": (f"TRUNCATE {{', '.join(tables)}} RESTART IDENTITY", 3),
+    "DELETE": (f"SET LOCAL session_replication_role = replica; {{deletes}}{{sequences}}", 40),
+    "nothing": ("SELECT", 1),
+}}[os.environ["PEER"]]
+compare(work, reset, lambda: pools[1].execute(peer), count)
 """
 MANAGE_PY = """
 import os, sys
@@ -79,17 +85,17 @@ compare(work, TransactionTestCase()._fixture_teardown, flush)
 """
 
 
-def by_url(subject: Subject, truncates: int = 1) -> list[float]:
+def by_url(subject: Subject, peer: str) -> list[Median]:
     subject.write("timing.py", _TIMING)
     subject.write("by_url.py", _BY_URL)
     command = "testdb run --workers 1 -- python by_url.py"
-    return list(json.loads(subject.run(command, TRUNCATES=str(truncates))))
+    return [Median.of(side) for side in json.loads(subject.run(command, PEER=peer))]
 
 
 def measure(subject: Subject, results: Results) -> None:
-    ours, theirs = by_url(subject)
-    target = 10 if subject.tables < 100 else 100
-    results.faster("a reset over HTTP", ours, "TRUNCATE of all tables", theirs, target)
+    for peer, target in (("DELETE", 1), ("TRUNCATE", 0.1 if subject.tables < 100 else 0.01)):
+        ours, theirs = by_url(subject, peer)
+        results.within("a reset over HTTP", ours, f"`{peer}` on all tables", theirs, target)
 
     site = Subject(subject.root.with_name(f"django{subject.tables}"), 0)
     shutil.rmtree(site.root)
@@ -104,6 +110,6 @@ def measure(subject: Subject, results: Results) -> None:
     ):
         site.write(f"{name}.py", text)
     command = "testdb run -- python by_django.py"
-    ours, theirs = json.loads(site.run(command, DJANGO_SETTINGS_MODULE="settings"))
-    results.faster("Django's TransactionTestCase, clean-up", ours, "its flush", theirs, 10)
+    ours, theirs = map(Median.of, json.loads(site.run(command, DJANGO_SETTINGS_MODULE="settings")))
+    results.within("Django's TransactionTestCase, clean-up", ours, "its flush", theirs, 0.1)
     site.run("testdb down")

@@ -111,5 +111,5 @@ def _layers_and_resets(
 
     ours, tenth = in_turns(3, lambda: above_a_layer(it), lambda: above_a_layer(modest))
     results.within("one test above a layer, 1,000 tables", ours, "a tenth of the size", tenth, 1.5)
-    ours, tenth = (resets.by_url(subject, truncates=0)[0] for subject in (large, small))
+    ours, tenth = (resets.by_url(subject, "nothing")[0] for subject in (large, small))
     results.within("a reset over HTTP, 1,000 tables", ours, "a tenth of the size", tenth, 1.5)

@@ -5,8 +5,8 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 SCRIPTS = Path(sys.executable).parent
@@ -122,61 +122,46 @@ def timed(work: Callable[[], object]) -> float:
     return time.perf_counter() - started
 
 
-def in_turns(rounds: int, *sides: Callable[[], float]) -> list[float]:
-    """The median of each side. They take turns, so that a busy moment hits them alike."""
+class Median(float):
+    """Keeps the rounds that it is the median of."""
+
+    rounds: Sequence[float]
+
+    @classmethod
+    def of(cls, rounds: Sequence[float]) -> "Median":
+        median = cls(statistics.median(rounds))
+        median.rounds = rounds
+        return median
+
+
+def in_turns(rounds: int, *sides: Callable[[], float]) -> list[Median]:
+    """The sides take turns, so that a busy moment hits them alike."""
     samples = [[side() for side in sides] for _ in range(rounds)]
-    return [statistics.median(column) for column in zip(*samples, strict=True)]
+    return [Median.of(column) for column in zip(*samples, strict=True)]
 
 
-@dataclass
 class Results:
-    chart: dict[int, dict[str, float]] = field(default_factory=dict)
-
     def heading(self, title: str) -> None:
-        print(
-            f"\n{title}\n\n| what | testdb | beside | its time | ratio | target |\n|---|---|---|---|---|---|"
-        )
-
-    def faster(self, what: str, ours: float, peer: str, theirs: float, target: float) -> None:
-        verdict = f"{target:g} times" if target > 1 else "ahead"
-        self._row(
-            what,
-            ours,
-            peer,
-            theirs,
-            f"{theirs / ours:.1f} times faster",
-            verdict,
-            theirs / ours >= target,
-        )
+        print(f"\n{title}\n\n| what | beside | ratio (spread) | testdb | the peer | target |")
+        print("|---|---|---|---|---|---|")
 
     def within(self, what: str, ours: float, peer: str, theirs: float, target: float) -> None:
-        self._row(
-            what,
-            ours,
-            peer,
-            theirs,
-            f"{ours / theirs:.2f} of it",
-            f"{target:g}",
-            ours / theirs <= target,
-        )
+        """The ratio is testdb's time over the peer's. Its spread is that of the single rounds."""
+        ratio = f"**{_figure(ours / theirs)}**"
+        if isinstance(ours, Median) and isinstance(theirs, Median):
+            each = [a / b for a, b in zip(ours.rounds, theirs.rounds, strict=True)]
+            ratio += f" ({_figure(min(each))} to {_figure(max(each))})"
+        verdict = f"{target:g}" + ("" if ours / theirs <= target else ", missed")
+        cells = [what, peer, ratio, duration(ours), duration(theirs), verdict]
+        print(f"| {' | '.join(cells)} |", flush=True)
 
     def memory(self, what: str, megabytes: float, limit: int) -> None:
-        print(
-            f"| {what} | {megabytes:.0f} MB | | | | {limit} MB{'' if megabytes < limit else ', missed'} |"
-        )
+        verdict = f"{limit} MB" + ("" if megabytes < limit else ", missed")
+        print(f"| {what} | | | {megabytes:.0f} MB | | {verdict} |")
 
-    def _row(
-        self, what: str, ours: float, peer: str, theirs: float, ratio: str, target: str, met: bool
-    ) -> None:
-        cells = [
-            what,
-            duration(ours),
-            peer,
-            duration(theirs),
-            ratio,
-            target + ("" if met else ", missed"),
-        ]
-        print(f"| {' | '.join(cells)} |", flush=True)
+
+def _figure(ratio: float) -> str:
+    return f"{ratio:.2f}" if ratio >= 0.1 else f"{ratio:.2g}"
 
 
 def duration(seconds: float) -> str:

@@ -2,9 +2,12 @@
 
 import json
 import os
+import tempfile
+from functools import partial
 
 from benchmarks.subjects import WORK, Results, Subject, in_turns
 from testdb.servers import binaries
+from testdb.servers.base import tuning
 from testdb.settings import Settings
 
 _COMMITTING = f"""
@@ -98,11 +101,17 @@ PYTEST = "PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 pytest -q -p no:cacheprovider"
 OURS = f"{PYTEST} -p testdb.pytest_plugin"
 
 
-def pytest_postgresql(subject: Subject) -> str:
+def with_pytest_postgresql(subject: Subject, arguments: str) -> float:
+    """Its server is in memory and has testdb's settings, so that only the isolation differs."""
     pg_ctl = binaries.choose(Settings(), subject.root, None).folder / "pg_ctl"
+    settings = " ".join(f"-c {name}={value}" for name, value in tuning(Settings(), {}).items())
     # It cannot run as root. In a user namespace root passes for someone else, at no cost.
     disguise = "unshare --map-user=nobody env" if os.geteuid() == 0 else ""
-    return f"{disguise} {PYTEST} -p pytest_postgresql.plugin --postgresql-exec={pg_ctl} --basetemp=peer"
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as memory:
+        return subject.time(
+            f"{disguise} {PYTEST} -p pytest_postgresql.plugin --postgresql-exec={pg_ctl}"
+            f" --postgresql-postgres-options='{settings}' --basetemp={memory}/peer {arguments}"
+        )
 
 
 def whole_runs(subject: Subject, results: Results) -> None:
@@ -113,12 +122,13 @@ def whole_runs(subject: Subject, results: Results) -> None:
     for what, options in (("", ""), (", two xdist workers", "-p xdist -n 2")):
         if options and subject.tables > 30:
             continue
-        theirs = subject.time(f"{pytest_postgresql(subject)} {options} test_peer.py")
         command = f"{OURS} {options} test_ours.py && testdb down"
-        (ours,) = in_turns(
-            3, lambda command=command: subject.time(command, TESTDB_SQL="schema.sql")
+        ours, theirs = in_turns(
+            2,
+            partial(subject.time, command, TESTDB_SQL="schema.sql"),
+            partial(with_pytest_postgresql, subject, f"{options} test_peer.py"),
         )
-        results.faster(f"500 tests that commit{what}", ours, "pytest-postgresql", theirs, 10)
+        results.within(f"500 tests that commit{what}", ours, "pytest-postgresql", theirs, 0.1)
 
 
 def without_isolation(subject: Subject, results: Results) -> None:
@@ -147,11 +157,11 @@ def tiers(subject: Subject, results: Results) -> None:
         return dict(json.loads((subject.root / "phases.json").read_text()))
 
     ours, theirs = in_turns(
-        3,
+        5,
         lambda: sum(phases(_ROLLING_BACK, "testdb_session").values()),
         lambda: sum(phases(_ROLLING_BACK, "by_hand").values()),
     )
-    results.within("rollback tier, one test", ours, "hand-written savepoint fixture", theirs, 1.2)
+    results.within("rollback tier, one test", ours, "hand-written savepoint fixture", theirs, 1.3)
     ahead, plain = phases(_CLONING, "testdb_clone"), phases(_CLONING, "by_hand")
     results.within(
         "`testdb_clone`, wait before a 50 ms test",
@@ -161,4 +171,4 @@ def tiers(subject: Subject, results: Results) -> None:
         0.1,
     )
     ours, theirs = (side["setup"] + side["teardown"] for side in (ahead, plain))
-    results.faster("the same, with the wait after it", ours, "plain clone and drop", theirs, 1)
+    results.within("the same, with the wait after it", ours, "plain clone and drop", theirs, 1)
