@@ -180,3 +180,12 @@ def test_a_package_that_holds_the_ini_hides_no_library(hosted):
     (hosted.root / "migrations").rename(hosted.root / "shop/migrations")
     hosted.append("shop/migrations/env.py", "from shop.yaml import load")
     assert tables(hosted.up()) == {"orders"}
+
+
+def test_two_ini_files_for_the_same_migrations_are_one_environment(hosted):
+    hosted.with_alembic()
+    (hosted.root / "alembic.ini").unlink()
+    hosted.write("backend/alembic.ini", INI.replace("= migrations", "= app/migrations"))
+    hosted.write("backend/app/alembic.ini", INI)
+    (hosted.root / "migrations").rename(hosted.root / "backend/app/migrations")
+    assert "Alembic (backend/alembic.ini)" in hosted.testdb("up").err

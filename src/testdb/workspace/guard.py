@@ -84,7 +84,7 @@ class DevelopmentDatabases:
         known = [*development.in_variables(plan, os.environ, any_name=True), *in_dotenvs]
         owners = {name: self.further_at(place) for held, place in known for name in held}
         tables: dict[str, list[str]] = {}
-        for name in dict.fromkeys(names):
+        for name in sorted({*names}):
             is_clear = name in owners or not self.by_further  # or it might merge two databases
             is_free = is_clear and not development.is_set_by_testdb(plan, name)
             if is_free and (placeholder_for(name) or name not in read):

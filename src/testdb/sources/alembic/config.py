@@ -54,10 +54,21 @@ def find(
     found = [path for path in candidates(root) if path.resolve() not in theirs]
     if theirs and not found:  # the one at the root has hidden those below it
         found = [path for path in _below(root, DEPTH) if path.resolve() not in theirs]
-    if len(found) > 1:
+    if len(found) > 1 and not _share_their_scripts(root, found, section):
         paths = [path.relative_to(root).as_posix() for path in found]
         raise ChoiceError("found several Alembic environments", "alembic", paths)
-    return _at(root, found[0], section) if found else None
+    return _at(root, min(found, key=lambda path: len(path.parts)), section) if found else None
+
+
+def _share_their_scripts(root: Path, paths: list[Path], section: str | None) -> bool:
+    """As when a project keeps a copy of its ini file, to run Alembic from another folder."""
+    try:
+        configs = [_at(root, path, section) for path in paths]
+    except SettingsError:
+        return False
+    if any(not each.scripts or _has_version_locations(each.ini) for each in configs):
+        return False
+    return len({(each.scripts, *each.urls()) for each in configs}) == 1
 
 
 def candidates(root: Path) -> list[Path]:
@@ -129,7 +140,7 @@ def _from_config(root: Path, path: Path, section: str | None) -> AlembicConfig:
     for folder, scripts in (*readings, *beside):
         if (scripts / "env.py").is_file():
             # Unless its paths are written for that very folder.
-            if (inside or ":" in location) and not (known and _has_version_locations(known)):
+            if (inside or ":" in location) and not _has_version_locations(known):
                 folder = _outside_packages(root, folder)
             if os.path.isabs(location) and _is_run_from_outside(root, folder, ini, scripts):
                 folder = _above_package(root, folder / "__init__.py")
@@ -152,8 +163,8 @@ def _text(path: Path) -> str:
     return files.read_text(path, errors="replace") if path.is_file() else ""
 
 
-def _has_version_locations(ini: Path) -> bool:
-    return bool(re.search(r"(?m)^version_locations", files.read_text(ini, errors="replace")))
+def _has_version_locations(ini: Path | None) -> bool:
+    return bool(ini and re.search(r"(?m)^version_locations", _text(ini)))
 
 
 def _outside_packages(root: Path, folder: Path) -> Path:
