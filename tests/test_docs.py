@@ -44,7 +44,7 @@ def test_every_message_in_troubleshooting_is_in_the_source():
 
 
 def test_every_link_leads_somewhere():
-    for path in (REPOSITORY / "README.md", *(REPOSITORY / "docs").glob("*.md")):
+    for path in (*REPOSITORY.glob("*.md"), *REPOSITORY.glob("docs/*.md")):
         for target, anchor in re.findall(r"\]\(([\w./-]+)(?:#([\w-]+))?\)", path.read_text()):
             headings = re.findall(r"(?m)^#+ (.*)", (path.parent / target).read_text())
             assert not anchor or anchor in [h.lower().replace(" ", "-") for h in headings], target
