@@ -227,3 +227,11 @@ def test_a_database_that_a_test_leaves_in_the_settings_is_not_destroyed(polls, s
     )
     polls.pytest("test_it.py")
     assert "staging" in server.databases()
+
+
+@pytest.mark.slow
+def test_an_encoding_or_a_template_of_its_own_is_refused(polls):
+    options = {"CHARSET": "LATIN1", "TEMPLATE": "mine"}
+    polls.append("config/settings.py", f"DATABASES['default']['TEST'] = {options}")
+    said = polls.testdb("run", "--", "python", "manage.py", "test", status=1).err
+    assert """cannot create the test database with ENCODING 'LATIN1' TEMPLATE "mine\"""" in said
