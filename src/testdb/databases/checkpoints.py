@@ -120,19 +120,7 @@ class StagedBuild:
                     raise
 
     def _attempt(self, start: Checkpoint | None, in_one_run: bool, keeps: bool) -> Built:
-        if self._restored:  # by an attempt that was given up, and its roles would be in the way
-            cleanup.sweep(self._databases, [self._restored])
-            self._cache.drop_created_roles()
-        self._restored = self._newest = None
-        if start and start.name in self._on_disk:
-            self._restore(start)
-        self._started, self._has_copied = clock.now(), False
-        self._roles_before = roles.existing(self._databases.admin)
-        first = self._entries[start.name].mark if start else None
-        self._earlier_roles = first.roles if first else {}
-        if start and first:
-            described = self._cache.describe_roles(first.roles, first.seconds)
-            self._newest = self._entries[start.name], start.manifest, described
+        first = self._begin(start)
         with closing(self._new_build()) as build:
 
             def work() -> Manifest:
@@ -147,19 +135,40 @@ class StagedBuild:
             development = build.development_databases()
             made = self._roles(build, reliance.of(self._databases.admin, scratch))
         assert self._resumption
-        if keeps:  # so that the next build does not have to find it out again
-            self._plan.checkout.update(in_one_run=bool(self._resumption.obstacle))
-        if self._resumption.obstacle:
-            log.info("kept no checkpoint, since %s", self._resumption.obstacle)
-        if start:
-            entry = self._entries[start.name]
-            self._databases.remark(entry, start.manifest, used=self._databases.admin.now())
+        if keeps:
+            self._remember(self._resumption, start)
         in_stages = bool(start) or self._resumption.was_split
         seconds = clock.now() - self._started
         is_cached = self._newest and self._cache.save(*self._newest, replacing=self._has_copied)
         spared = first.seconds if first and is_cached else 0
         tables = build.version_tables
         return Built(scratch, manifest, development, tables, seconds, in_stages, made, spared)
+
+    def _begin(self, start: Checkpoint | None) -> Mark | None:
+        """Has `start` ready on the server, and returns its mark."""
+        if self._restored:  # by an attempt that was given up, and its roles would be in the way
+            cleanup.sweep(self._databases, [self._restored])
+            self._cache.drop_created_roles()
+        self._restored = self._newest = None
+        if start and start.name in self._on_disk:
+            self._restore(start)
+        self._started, self._has_copied = clock.now(), False
+        self._roles_before = roles.existing(self._databases.admin)
+        first = self._entries[start.name].mark if start else None
+        self._earlier_roles = first.roles if first else {}
+        if start and first:
+            described = self._cache.describe_roles(first.roles, first.seconds)
+            self._newest = self._entries[start.name], start.manifest, described
+        return first
+
+    def _remember(self, resumption: Resumption, start: Checkpoint | None) -> None:
+        """What the next build would otherwise have to find out again."""
+        self._plan.checkout.update(in_one_run=bool(resumption.obstacle))
+        if resumption.obstacle:
+            log.info("kept no checkpoint, since %s", resumption.obstacle)
+        if start:
+            entry = self._entries[start.name]
+            self._databases.remark(entry, start.manifest, used=self._databases.admin.now())
 
     def _restore(self, start: Checkpoint) -> None:
         stored, databases = self._on_disk[start.name], self._databases
