@@ -2,7 +2,8 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -72,6 +73,7 @@ class Build:
         self._manifest: Manifest = {}
         self._of_history: Manifest = {}  # the part of it that a checkpoint depends on
         self._resumption: Resumption | None = None
+        self._kept_connection: Connection | None = None
         self._aimed = self._loaded = False
 
     def aim(self, target: Target) -> None:
@@ -203,8 +205,19 @@ class Build:
     def url(self) -> str:
         return self.target.address.url(self.driver)
 
-    def connect(self) -> Connection:
+    def connect(self) -> AbstractContextManager[Connection]:
+        if self._kept_connection:
+            return nullcontext(self._kept_connection)
         return connect_to(self.target.user, self.target.database)
+
+    @contextmanager
+    def keeping_connection(self) -> Iterator[None]:
+        """For many small steps, after each of which the source checks that its work arrived."""
+        with self.connect() as self._kept_connection:
+            try:
+                yield
+            finally:
+                self._kept_connection = None
 
     def ask(self, request: Request[A], load: Callable[[], Request[None]] | None = None) -> A:
         if load and not self._loaded:

@@ -102,7 +102,7 @@ class ScratchDatabases:
     @contextmanager
     def reading_changes(self, build: Build) -> Iterator[Callable[[], Schema]]:
         """Gives a `read` for many small steps in one database."""
-        with self._connected(build) as connection:
+        with self._connected(build) as connection, build.keeping_connection():
             yield IncrementalReader(connection, self.reader, build.version_tables).read
 
     @contextmanager

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol, TypeVar
@@ -23,7 +24,7 @@ class BuildContext(Protocol):
     @property
     def url(self) -> str: ...
 
-    def connect(self) -> Connection: ...
+    def connect(self) -> AbstractContextManager[Connection]: ...
 
     def ask(self, request: Request[A], load: Callable[[], Request[None]] | None = None) -> A:
         """`load` gives the request that loads the project, which a new process needs first."""
