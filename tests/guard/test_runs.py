@@ -320,3 +320,24 @@ def test_on_a_given_server_it_is_only_named(hosted, server):
     said = hosted.pytest().err
     (left,) = (name for name in server.databases() if name.endswith("_mine"))
     assert f'"{left}"' in said
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", ["/postgres", ""])
+def test_a_database_that_a_conftest_makes_from_the_development_one_is_found_again(bare, path):
+    server = "postgresql+psycopg://postgres@127.0.0.1:1"
+    sharing_settings(bare, server + path).write(
+        "test_it.py",
+        f"""
+        import conf, pytest, sqlalchemy as sa
+        def test_it():
+            own = sa.create_engine("{server}/for_tests")
+            with pytest.raises(sa.exc.OperationalError, match="port 1 failed"):
+                own.connect()
+            with conf.engine.connect().execution_options(isolation_level="AUTOCOMMIT") as admin:
+                admin.exec_driver_sql("CREATE DATABASE for_tests")
+            with own.connect() as connection:
+                assert connection.scalar(sa.text("SELECT current_database()")) == "for_tests"
+        """,
+    )
+    assert "1 passed" in bare.pytest().out

@@ -124,11 +124,11 @@ def _readings(url: Any, connect_args: dict[str, Any]) -> list[Place]:
     backend = url.drivername.partition("+")[0]
     if backend == places.SQLITE:
         return [] if url.query.get("mode") == "memory" else policy.sqlite_readings(url.database)
-    if backend in _PLACEHOLDERS or not url.database:
+    if backend in _PLACEHOLDERS or not (url.database or (url.host and backend in _POSTGRESQL)):
         return []
     if backend not in _POSTGRESQL:
         return [Place(backend, url.host or "localhost", str(url.port or ""), url.database)]
-    parts = {"host": url.host, "port": url.port, "dbname": url.database}
+    parts = {"host": url.host, "port": url.port, "dbname": url.database, "user": url.username}
     return policy.readings({**parts, **url.query, **connect_args})
 
 

@@ -129,6 +129,8 @@ running: str | None = None
 on_demand: Callable[[], object] | None = None
 # Once a run has ended: its rules, if the code that is running is something that it left behind.
 of_leftovers: Callable[[], Policy | None] | None = None
+# If testdb started the server: whether that has a database of this name that testdb did not make.
+has_unmarked: Callable[[str], bool] | None = None
 _noted: set[tuple[str, str]] = set()
 
 
@@ -164,7 +166,8 @@ def _rules() -> Policy:
 def readings(parameters: Mapping[str, Any]) -> list[Place]:
     """Where these parameters lead when testdb is not there, and where they lead now."""
     now = places.of_libpq(parameters, os.environ)
-    if not any(parameters.get(name) for name in ("dbname", "database", "service")):
+    is_named = any(parameters.get(name) for name in ("dbname", "database", "service"))
+    if not is_named and now[0].is_same_server(_rules().target):
         return now  # it follows PGDATABASE, which testdb has set
     return list(dict.fromkeys(places.of_libpq(parameters, _rules().shell) + now))
 
@@ -219,11 +222,22 @@ def diversion(parameters: Mapping[str, Any]) -> Policy | None:
     if all(map(rules.is_for_tests, now)):
         return None
     development = rules.development_at(found)
+    if not development and _was_made_by_the_tests(rules, found):
+        return rules._replace(database=found[0].database)
     if not development:
         note("connected", str(now[0]))
     elif rules.mode == REFUSE:
         raise refuse_development("a connection to", development)
     return rules.toward(found) if development else None
+
+
+def _was_made_by_the_tests(rules: Policy, found: list[Place]) -> bool:
+    """`CREATE DATABASE` on a redirected connection acts on testdb's server, so it is there."""
+    servers = [place for place in map(places.parse, rules.development) if place.host]
+    is_beside = any(place.is_same_server(reading) for place in servers for reading in found)
+    if not is_beside or rules.mode == REFUSE or rules.leaves_alone(found):
+        return False
+    return has_unmarked is not None and has_unmarked(found[0].database)
 
 
 def note_probes(scheme: str, *parts: object) -> None:

@@ -20,8 +20,13 @@ from testdb.guard import install, places, policy, programs, shims
 from testdb.guard.places import Place
 from testdb.guard.policy import OFF, REFUSE, Further, Policy
 from testdb.runner.context import BOOT
+from testdb.servers.connecting import connect_for_maintenance
 from testdb.workspace.connected import ConnectedServer
 
+_UNMARKED = """
+    SELECT true FROM pg_database
+    WHERE datname = %s AND shobj_description(oid, 'pg_database') IS NULL
+"""
 _MAINTENANCE = ("postgres", "template1")
 _MERGES = (
     "that line makes it one with the main test database. If it has a schema of its own, put the "
@@ -151,6 +156,14 @@ class Guard:
         advice = databases.advice() if urls else ""
         rules = self._folder.policy(plan.settings.guard, target.address, urls, advice)
         self.policy = rules._replace(further=further)
+        policy.has_unmarked = self._has_unmarked if server.private else None
+
+    def _has_unmarked(self, name: str) -> bool:
+        """On a connection of its own, since any thread of the tests may ask."""
+        if name in _MAINTENANCE:
+            return False
+        with connect_for_maintenance(self._server.admin.endpoint, wait=0) as connection:
+            return bool(connection.execute(_UNMARKED, [name]).fetchone())
 
     def join(self, parent: Policy) -> None:
         """Be one worker of the parent's run: report to it, and keep out of its database."""
@@ -229,6 +242,7 @@ class Guard:
         return f'the settings: redirect = ["{place}"]'
 
     def close(self) -> None:
+        policy.has_unmarked = None
         self._folder.close()
 
 
