@@ -141,6 +141,7 @@ def test_fix_writes_what_the_hazards_accept(shop):
     assert "Check it" not in shop.project.testdb("drift", "--fix").out
     (file,) = shop.project.root.glob("shop/migrations/0002*.py")
     assert all(name in file.read_text() for name in ("AddIndexConcurrently", "ValidateConstraint"))
+    assert file.read_text().count("atomic = False") == 1
     shop.drift(*EVERYTHING, status=0)
 
 

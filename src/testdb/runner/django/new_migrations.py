@@ -10,6 +10,7 @@ from . import changes, project, safe_forms
 from .changes import Changes
 
 _CLASS = "class Migration(migrations.Migration):\n"
+_NOT_ATOMIC = "    atomic = False\n"
 
 
 @protocol.handles(protocol.WriteDjangoMigrations)
@@ -27,11 +28,11 @@ def write(wanted: list[list[str]], large: list[str]) -> dict[str, str]:
     changes.make_migrations(revise, dry_run=False)
     paths = {str(migration): MigrationWriter(migration).path for migration in written}
     for migration in written:
-        if not migration.atomic:  # which Django's writer leaves out
-            with open(paths[str(migration)], encoding="utf-8") as file:
-                text = file.read()
+        with open(paths[str(migration)], encoding="utf-8") as file:
+            text = file.read()
+        if not migration.atomic and _NOT_ATOMIC not in text:  # older writers leave it out
             with open(paths[str(migration)], "w", encoding="utf-8") as file:
-                file.write(text.replace(_CLASS, f"{_CLASS}    atomic = False\n", 1))
+                file.write(text.replace(_CLASS, _CLASS + _NOT_ATOMIC, 1))
     return paths
 
 
