@@ -186,6 +186,6 @@ def test_two_ini_files_for_the_same_migrations_are_one_environment(hosted):
     hosted.with_alembic()
     (hosted.root / "alembic.ini").unlink()
     hosted.write("backend/alembic.ini", INI.replace("= migrations", "= app/migrations"))
-    hosted.write("backend/app/alembic.ini", INI)
+    hosted.write("backend/app/alembic.ini", f"{INI}sqlalchemy.url = driver://user@host/name")
     (hosted.root / "migrations").rename(hosted.root / "backend/app/migrations")
     assert "Alembic (backend/alembic.ini)" in hosted.testdb("up").err

@@ -68,7 +68,8 @@ def _share_their_scripts(root: Path, paths: list[Path], section: str | None) -> 
         return False
     if any(not each.scripts or _has_version_locations(each.ini) for each in configs):
         return False
-    return len({(each.scripts, *each.urls()) for each in configs}) == 1
+    urls = {url for each in configs for url in each.urls() if not url.startswith("driver://")}
+    return len({each.scripts for each in configs}) == 1 and len(urls) <= 1
 
 
 def candidates(root: Path) -> list[Path]:
