@@ -340,4 +340,6 @@ def test_a_database_that_a_conftest_makes_from_the_development_one_is_found_agai
                 assert connection.scalar(sa.text("SELECT current_database()")) == "for_tests"
         """,
     )
-    assert "1 passed" in bare.pytest().out
+    said = bare.pytest().out
+    assert "1 passed" in said
+    assert "not testdb's" not in said

@@ -223,6 +223,7 @@ def diversion(parameters: Mapping[str, Any]) -> Policy | None:
         return None
     development = rules.development_at(found)
     if not development and _was_made_by_the_tests(rules, found):
+        note("followed", str(now[0]))  # the tests may have looked for it there before they made it
         return rules._replace(database=found[0].database)
     if not development:
         note("connected", str(now[0]))

@@ -213,7 +213,7 @@ class Guard:
         if place.database in _MAINTENANCE or self._is_a_frameworks(place):
             return True
         if not place.is_same_server(self.policy.target):
-            return False
+            return str(place) in self._folder.noted("followed")
         if self._server.private or self._server.names.looks_generated(place.database):
             return True
         with suppress(ServerError):
