@@ -155,5 +155,6 @@ def _guard(workspace: Workspace) -> Iterator[Check]:
     if warning := development.warning_for_pytest():
         yield Check("guard", warning, "warning")
     elif development.urls and workspace.settings.guard != "off":
-        others = development.warning_for_shell()
+        is_django = development.plan.source.about.rewrites_settings  # which needs no variable
+        others = "" if is_django else development.warning_for_shell()
         yield Check.ok("guard", f"keeps tests from {development.describe()}", others)
