@@ -14,7 +14,7 @@ services:
     environment:
       POSTGRES_PASSWORD: ${POSTGRES_PASSWORD:-only-for-tests}
       PGDATA: /var/lib/testdb/data
-      LANG: C.UTF-8  # sorts as a local server of testdb does
+      POSTGRES_INITDB_ARGS: --locale=C --encoding=UTF8  # an order that every build has
     tmpfs:
       - /var/lib/testdb:mode=1777
     ports:

@@ -6,8 +6,9 @@ import sys
 import tarfile
 
 import pytest
+import typer
 
-from tests.support import REPOSITORY, need
+from tests.support import REPOSITORY, SCRIPTS, need
 from tests.support.servers import query, value
 
 
@@ -17,6 +18,9 @@ def release(commit, folder):
     archive = subprocess.run(command, capture_output=True, check=True).stdout
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
+    if tuple(map(int, typer.__version__.split(".")[:2])) < (0, 16):  # which the releases need
+        install = [SCRIPTS / "uv", "pip", "install", "-q", "--python", sys.executable]
+        subprocess.run([*install, "--target", folder / "src", "typer==0.16.0"], check=True)
     start = f"import sys; sys.path.insert(0, {str(folder / 'src')!r}); from testdb.cli import main; main()"
     return lambda project, *words, **options: project.execute(
         sys.executable, "-c", start, *words, **options

@@ -92,7 +92,8 @@ def app(bare):
 def test_patched_in_a_conftest(app):
     """The plugin starts a server and builds first, so it has had threads by then."""
     app.write("conftest.py", PATCH)
-    assert PASSED in app.execute("pytest", *OPTIONS, "-Werror").out
+    strict = ("-Werror", "-Wignore:`pydantic.")  # the lowest one warns when gevent looks at it
+    assert PASSED in app.execute("pytest", *OPTIONS, *strict).out
 
 
 @pytest.mark.slow

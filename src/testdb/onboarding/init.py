@@ -61,7 +61,7 @@ def _propose(workspace: Workspace, given: Config) -> Proposal:
     project, settings = workspace.project, workspace.settings.overlaid(given)
     root = project.root
     config, survey = proposals.propose(root, settings)
-    config |= given
+    config = given if "command" in given else config | given  # a command replaces the source
     extras = survey.env_table(root)
     failure = None
     # A program in another language is not guarded, so only its user may decide to run it.

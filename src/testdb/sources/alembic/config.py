@@ -61,7 +61,10 @@ def find(
 
 
 def _share_their_scripts(root: Path, paths: list[Path], section: str | None) -> bool:
-    """As when a project keeps a copy of its ini file, to run Alembic from another folder."""
+    """As when a project keeps a copy of its ini file, to run Alembic from a folder above."""
+    outermost = min((path.parent for path in paths), key=lambda folder: len(folder.parts))
+    if not all(path.is_relative_to(outermost) for path in paths):
+        return False
     try:
         configs = [_at(root, path, section) for path in paths]
     except SettingsError:
