@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextvars
+import copyreg
 import functools
 import gc
 import io
@@ -84,8 +85,9 @@ def _library_place(value: Any) -> tuple[str, str] | None:
 
 
 def _pickled(value: Any) -> list[Any]:
+    registered = copyreg.dispatch_table.get(type(value))  # as a compiled pattern is
     try:
-        how = value.__reduce_ex__(4)
+        how: Any = registered(value) if registered else value.__reduce_ex__(4)
     except Exception:
         raise IncomparableError from None
     if isinstance(how, str):
