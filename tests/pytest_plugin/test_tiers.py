@@ -223,6 +223,22 @@ def test_escapes_and_leaks_are_undone_and_reported_by_name(suite):
     )
 
 
+@pytest.mark.parametrize("driver", ["psycopg", "asyncpg"])
+def test_plain_tests_share_a_server_session(suite, monkeypatch, driver):
+    monkeypatch.setenv("TESTDB_DRIVER", driver)
+    source = """
+        import asyncio, pytest, sqlalchemy as sa
+        PID, seen = sa.text("SELECT pg_backend_pid()"), set()
+
+        @pytest.mark.parametrize("n", range(3))
+        def test_it(testdb_session, testdb_async_session, n):
+            seen.add((testdb_session.scalar(PID), asyncio.run(testdb_async_session.scalar(PID))))
+            testdb_session.commit()
+            assert len(seen) == 1
+    """
+    suite(source).assert_outcomes(passed=3)
+
+
 def test_the_session_class_and_its_options_can_be_overridden(suite):
     source = """
         import pytest, sqlmodel

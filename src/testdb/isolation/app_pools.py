@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 _DRIVERS = ("psycopg", "asyncpg", "pg8000", "testdb.")
+STAMP = "testdb_generation"  # in a pooled connection's `info`
 _generation = 0
 _watching = False
 
@@ -21,6 +22,10 @@ def watch() -> None:
         _watching = True
 
 
+def is_own_listener(listener: object) -> bool:
+    return listener in (_stamp, _check)
+
+
 def renew_connections() -> None:
     """Each pooled PostgreSQL connection is replaced at its next checkout."""
     global _generation
@@ -29,7 +34,7 @@ def renew_connections() -> None:
 
 
 def _stamp(connection: Any, record: Any) -> None:
-    record.info["testdb_generation"] = _generation
+    record.info[STAMP] = _generation
 
 
 def _check(connection: Any, record: Any, proxy: Any) -> None:
@@ -37,7 +42,7 @@ def _check(connection: Any, record: Any, proxy: Any) -> None:
     # Never another kind: an in-memory SQLite database would be lost with its connection.
     if not any(kind.__module__.startswith(_DRIVERS) for kind in type(raw).__mro__):
         return
-    if _abandon_if_stranded(raw) or record.info.get("testdb_generation", 0) != _generation:
+    if _abandon_if_stranded(raw) or record.info.get(STAMP, 0) != _generation:
         from sqlalchemy.exc import DisconnectionError
 
         raise DisconnectionError("the connection did not outlive an earlier test")

@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 
 from sqlalchemy import Connection, Engine, event
 
-from testdb.isolation import leftovers
+from testdb.isolation import app_pools, leftovers
 
 # Their listeners are handed the driver's own connection or cursor.
 _OF_THE_POOL = ("connect", "checkout", "checkin", "reset")
@@ -51,7 +51,8 @@ class SessionReuse:
     def can_keep(self) -> bool:
         """As a test ends."""
         outlives_the_test = any(not each.closed for each in self._connections)
-        if self._is_spoiled or self._unseen_checkouts or outlives_the_test or self._info:
+        has_info = self._info.keys() - {app_pools.STAMP}
+        if self._is_spoiled or self._unseen_checkouts or outlives_the_test or has_info:
             return False
         if not self._is_schema_known:
             ((database,),) = self._rows(_DATABASE)
@@ -87,7 +88,9 @@ class SessionReuse:
         connection.__class__ = self._watching
 
     def _has_other_listeners(self, through: Engine | Connection) -> bool:
-        return sum(map(len, self._events(through))) != self._own_listeners
+        listeners = [listener for each in self._events(through) for listener in each]
+        others = [each for each in listeners if not app_pools.is_own_listener(each)]
+        return len(others) != self._own_listeners
 
     def _events(self, through: Engine | Connection) -> list[Any]:
         return [
