@@ -115,3 +115,9 @@ REVISION = """
     revision, down_revision = "r1", None
     def upgrade(): op.execute("CREATE TABLE orders ()")
 """
+
+
+@pytest.mark.slow
+def test_a_server_that_is_too_old_for_the_project_gets_the_line_for_a_newer_one(hosted):
+    hosted.with_alembic(connect="raise RuntimeError('PostgreSQL 42 or later is required')")
+    assert "version = 42" in hosted.error("up")

@@ -24,6 +24,7 @@ _OF_SUPABASE = re.compile(
 )
 _NOT_TRUSTED = re.compile(r'permission denied to create extension "(.+?)"')
 _NOT_PRELOADED = re.compile(r'(\w+) must be loaded via "?shared_preload_libraries')
+_TOO_OLD = re.compile(r"PostgreSQL (\d+) or later is required")
 _PRELOAD = "shared_preload_libraries"
 _LACKS_AN_OBJECT = ("42704", "42883", "3F000", "42P01")
 _OWN_COMMAND = 'If the project has a command of its own that migrates, set: command = "..."'
@@ -140,6 +141,9 @@ def _advise(failure: Failure, plan: Plan) -> Advice:
     if (name := _NOT_PRELOADED.search(text)) and _PRELOAD not in settings.postgres:
         reason = "The server has to load that library as it starts."
         return _adding(plan, reason, [{"postgres": {_PRELOAD: name[1]}}])
+    if (major := _TOO_OLD.search(text)) and not settings.version:
+        reason = "The server is too old. Without a `version`, testdb goes by the compose file."
+        return _adding(plan, reason, [{"version": int(major[1])}])
     for pattern, lines in _BY_MESSAGE.items():
         if re.search(pattern, text):
             return Advice(lines)

@@ -67,10 +67,11 @@ class ServerAccess:
             self._disconnect()
 
     def follow(self, settings: Settings) -> None:
-        """Has the next start give the server these `postgres` settings."""
-        if settings.postgres != self._settings.postgres:
+        """Has the next start give the server this `version` and these `postgres` settings."""
+        wanted = replace(self._settings, postgres=settings.postgres, version=settings.version)
+        if wanted != self._settings:
             self._disconnect()
-            self._settings = replace(self._settings, postgres=settings.postgres)
+            self._settings = wanted
             self.chooser = Chooser(self._settings, self._checkout)
 
     def _disconnect(self) -> None:
