@@ -31,7 +31,8 @@ class Tiers:
             if commit:
                 self._sync[commit] = CommitTier(self._engine(max_overflow=-1))
             else:
-                self._sync[commit] = tier = RollbackTier(self._engine(**POOL))
+                # It mostly keeps its session, so none is opened ahead for it.
+                self._sync[commit] = tier = RollbackTier(self._database.engine(**POOL))
                 self.rolling_back.append(tier)
         return self._sync[commit]
 
