@@ -33,7 +33,7 @@ def up(
         if warning := development.warning_for_pytest():
             log.warning("%s", warning)
         elif known := development.describe(only_known=True):
-            log.info("under pytest and `testdb run`, Python programs are kept away from %s", known)
+            log.info("pytest and `testdb run` keep Python, and only Python, away from %s", known)
         if not workspace.builds.plan().has_plugin():
             log.warning(
                 "testdb is not installed in %s, so plain `pytest` will not find this database. "
