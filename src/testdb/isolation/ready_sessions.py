@@ -23,11 +23,14 @@ _DEFAULTS = """
 """
 
 
+def libpq_variables() -> dict[str, str]:
+    return {name: os.environ[name] for name in os.environ if name.startswith("PG")}
+
+
 def defaults(admin: AdminConnection, database: str) -> object:
     """All that a session takes over as it starts. If that changes, an earlier one is not as new."""
-    variables = {name: os.environ[name] for name in os.environ if name.startswith("PG")}
     try:
-        return variables, admin.rows(_DEFAULTS, [database])
+        return libpq_variables(), admin.rows(_DEFAULTS, [database])
     except ServerError:
         return object()
 

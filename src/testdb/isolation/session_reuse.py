@@ -4,7 +4,6 @@ A new session is half of what a short test costs. But a used one may only serve 
 showed every statement that ran in it, and none of those can have left anything behind.
 """
 
-import os
 import sys
 import weakref
 from collections.abc import Callable
@@ -13,6 +12,7 @@ from typing import Any, ClassVar
 from sqlalchemy import Connection, Engine, event
 
 from testdb.isolation import app_pools, leftovers
+from testdb.isolation.ready_sessions import libpq_variables
 
 # Their listeners are handed the driver's own connection or cursor.
 _OF_THE_POOL = ("connect", "checkout", "checkin", "reset")
@@ -69,8 +69,7 @@ class SessionReuse:
 
     def _defaults(self) -> object:
         """What a new session would take over as it starts."""
-        variables = {name: os.environ[name] for name in os.environ if name.startswith("PG")}
-        return variables, self._rows("SELECT s::text FROM pg_db_role_setting s")
+        return libpq_variables(), self._rows("SELECT s::text FROM pg_db_role_setting s")
 
     def _on_connect(self, raw: Any, record: Any) -> None:
         self._info, self._defaults_then = record.info, self._defaults()

@@ -52,7 +52,8 @@ def examine(start: Path, server: str | None) -> list[Check]:
 def _source(workspace: Workspace) -> Iterator[Check]:
     plan, settings = workspace.builds.plan(), workspace.settings
     plan.check()
-    workspace.created_extensions()  # raises if a pattern matches nothing
+    if plan.source.history:
+        plan.source.history.files()  # raises if a pattern matches nothing
     yield Check("source", plan.source.about.title)
     needed = plan.source.about.libraries
     if not needed:

@@ -155,7 +155,7 @@ class LocalServer:
         chosen = self._plan(record)
         if isinstance(chosen, Needs):
             try:
-                chosen = self._supply.get(chosen)
+                chosen = self._supply.fetch(chosen)
             except ServerError as error:
                 if not self._supply.if_at_hand(self._required):
                     raise

@@ -57,12 +57,7 @@ class Supply:
     def can_meet(self, needs: Needs) -> bool:
         return self.can_fetch(needs) or bool(self.if_at_hand(needs))
 
-    def get(self, needs: Needs) -> Binaries:
-        try:
-            return self.at_hand(needs)
-        except ServerError:
-            if not self.can_fetch(needs):
-                raise
+    def fetch(self, needs: Needs) -> Binaries:
         self._has_failed = True
         fetched = Binaries(install(needs).programs)
         self._has_failed = False
