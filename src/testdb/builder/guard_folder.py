@@ -32,8 +32,8 @@ class GuardFolder:
         shims.write(self.shims, context.BOOT, path, python_programs)
 
     def policy(self, mode: str, target: Address, databases: Iterable[str], advice: str) -> Policy:
-        plan, is_django = self._plan, self._plan.source.about.rewrites_settings
-        listed = plan.layout.settings.redirect if is_django else ()
+        plan, rewrites_settings = self._plan, self._plan.source.about.rewrites_settings
+        listed = plan.layout.settings.redirect if rewrites_settings else ()
         return Policy(
             mode=mode,
             **target.parts(),
@@ -45,7 +45,7 @@ class GuardFolder:
             trace=str(self.path / "trace"),
             shims=self.shims,
             boot=context.BOOT,
-            django=is_django,
+            django=rewrites_settings,
             advice=advice,
             name=plan.name if plan.layout.found and plan.has_main_source else "",
             merged=[str(place) for url in listed for place in development.of_url(url, plan.root)],

@@ -57,11 +57,11 @@ class Plan:
 
     def of(self, further: str) -> "Plan":
         """From the main database's plan, that of a further one."""
-        settings, source = self.layout.settings_of(further), self.source
+        settings = self.layout.settings_of(further)
         if self.layout.has_source(further):
             source = finding.for_further(self.root, settings, further)
-        elif source.about.name == "metadata":
-            source = finding.for_tests(self.root, replace(settings, source="metadata"))
+        else:
+            source = finding.for_shared(self.root, settings, self.source)
         return Plan(settings, self.checkout.for_further(further), source, self.layout, further)
 
     def elsewhere(self, settings: Settings, checkout: Checkout) -> "Plan":
@@ -87,8 +87,6 @@ class Plan:
         return not self.layout.has_source(self.further)
 
     def for_migrations(self) -> "Plan":
-        if not self.has_main_source and self.source.about.name != "metadata":
-            return self
         source = finding.as_deployed(self.root, self.settings, self.source, self.has_main_source)
         is_another = source.about.name != self.source.about.name
         return replace(self, source=source, tests_use_models=is_another)
@@ -96,14 +94,6 @@ class Plan:
     @property
     def uses_sqlalchemy(self) -> bool:
         return "sqlalchemy" in self.source.about.libraries or bool(self.settings.metadata)
-
-    @property
-    def vacuums_empty_tables(self) -> bool:
-        """Django's tests are rolled back with no restore, and were written for tables that are new.
-
-        Another plan could give them rows that tie in another order.
-        """
-        return not self.source.about.rewrites_settings
 
     @property
     def preload(self) -> list[str]:

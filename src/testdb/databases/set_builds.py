@@ -65,8 +65,7 @@ class SetBuild(Build):
         manifest = super().run(inputs, revision, resumption)
         for name in along:
             with self._build_of(name) as build:
-                if self.plan.source.about.name == "metadata":  # which creates one's tables only
-                    build.plan.source.build(build)
+                build.plan.source.build_along(build)
                 if revision in (None, "head", "heads"):
                     build.run_hooks("after")
         self.migrated = {name: self._beside[name] for name in along}
@@ -78,14 +77,13 @@ class SetBuild(Build):
 
     def prepare(self) -> None:
         super().prepare()
-        # A migration of a Django alias may need those that come before it.
         for name in self.plan.along or self._migrated_first():
             with self._build_of(name) as build:
                 Build.prepare(build)
 
     def _migrated_first(self) -> list[str]:
         plan = self.plan
-        if not plan.source.about.rewrites_settings or not plan.has_main_source:
+        if not plan.source.about.migrates_in_turn or not plan.has_main_source:
             return []
         names = [n for n in plan.layout.found if n != plan.name and not plan.layout.has_source(n)]
         return [name for name in names if name not in self._prepared]

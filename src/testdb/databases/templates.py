@@ -214,7 +214,7 @@ class Templates:
         scratch = built.scratch
         try:
             with connect_to(admin.endpoint, scratch.name) as connection:
-                tidying.tidy(connection, self._plan.vacuums_empty_tables)
+                tidying.tidy(connection, self._plan.source.about.vacuums_empty_tables)
             tables = self._tables_in(scratch)
             earlier = self._earlier_with(tables)
             bypassed = policies.arrange(admin, self._builder.user, scratch.name, switch_to)

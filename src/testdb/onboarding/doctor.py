@@ -156,6 +156,6 @@ def _guard(workspace: Workspace) -> Iterator[Check]:
     if warning := development.warning_for_pytest():
         yield Check("guard", warning, "warning")
     elif development.urls and workspace.settings.guard != "off":
-        is_django = development.plan.source.about.rewrites_settings  # which needs no variable
-        others = "" if is_django else development.warning_for_shell()
+        needs_no_variable = development.plan.source.about.rewrites_settings
+        others = "" if needs_no_variable else development.warning_for_shell()
         yield Check.ok("guard", f"keeps tests from {development.describe()}", others)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 from testdb.runner import protocol
+from testdb.runner.django.shape import Wanted
 from testdb.runner.hazards import Observer
 from testdb.runner.protocol import Hazard, History, ModelChange, Operation, Request, SchemaObject
 from testdb.servers.connecting import Connection
@@ -172,11 +173,30 @@ class About:
     # More of them, which count only in a build that notes their names.
     asked: Mapping[str, str] = field(default_factory=dict, compare=False)
     ignored_variables: tuple[str, ...] = ()  # since `facts` accounts for them
-    rewrites_settings: bool = (
-        False  # the guard points its framework's settings at the test database
-    )
+    rewrites_settings: bool = False  # the guard points its framework's settings at the database
+    migrates_in_turn: bool = False  # one database's steps may need those of the ones before it
+    # Not where the framework rolls tests back itself. Those were written for tables that are new,
+    # and another plan could give them rows that tie in another order.
+    vacuums_empty_tables: bool = True
     # The options that it can honour. With "stamp", the models can stand in for its history.
     options: frozenset[str] = frozenset()
+
+
+class Variants(Protocol):
+    """For a framework whose test process says which build it needs, once it has its settings."""
+
+    @property
+    def expected(self) -> Wanted:
+        """The one that it will probably ask for."""
+
+    @property
+    def runs_tests(self) -> bool:
+        """Whether the command is known to be a test runner."""
+
+    def source_for(self, wanted: Wanted) -> "Source": ...
+
+    def remember(self, wanted: Wanted, file: str) -> None:
+        """Expect this next time, for as long as the file with its settings exists."""
 
 
 @dataclass(frozen=True)
@@ -186,10 +206,14 @@ class Source:
     about: About
     history: MigrationHistory | None = None
     models: Models = field(default_factory=Models)
+    variants: Variants | None = None
 
     def build(self, context: BuildContext) -> None:
         assert self.history
         self.history.apply(context)
+
+    def build_along(self, context: BuildContext) -> None:
+        """In a further database, after the main one. A history has migrated all of them by then."""
 
     def load(self, context: BuildContext) -> None:
         """Load the project and let it connect, without building anything."""

@@ -46,8 +46,17 @@ def for_further(root: Path, settings: Settings, name: str) -> Source:
         raise SettingsError(f"{error.summary}, in [databases.{name}]", *error.details) from None
 
 
+def for_shared(root: Path, settings: Settings, main: Source) -> Source:
+    """For a further database that the main source builds. Only its models are its own."""
+    if main.about.name in _MIGRATIONS:
+        return main
+    return for_tests(root, replace(settings, source="metadata"))
+
+
 def as_deployed(root: Path, settings: Settings, for_tests: Source, search: bool = True) -> Source:
     """The migrations as production has them, even if tests are built from the models."""
+    if not search and for_tests.about.name in _MIGRATIONS:
+        return for_tests
     names = [for_tests.about.name, *_named(settings)]
     names += ["alembic", "command", "django", "sql"] if search or settings.alembic_section else []
     settings = settings if search else replace(settings, databases={})

@@ -46,6 +46,9 @@ class _Metadata(Source):
         if isinstance(self.history, AlembicHistory):
             self.history.migrate(context, protocol.Stamp())
 
+    def build_along(self, context: BuildContext) -> None:
+        self.build(context)
+
     def load(self, context: BuildContext) -> None:
         super().load(context)
         load_models(context, self.settings)

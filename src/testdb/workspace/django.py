@@ -15,8 +15,7 @@ from testdb.isolation import Clones
 from testdb.progress import log
 from testdb.runner.django import shape
 from testdb.runner.django.shape import Wanted
-from testdb.sources.django import memory
-from testdb.sources.django.source import DjangoHistory, asked_for
+from testdb.sources.base import Variants
 from testdb.sources.failures import BuildError
 from testdb.workspace.guard import DevelopmentDatabases
 from testdb.workspace.verbs import Workspace
@@ -28,9 +27,9 @@ _STARTING_VARIABLES = "_TESTDB_STARTING_VARIABLES"
 class DjangoTemplates:
     """For one run. It begins on the template that its tests are expected to want."""
 
-    def __init__(self, workspace: Workspace, history: DjangoHistory) -> None:
-        assert history.wanted
-        self._workspace, self._history, self._expected = workspace, history, history.wanted
+    def __init__(self, workspace: Workspace, variants: Variants) -> None:
+        self._workspace, self._variants, self._expected = workspace, variants, variants.expected
+        self.runs_tests = variants.runs_tests
         self._environment = _starting_environment()
         self._built: dict[tuple[object, ...], TemplateSet | BuildError] = {}
         self._clones: dict[int, Clones] = {}
@@ -39,13 +38,8 @@ class DjangoTemplates:
 
     @classmethod
     def of(cls, workspace: Workspace) -> "DjangoTemplates | None":
-        history = workspace.builds.plan().source.history
-        return cls(workspace, history) if isinstance(history, DjangoHistory) else None
-
-    @property
-    def runs_tests(self) -> bool:
-        """Whether the command is known to be a test runner."""
-        return bool(self._history.invocation and self._history.invocation.runner)
+        variants = workspace.builds.plan().source.variants
+        return cls(workspace, variants) if variants else None
 
     def first(self, may_be_empty: bool) -> Clones:
         """With `may_be_empty`, Django is about to ask, perhaps for something that does build."""
@@ -77,10 +71,9 @@ class DjangoTemplates:
             return {"wanted": asdict(wanted), "shape": built}, None
 
     def _accept(self, wanted: Wanted, reason: str, file: str) -> tuple[dict[str, Any], Clones]:
-        workspace, invocation = self._workspace, self._history.invocation
+        workspace = self._workspace
         if not wanted.is_empty:
-            assert invocation
-            memory.remember(workspace.project.root, invocation, wanted, file)
+            self._variants.remember(wanted, file)
         elif workspace.settings.after:
             raise BuildError(
                 "cannot build a template for these tests, so `after` cannot run",
@@ -110,8 +103,7 @@ class DjangoTemplates:
 
     def _ensure(self, wanted: Wanted, force: str = "") -> TemplateSet:
         builds, server = self._workspace.builds, self._workspace.server.start()
-        plan = builds.plan()
-        plan = replace(plan, source=asked_for(plan.root, self._history, wanted))
+        plan = replace(builds.plan(), source=self._variants.source_for(wanted))
         if wanted.is_empty:
             plan = replace(plan, settings=replace(plan.settings, after=()))
         title = "an empty database" if wanted.is_empty else ""

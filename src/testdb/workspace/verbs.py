@@ -282,7 +282,7 @@ class Workspace:
         databases = server.databases.of(further)
         checkout = self.checkout.for_further(further) if further else self.checkout
         names, handles = replace(server.names, databases=databases), self._handles(server, further)
-        vacuums = not template or self.builds.plan().vacuums_empty_tables
+        vacuums = not template or self.builds.plan().source.about.vacuums_empty_tables
         clones = Clones(databases, names, handles, template, checkout, vacuums)
         return self._resources.enter_context(closing(clones))
 
@@ -307,8 +307,8 @@ class Workspace:
 
     def collection_facts(self, development: DevelopmentDatabases) -> CollectionFacts:
         plan, driver = self.builds.plan(), self.builds.driver
-        spared, is_django = list(map(str, left_alone(plan))), plan.source.about.rewrites_settings
-        facts = CollectionFacts(driver, development.urls, spared, is_django, str(plan.folder))
+        spared, rewrites = list(map(str, left_alone(plan))), plan.source.about.rewrites_settings
+        facts = CollectionFacts(driver, development.urls, spared, rewrites, str(plan.folder))
         further = development.by_further.items()
         return replace(
             facts, further={name: [self.builds.driver_of(name), *urls] for name, urls in further}
@@ -317,7 +317,7 @@ class Workspace:
     def guard(
         self, development: DevelopmentDatabases, database: Database, shell: bool
     ) -> Guard | None:
-        """What keeps a test run in `database`, unless that is off and Django does not need it."""
+        """What keeps a test run in `database`, unless it is off and no settings need it."""
         # With the stand-in address of a run that only lists tests, it is needed too.
         is_needed = self.builds.plan().source.about.rewrites_settings or policy.is_standing_in()
         if self.settings.guard == OFF and not is_needed:

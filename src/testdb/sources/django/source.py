@@ -40,12 +40,28 @@ def find(root: Path, settings: Settings, arguments: Sequence[str] | None = ()) -
         return _source(root, DjangoHistory(manage_py, modules.as_deployed(settings)))
     run = modules.invocation(settings, arguments, manage_py.parent, root)
     wanted = memory.recall(root, run) or modules.expected(run, manage_py.parent, root)
-    return asked_for(root, DjangoHistory(manage_py, None, invocation=run), wanted)
+    return _Variants(root, manage_py, run, wanted).source_for(wanted)
 
 
-def asked_for(root: Path, history: "DjangoHistory", wanted: Wanted) -> Source:
-    """The same project, built as these tests would build it."""
-    return _source(root, replace(history, module=wanted.module, wanted=wanted))
+@dataclass(frozen=True)
+class _Variants:
+    """The same project, built as one set of tests or another would build it."""
+
+    root: Path
+    manage_py: Path
+    invocation: memory.Invocation
+    expected: Wanted
+
+    @property
+    def runs_tests(self) -> bool:
+        return bool(self.invocation.runner)
+
+    def source_for(self, wanted: Wanted) -> Source:
+        history = DjangoHistory(self.manage_py, wanted.module, wanted)
+        return replace(_source(self.root, history), variants=self)
+
+    def remember(self, wanted: Wanted, file: str) -> None:
+        memory.remember(self.root, self.invocation, wanted, file)
 
 
 def _source(root: Path, history: "DjangoHistory") -> Source:
@@ -64,6 +80,8 @@ def _source(root: Path, history: "DjangoHistory") -> Source:
         asked={shape.REQUEST: wanted.digest, shape.RUNNER: wanted.runner} if wanted else {},
         ignored_variables=(modules.VARIABLE,),
         rewrites_settings=True,
+        migrates_in_turn=True,
+        vacuums_empty_tables=False,
         options=OPTIONS,
     )
     kind = _Unmigrated if wanted and wanted.is_empty else Source
@@ -82,7 +100,6 @@ class DjangoHistory(DjangoMigrations):
     manage_py: Path
     module: str | None  # the settings to build with, unless manage.py chooses them
     wanted: Wanted | None = None  # by the tests. With None, it is built as it is deployed
-    invocation: memory.Invocation | None = None
 
     def files(self) -> list[Path]:
         paths = files.walk(self.manage_py.parent, DEPTH)
