@@ -22,13 +22,13 @@ from testdb.files import matches
 from testdb.fingerprint.manifest import Inputs, Manifest, merged
 from testdb.guard import statements
 from testdb.runner.hazards import Observer
+from testdb.runner.messages import Request
 from testdb.runner.protocol import (
     USED_LIBRARY,
     CallHook,
     Failure,
     KeepCheckpoints,
     Reached,
-    Request,
     RunCommand,
     Starting,
 )

@@ -16,7 +16,7 @@ from testdb.builder.guard_folder import GuardFolder
 from testdb.builder.plan import Plan
 from testdb.errors import redact
 from testdb.guard import policy, programs, shims
-from testdb.runner import context, protocol
+from testdb.runner import context, messages, protocol
 from testdb.runner.protocol import Failure
 from testdb.sources.failures import BuildError
 from testdb.urls import Address
@@ -45,12 +45,12 @@ class Runner:
 
     def __init__(self, plan: Plan, driver: str) -> None:
         self._plan = plan
-        self.on_question: Callable[[protocol.Request[Any]], object] | None = None
+        self.on_question: Callable[[messages.Request[Any]], object] | None = None
         self._password = self.last_progress = ""
         self.guard = GuardFolder(plan)
         self._output = self.guard.path / "output"
         self._read_up_to = self._refusals = 0
-        self._messages: threads.Queue[protocol.Message | None] = threads.Queue()
+        self._messages: threads.Queue[messages.Message | None] = threads.Queue()
         preload = plan.preload
         if preload:
             preload.append(plan.interpreter.default_driver if driver == "plain" else driver)
@@ -83,8 +83,8 @@ class Runner:
         assert self._process.stdout
         with self._process.stdout as lines:
             for line in lines:
-                if protocol.is_encoded(line):  # a sitecustomize may print before the runner starts
-                    self._messages.put(protocol.decode(line))
+                if messages.is_encoded(line):  # a sitecustomize may print before the runner starts
+                    self._messages.put(messages.decode(line))
         self._messages.put(None)
 
     def aim(self, target: Address, driver: str, roles: Roles) -> None:
@@ -99,11 +99,11 @@ class Runner:
         first, last = self._plan.import_path()
         self.ask(protocol.Aim(exports.native(variables), first, last), lambda: None)
 
-    def ask(self, request: protocol.Request[A], on_wait: Callable[[], None]) -> A:
+    def ask(self, request: messages.Request[A], on_wait: Callable[[], None]) -> A:
         """`on_wait` is called every so often until the answer comes."""
         try:
             answer = self._exchange(request, on_wait)
-            while self.on_question and isinstance(answer, protocol.Request):
+            while self.on_question and isinstance(answer, messages.Request):
                 self._check_refusals()
                 answer = self._exchange(protocol.Answer(self.on_question(answer)), on_wait)
         except BaseException:
@@ -115,10 +115,10 @@ class Runner:
     def is_alive(self) -> bool:
         return self._process.poll() is None
 
-    def _exchange(self, request: protocol.Message, on_wait: Callable[[], None]) -> protocol.Message:
+    def _exchange(self, request: messages.Message, on_wait: Callable[[], None]) -> messages.Message:
         assert self._process.stdin
         with suppress(OSError):  # its death is reported below
-            self._process.stdin.write(protocol.encode(request).encode() + b"\n")
+            self._process.stdin.write(messages.encode(request).encode() + b"\n")
             self._process.stdin.flush()
         while True:
             on_wait()
@@ -138,7 +138,7 @@ class Runner:
             else:
                 return message
 
-    def _conclude(self, answer: protocol.Message) -> object:
+    def _conclude(self, answer: messages.Message) -> object:
         output = self._new_output()
         traceback = answer.traceback if isinstance(answer, Failure) else ""
         for text in filter(None, (output, traceback)):

@@ -87,7 +87,7 @@ def _server(workspace: Workspace) -> Iterator[Check]:
             yield Check("version", mismatch, "warning")
         template = status.template(workspace, server)
         yield Check("template", template["name"] or f"to be built: {template['reason']}")
-        if template["current"] and (last := workspace.last_template()) and last.policy_warning:
+        if template["current"] and (last := workspace.templates.last()) and last.policy_warning:
             yield Check("policies", last.policy_warning, "warning")
         return
     choice = workspace.server.chooser.choose()
@@ -150,7 +150,7 @@ def _cache(workspace: Workspace) -> Iterator[Check]:
 
 def _guard(workspace: Workspace) -> Iterator[Check]:
     try:
-        development = workspace.development_databases(workspace.last_template())
+        development = workspace.development_databases(workspace.templates.last())
     except TestdbError:  # which an earlier check has shown
         return
     if warning := development.warning_for_pytest():

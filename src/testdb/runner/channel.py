@@ -6,7 +6,7 @@ import os
 import queue
 from typing import Any, BinaryIO, TextIO
 
-from . import protocol
+from . import messages
 
 requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
 _answers: TextIO
@@ -21,6 +21,6 @@ def take_over_streams() -> BinaryIO:
     return incoming
 
 
-def tell(message: protocol.Message) -> None:
-    _answers.write(f"\n{protocol.encode(message)}\n")
+def tell(message: messages.Message) -> None:
+    _answers.write(f"\n{messages.encode(message)}\n")
     _answers.flush()

@@ -13,7 +13,8 @@ from typing import Any
 from ..guard import policy
 from . import loading
 from .checkpoints import recording
-from .protocol import CallHook, handles
+from .messages import handles
+from .protocol import CallHook
 from .sqlalchemy import connections
 
 

@@ -13,7 +13,8 @@ from typing import Any
 
 from ..guard import policy
 from . import context
-from .protocol import TryImports, handles
+from .messages import handles
+from .protocol import TryImports
 from .tracing import digests
 
 _NOT_MODELS = ("__init__", "__main__", "conftest", "tests", "migrations", "alembic", "setup")

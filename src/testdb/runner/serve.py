@@ -15,8 +15,8 @@ from contextlib import suppress
 from typing import Any
 
 from ..guard import engines, install, policy, programs
-from . import channel, context, failures, harness, protocol
-from .protocol import Request, handles
+from . import channel, context, failures, harness, messages, protocol
+from .messages import Request, handles
 from .tracing import reads
 
 
@@ -35,7 +35,7 @@ def main() -> None:
     while True:
         request = channel.requests.get()
         try:
-            answer: protocol.Message = protocol.Answer(_perform(request))
+            answer: messages.Message = protocol.Answer(_perform(request))
         except BaseException as error:
             with reads.paused():
                 answer = failures.describe(error)
@@ -51,7 +51,7 @@ def _listen(incoming: Any) -> None:
     while block := incoming.read(1 << 16):
         *lines, pending = (pending + block).split(b"\n")
         for line in lines:
-            channel.requests.put(protocol.decode(line))
+            channel.requests.put(messages.decode(line))
     # testdb is gone, perhaps killed. Nothing may go on migrating.
     with suppress(OSError), reads.paused():
         shutil.rmtree(os.path.dirname(context.build().trace))
@@ -63,7 +63,7 @@ def _listen(incoming: Any) -> None:
 def _perform(request: Request[Any]) -> object:
     engines.forget_connections()
     importlib.import_module(f"{__package__}.{request.home}")
-    return protocol.handlers[type(request)](**protocol.values(request))
+    return messages.handlers[type(request)](**messages.values(request))
 
 
 @handles(protocol.Aim)

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 from testdb.runner import protocol
 from testdb.runner.django.shape import Wanted
 from testdb.runner.hazards import Observer
-from testdb.runner.protocol import Hazard, History, ModelChange, Operation, Request, SchemaObject
+from testdb.runner.messages import Request
+from testdb.runner.protocol import Hazard, History, ModelChange, Operation, SchemaObject
 from testdb.servers.connecting import Connection
 from testdb.sql.online import Statement
 

@@ -55,7 +55,7 @@ def describe_server(server: ConnectedServer) -> dict[str, Any]:
 
 def template(workspace: Workspace, server: ConnectedServer) -> dict[str, Any]:
     try:
-        templates = workspace.templates_to_read(server)
+        templates = workspace.templates.to_read(server)
         if current := templates.current():
             return {"name": current.entry.name, "current": True, "reason": ""}
         return {"name": None, "current": False, "reason": templates.why_stale() or "not built yet"}

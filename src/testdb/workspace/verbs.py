@@ -13,12 +13,11 @@ from testdb.builder.layout import Layout
 from testdb.builder.plan import Plan
 from testdb.collection_cache import CollectionFacts
 from testdb.databases import cleanup
-from testdb.databases.builder import Builder
 from testdb.databases.handles import Database
 from testdb.databases.marks import Kind
 from testdb.databases.opening import HandleFactory
 from testdb.databases.project import SEALED
-from testdb.databases.set_templates import TemplateSet, TemplateSets
+from testdb.databases.set_templates import TemplateSet
 from testdb.databases.sets import MAIN, Entries
 from testdb.databases.templates import Template
 from testdb.errors import SettingsError
@@ -37,11 +36,11 @@ from testdb.workspace.access import ServerAccess
 from testdb.workspace.builds import Builds
 from testdb.workspace.connected import ConnectedServer
 from testdb.workspace.guard import DevelopmentDatabases, Guard
+from testdb.workspace.templates import ProjectTemplates
 
 if TYPE_CHECKING:  # the drift check would add a tenth to the imports of every other command
     from testdb.drift_check.check import Options
     from testdb.drift_check.report.formats import Report
-    from testdb.drift_check.schema.items import Schema
 
 MAX_CLONES = 1000
 
@@ -54,6 +53,7 @@ class Workspace:
         self.server: ServerAccess = ServerAccess(
             project, self.checkout, chosen, self.builds.warm_up
         )
+        self.templates = ProjectTemplates(self.builds, self.server, self.checkout)
         self._resources = ExitStack()
         self._resources.callback(self.builds.close)
         self._resources.callback(self.server.close)
@@ -83,8 +83,8 @@ class Workspace:
 
     def template(self, force: bool = False) -> TemplateSet:
         self.builds.plan()  # first: a project with no source should not start a server
-        afresh = partial(self._build_afresh, reason="--force")
-        return self.server.building(afresh if force else self._ensure_template)
+        afresh = partial(self.templates.replace, reason="--force")
+        return self.server.building(afresh if force else self.templates.ensure)
 
     def created_extensions(self) -> list[str]:
         """Those that the migrations are seen to create, without running them."""
@@ -100,7 +100,7 @@ class Workspace:
             database, warning = self.existing(name), ""
             further = list(self.settings.databases)
             with suppress(SettingsError):  # a project with no source has no settings to go astray
-                development = self.development_databases(self.last_template())
+                development = self.development_databases(self.templates.last())
                 warning, further = development.warning_for_shell(), development.layout.further
             if lacking := [each for each in further if each not in database]:
                 raise SettingsError(
@@ -153,10 +153,8 @@ class Workspace:
                 built = {each: server.databases.blank() for each in (MAIN, *self._further_names())}
             mark = server.databases.mark(Kind.CLONE)
             made = server.names.publish(name, mark, built, copy=lambda scratch: scratch)
-        if plan and not revision and self._templates(server).current():
-            from testdb.workspace import verifying
-
-            self._verify_template(server, verifying.schema_of(server.databases, made[MAIN]), set())
+        if plan and not revision and self.templates.on(server).current():
+            self.templates.verify_with(server, made[MAIN])
         return self._open(server, made)
 
     def clone(
@@ -259,13 +257,13 @@ class Workspace:
         from testdb.workspace.drift import DriftOfEach
 
         is_as_tested = plan.source.about == self.builds.plan().source.about
-        if is_as_tested and (known := self._templates(server).found_now()):
+        if is_as_tested and (known := self.templates.on(server).found_now()):
             plan = plan.knowing(known)
         check = DriftOfEach(plan, server.builder, self.builds.new)
         report = check.run(options, only)
         if check.from_nothing and is_as_tested:
             with suppress(BuildError):  # as of a seed that fails, which is not drift
-                self._verify_template(server, *check.from_nothing)
+                self.templates.verify(server, *check.from_nothing)
         return report
 
     def clones(self, template: bool = True, of: TemplateSet | None = None) -> Clones:
@@ -285,19 +283,6 @@ class Workspace:
         vacuums = not template or self.builds.plan().source.about.vacuums_empty_tables
         clones = Clones(databases, names, handles, template, checkout, vacuums)
         return self._resources.enter_context(closing(clones))
-
-    def last_template(self) -> TemplateSet | None:
-        """The current one, or else the latest. Starts and builds nothing."""
-        server = self.server.if_running()
-        if not server:
-            return None
-        templates = self.templates_to_read(server)
-        return templates.current() or templates.latest()
-
-    def templates_to_read(self, server: ConnectedServer) -> TemplateSets:
-        """Without creating the `role`, as a build would."""
-        builder = Builder(server.databases, server.admin.endpoint)
-        return TemplateSets(builder, self.builds.plan(), self.builds.new)
 
     def development_databases(self, template: Template | None) -> DevelopmentDatabases:
         development = DevelopmentDatabases(self.builds.plan(), template)
@@ -325,42 +310,6 @@ class Workspace:
         guard = Guard(self.server.start(), development, database, shell)
         return self._resources.enter_context(closing(guard))
 
-    def _templates(self, server: ConnectedServer) -> TemplateSets:
-        return TemplateSets(server.builder, self.builds.plan(), self.builds.new)
-
-    def _verify_template(self, server: ConnectedServer, built: "Schema", ledgers: set[str]) -> None:
-        """`built` is from nothing. It lacks what `after` adds, so a difference is only a doubt."""
-        from testdb.workspace import verifying
-
-        template = self._templates(server).current()
-        if not template or self.checkout.cached("verified", [template.lineage, built]):
-            return
-        if verifying.differences(
-            verifying.schema_of(server.databases, template.entry), built, ledgers
-        ):
-            template = self._build_afresh(server, "it differs from a build from nothing")
-        self.checkout.cache("verified", [template.lineage, built], True)
-
-    def _build_afresh(self, server: ConnectedServer, reason: str) -> TemplateSet:
-        from testdb.workspace import verifying
-
-        build = partial(self._ensure_template, server, reason)
-        return verifying.replace(server.databases, self._templates(server).main, build)
-
-    def _ensure_template(self, server: ConnectedServer, force: str = "") -> TemplateSet:
-        try:
-            template = self._templates(server).ensure(force)
-        except BuildError as error:
-            self.checkout.update(failed=error.summary)  # for `doctor`
-            raise
-        if self.checkout.read().get("failed"):
-            self.checkout.update(failed="")
-        if template.is_empty and all(each.is_empty for each in template.further.values()):
-            log.warning("the build made no table, so the test database is empty")
-        if template.built:
-            server.sets.sweep(cleanup.old_templates)
-        return template
-
     def _handles(self, server: ConnectedServer, further: str = MAIN) -> HandleFactory:
         chosen = Layout(self.settings).settings_of(further) if further else self.settings
         driver = self.builds.driver_of(further)
@@ -373,7 +322,7 @@ class Workspace:
     def _further_names(self) -> list[str]:
         """As far as they are known without a build."""
         with suppress(SettingsError):
-            if template := self.last_template():
+            if template := self.templates.last():
                 return template.plan.layout.further
         return list(self.settings.databases)
 
@@ -387,7 +336,7 @@ class Workspace:
         assert entry.mark
         saved = {MAIN: entry, **server.sets.beside(entry.name)}
         with suppress(SettingsError):
-            current = self._templates(server).current()
+            current = self.templates.on(server).current()
             if entry.mark.template and not (current and current.has_schema_of(saved)):
                 log.warning('the schema has changed since the snapshot "%s" was saved', snapshot)
         for name in (name for name in self._further_names() if name not in saved):

@@ -9,7 +9,8 @@ import sqlalchemy as sa
 from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
 
-from ..protocol import Autogenerate, FindExcluded, Operation, SchemaObject, handles
+from ..messages import handles
+from ..protocol import Autogenerate, FindExcluded, Operation, SchemaObject
 from ..sqlalchemy import connections, models
 from . import migrations
 

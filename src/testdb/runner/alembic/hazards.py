@@ -7,14 +7,14 @@ from typing import Any
 import sqlalchemy as sa
 
 from ...guard import policy
-from .. import context, protocol
+from .. import context, messages, protocol
 from ..hazards import Observer, session
 from . import migrations
 
 _observer: Observer
 
 
-@protocol.handles(protocol.WatchForHazards)
+@messages.handles(protocol.WatchForHazards)
 def watch(rows: dict[str, int]) -> None:
     global _observer
     _observer = Observer(rows)
@@ -22,7 +22,7 @@ def watch(rows: dict[str, int]) -> None:
         sa.event.listen(sa.engine.Engine, name, listener)
 
 
-@protocol.handles(protocol.CollectHazards)
+@messages.handles(protocol.CollectHazards)
 def collect() -> list[protocol.Hazard]:
     for name, listener in _LISTENERS.items():
         sa.event.remove(sa.engine.Engine, name, listener)

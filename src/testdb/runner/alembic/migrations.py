@@ -21,7 +21,8 @@ from ...guard.patching import patch
 from .. import context, protocol
 from ..channel import tell
 from ..checkpoints import recording
-from ..protocol import History, Migrated, Progress, handles
+from ..messages import handles
+from ..protocol import History, Migrated, Progress
 from ..sqlalchemy import describing
 from . import advanced_alchemy, app_context, checkpointing, flask_app, several
 

@@ -9,7 +9,8 @@ import alembic
 from alembic import util
 from alembic.operations import ops
 
-from ..protocol import WriteRevision, handles
+from ..messages import handles
+from ..protocol import WriteRevision
 from . import migrations
 
 _STOCK_TEMPLATE = os.path.join(

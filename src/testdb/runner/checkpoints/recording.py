@@ -9,8 +9,8 @@ from typing import Any
 
 from ...guard import cursors, programs
 from ...sql.code import Code, statements
-from .. import channel, context, protocol
-from ..protocol import A, handles
+from .. import channel, context, messages, protocol
+from ..messages import A, handles
 from ..tracing import libraries, reads, usage
 from ..tracing.usage import Usage
 from . import references
@@ -117,7 +117,7 @@ class Recorder:
         self._used, self._step_files, self._done = set(), {}, []
         return report
 
-    def _ask(self, question: protocol.Request[A]) -> A:
+    def _ask(self, question: messages.Request[A]) -> A:
         channel.tell(question)
         while isinstance(message := channel.requests.get(), protocol.Evaluate):
             usage.everything.update(key.partition(":")[::2] for key in message.keys)

@@ -10,7 +10,8 @@ from typing import Any
 
 from ...guard.patching import patch
 from .. import context, protocol
-from ..protocol import ModelChange, handles
+from ..messages import handles
+from ..protocol import ModelChange
 from . import aliases
 from .project import file_of
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ...guard.patching import patch
-from .. import context, protocol
+from .. import context, messages, protocol
 from ..hazards import Observer, session
 from . import project, safe_forms
 
@@ -35,7 +35,7 @@ class _Watch:
 _watch: _Watch | None = None
 
 
-@protocol.handles(protocol.WatchDjango)
+@messages.handles(protocol.WatchDjango)
 def watch(rows: dict[str, int]) -> None:
     global _watch
     patch("django.db.migrations.migration:Migration.apply", _following)
@@ -45,7 +45,7 @@ def watch(rows: dict[str, int]) -> None:
         connection.execute_wrappers.append(_execute)
 
 
-@protocol.handles(protocol.CollectDjangoHazards)
+@messages.handles(protocol.CollectDjangoHazards)
 def collect() -> list[protocol.Hazard]:
     global _watch
     assert _watch

@@ -6,12 +6,12 @@ import inspect
 from contextlib import suppress
 from typing import Any
 
-from .. import context, protocol
+from .. import context, messages, protocol
 from ..protocol import BuiltModels, Declaration, ModelFacts
 from . import project
 
 
-@protocol.handles(protocol.CreateDjangoModels)
+@messages.handles(protocol.CreateDjangoModels)
 def create() -> BuiltModels:
     """From the migrations' state, so that what `makemigrations` finds is not found twice."""
     from django.apps import apps

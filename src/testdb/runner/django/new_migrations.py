@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-from .. import protocol
+from .. import messages, protocol
 from . import changes, project, safe_forms
 from .changes import Changes
 
@@ -13,7 +13,7 @@ _CLASS = "class Migration(migrations.Migration):\n"
 _NOT_ATOMIC = "    atomic = False\n"
 
 
-@protocol.handles(protocol.WriteDjangoMigrations)
+@messages.handles(protocol.WriteDjangoMigrations)
 def write(wanted: list[list[str]], large: list[str]) -> dict[str, str]:
     from django.db.migrations.writer import MigrationWriter
 

@@ -14,7 +14,8 @@ from ...guard.patching import patch
 from .. import protocol
 from ..channel import tell
 from ..checkpoints import recording
-from ..protocol import History, Problem, Progress, handles
+from ..messages import handles
+from ..protocol import History, Problem, Progress
 from . import aliases, checkpointing, describing, shape
 from .as_tests import Imitation
 

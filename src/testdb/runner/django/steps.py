@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from ...guard import policy
-from .. import protocol
+from .. import messages, protocol
 from . import project
 
 
-@protocol.handles(protocol.ApplyDjango)
+@messages.handles(protocol.ApplyDjango)
 def apply(migrations: list[str], up: bool) -> None:
     """Those that the database has already, or lacks already, are passed over."""
     from django.db.migrations.executor import MigrationExecutor
@@ -22,7 +22,7 @@ def apply(migrations: list[str], up: bool) -> None:
             executor.migrate([], plan=plan)
 
 
-@protocol.handles(protocol.DeployDjango)
+@messages.handles(protocol.DeployDjango)
 def deploy(first: str) -> None:
     policy.running = first  # which is blamed if `migrate` refuses to begin
     project.migrate()

@@ -15,15 +15,8 @@ from ...sql.code import Code
 from ...sql.commands import Edit, rewrite
 from .. import context, loading
 from ..channel import tell
-from ..protocol import (
-    Caution,
-    CreateAll,
-    Declaration,
-    FindUnimported,
-    LoadModels,
-    ModelFacts,
-    handles,
-)
+from ..messages import handles
+from ..protocol import Caution, CreateAll, Declaration, FindUnimported, LoadModels, ModelFacts
 from . import connections, defaults, plugins
 
 metadatas: list[sa.MetaData] = []

@@ -9,7 +9,8 @@ from psycopg import sql
 
 from testdb import files
 from testdb.runner import protocol
-from testdb.runner.protocol import Hazard, History, Migrated, Problem, Request
+from testdb.runner.messages import Request
+from testdb.runner.protocol import Hazard, History, Migrated, Problem
 from testdb.servers.connecting import Connection
 from testdb.settings import Settings
 from testdb.sources.alembic import code, revision_code

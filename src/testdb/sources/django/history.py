@@ -7,7 +7,8 @@ from pathlib import Path
 from testdb.project import in_repository
 from testdb.runner import protocol
 from testdb.runner.context import library_of
-from testdb.runner.protocol import Hazard, History, Request
+from testdb.runner.messages import Request
+from testdb.runner.protocol import Hazard, History
 from testdb.sources.base import A, BuildContext, MigrationHistory, Read, Revision
 from testdb.sources.django import migration_code, safe_ways
 from testdb.sql.online import Statement

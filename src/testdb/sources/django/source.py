@@ -11,7 +11,8 @@ from testdb.errors import ChoiceError, SettingsError
 from testdb.runner import protocol
 from testdb.runner.django import shape
 from testdb.runner.django.shape import Wanted
-from testdb.runner.protocol import History, Request
+from testdb.runner.messages import Request
+from testdb.runner.protocol import History
 from testdb.settings import Settings
 from testdb.sources.alembic.config import DEPTH, NOT_OURS
 from testdb.sources.base import A, About, BuildContext, Source
