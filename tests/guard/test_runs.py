@@ -343,3 +343,80 @@ def test_a_database_that_a_conftest_makes_from_the_development_one_is_found_agai
     said = bare.pytest().out
     assert "1 passed" in said
     assert "not testdb's" not in said
+
+
+DROPS = """
+    import os, subprocess, conf, psycopg, pytest
+    THEIRS = os.environ["THEIRS"]
+    def test_it():
+        with conf.engine.connect().execution_options(isolation_level="AUTOCOMMIT") as admin:
+            for sql in ("DROP DATABASE IF EXISTS %s", "ALTER DATABASE %s RENAME TO x"):
+                with pytest.raises(RuntimeError, match="these tests did not create"):
+                    admin.exec_driver_sql(sql % THEIRS)
+            admin.exec_driver_sql(f"DROP DATABASE IF EXISTS {THEIRS}_not")
+            admin.exec_driver_sql(f"CREATE DATABASE {THEIRS}_not")
+            admin.exec_driver_sql(f"ALTER DATABASE {THEIRS}_not SET work_mem = '1MB'")
+        with psycopg.connect(dbname="postgres", autocommit=True) as admin:
+            with pytest.raises(psycopg.errors.DuplicateDatabase):
+                admin.execute(f"CREATE DATABASE {THEIRS}")
+            with pytest.raises(RuntimeError, match="these tests did not create"):
+                admin.execute(f"DROP DATABASE {THEIRS}")
+        assert b"did not create" in subprocess.run(["dropdb", THEIRS], capture_output=True).stderr
+"""
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize(
+    "runner", [["pytest"], ["pytest", "-n", "1"], ["testdb", "run", "pytest"]], ids=str
+)
+def test_on_a_given_server_tests_drop_only_what_they_made(hosted, server, runner):
+    theirs = urls.parse(server.create("theirs")).database
+    sharing_settings(hosted, "postgresql+psycopg://127.0.0.1:1/shop").write("test_it.py", DROPS)
+    for _ in range(2):  # the second run drops what the first one left
+        hosted.execute(*runner, env={"THEIRS": theirs})
+    assert theirs in server.databases()
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize(
+    "runner", [["pytest"], ["pytest", "-n", "2"], ["testdb", "run", "pytest"]], ids=str
+)
+def test_a_name_made_for_tests_leads_to_the_test_database_if_nobody_made_that(
+    hosted, server, runner
+):
+    real = urls.parse(server.create("shop_testing"))
+    hosted.with_sql(redirect=["postgresql://127.0.0.1:1/shop", real.at("shop").url()])
+    hosted.write("routes.py", ROUTES)
+    hosted.write(
+        "test_it.py",
+        f"""
+        import os, psycopg, pytest
+        from routes import travel
+        URL, NAME = os.environ["TESTDB_URL"], os.environ["PGDATABASE"]
+        def test_every_route():
+            travel(URL + "_test", lambda name: "TABLE orders")
+        def test_names(worker_id):
+            for name in (f"test_{{NAME}}", f"{{NAME}}_test_{{worker_id}}", "shop_test"):
+                assert psycopg.connect(dbname=name).info.dbname == NAME
+            assert psycopg.connect("postgresql://127.0.0.1:1/shop_test").info.dbname == NAME
+            psycopg.connect({real.url()!r}).execute("TABLE precious")
+            for name in (f"{{NAME}}_missing", "other_test"):
+                with pytest.raises(psycopg.OperationalError):
+                    psycopg.connect(dbname=name)
+        """,
+    )
+    hosted.write(
+        "test_makes.py",
+        """
+        import os, psycopg, pytest
+        def test_it():
+            name = os.environ["PGDATABASE"] + "_tests"
+            with pytest.raises(psycopg.OperationalError):
+                psycopg.connect(dbname=name)
+            psycopg.connect(autocommit=True).execute(f"CREATE DATABASE {name}")
+            assert psycopg.connect(dbname=name).info.dbname == name
+        """,
+    )
+    result = hosted.execute(*runner)
+    named = re.findall(r"connected to \S+/(\w+),", result.out + result.err)
+    assert sorted(named) == ["other_test", "shop_testing"]

@@ -10,7 +10,7 @@ from contextlib import suppress
 
 from ..sql.code import Code
 from ..sql.scripts import SplitError, split
-from . import cursors, places, policy
+from . import cursors, places, policy, protected
 from .policy import BUILD
 
 # Each client's short options that take a value, and whether a bare argument is the database.
@@ -40,6 +40,10 @@ def check(words: Sequence[str], environment: Mapping[str, str], folder: str = ""
         named = places.of_libpq(parameters, rules.shell) if "dbname" in parameters else []
         if program != "createdb" and (development := rules.development_at(aimed + named)):
             raise policy.refuse_development(f"to run {program} on", development)
+        if program == "dropdb":
+            protected.check_change(aimed, aimed[0].database)
+        elif program == "createdb":
+            policy.note("created", aimed[0].database)
         return
     creates = program == "pg_restore" and {"-C", "--create"} & set(words)
     if creates or program in ("createdb", "dropdb"):

@@ -8,12 +8,12 @@ import weakref
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from . import patches, places, policy, statements
+from . import patches, places, policy, protected, statements
 from .patching import patch
 from .places import Place
 
-# The development databases on the server of each connection that tests have opened.
-_neighbours: weakref.WeakKeyDictionary[Any, list[Place]] = weakref.WeakKeyDictionary()
+# The server of each connection that tests have opened, if it has protected databases.
+_servers: weakref.WeakKeyDictionary[Any, list[Place]] = weakref.WeakKeyDictionary()
 observers: list[Callable[[str], None]] = []  # each is told of every statement
 
 
@@ -33,18 +33,10 @@ def confined(statement: str, sent_to: str | None = None) -> str:
         raise policy.refuse(*error.args) from None
 
 
-def spare(neighbours: list[Place], statement: str) -> None:
-    """A database is dropped from outside it, as a conftest does from `postgres`."""
-    for name in statements.databases_changed(statement):
-        for development in neighbours:
-            if development.database == name:
-                raise policy.refuse_development("to drop or alter", development)
-
-
 def watched(connection: Any, parameters: Mapping[str, Any]) -> Any:
     """Check what is sent on a new connection, if its server has a database that it could harm."""
-    if neighbours := policy.development_beside(places.of_libpq(parameters, os.environ)):
-        _neighbours[connection] = neighbours
+    if protected.are_on(server := places.of_libpq(parameters, os.environ)):
+        _servers[connection] = server
     elif not _is_shared_build() and not observers:
         return connection
     for name in patches.STATEMENTS:
@@ -69,8 +61,8 @@ def _checking(original: Any) -> Any:
             info = getattr(getattr(self, "connection", None), "info", None)
             checked = confined(text, getattr(info, "dbname", None))
             query = query if checked == text else checked
-        elif (beside := _neighbours.get(getattr(self, "connection", self))) and policy.in_force():
-            spare(beside, _text(query, self))
+        elif server := _servers.get(getattr(self, "connection", self)):
+            protected.check_statement(server, _text(query, self))
         return original(self, query, *arguments, **keywords)
 
     return execute

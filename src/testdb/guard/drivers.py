@@ -13,6 +13,7 @@ from typing import Any
 from . import cursors, places, policy
 from .patching import patch
 from .policy import Policy
+from .routing import Route
 
 _LIBPQ_ADDRESS = (
     *("host", "hostaddr", "port", "user", "password", "passfile", "dbname", "service", "ssl"),
@@ -37,7 +38,8 @@ def without_address(parameters: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in parameters.items() if not key.startswith(dropped)}
 
 
-def _libpq(target: Policy, parameters: dict[str, Any]) -> dict[str, Any]:
+def _libpq(target: Policy | None, parameters: dict[str, Any]) -> dict[str, Any]:
+    assert target
     for detour in ("PGHOSTADDR", "PGSERVICE"):  # a .env file may have brought them back
         os.environ.pop(detour, None)
     redirected = {"sslmode": "prefer", **target.options, **without_address(parameters)}
@@ -51,31 +53,35 @@ def _merged(parsed: dict[str, Any], keywords: dict[str, Any]) -> dict[str, Any]:
     return {**parsed, **{key: value for key, value in keywords.items() if value is not None}}
 
 
-def _route_psycopg(
-    conninfo: str, keywords: dict[str, Any]
-) -> tuple[str, dict[str, Any], dict[str, Any]]:
-    """What to connect with, and then both as one set of parameters."""
-    psycopg, parameters = sys.modules["psycopg"], keywords
+def _of_psycopg(conninfo: str, keywords: dict[str, Any]) -> dict[str, Any]:
+    psycopg = sys.modules["psycopg"]
     with suppress(psycopg.ProgrammingError):  # a URL with a driver in it, or a placeholder
-        parameters = _merged(psycopg.conninfo.conninfo_to_dict(conninfo or ""), keywords)
-    if target := policy.diversion(parameters):
-        parameters = _libpq(target, parameters)
-        conninfo, keywords = "", parameters
-    return conninfo, keywords, parameters
+        return _merged(psycopg.conninfo.conninfo_to_dict(conninfo or ""), keywords)
+    return keywords
 
 
 def _psycopg(original: Any) -> Any:
     def connect(cls: Any, conninfo: str = "", **keywords: Any) -> Any:
-        conninfo, keywords, parameters = _route_psycopg(conninfo, keywords)
-        return cursors.watched(original(cls, conninfo, **keywords), parameters)
+        parameters = _of_psycopg(conninfo, keywords)
+        route = Route(parameters)
+        if not route.target:
+            with route:
+                return cursors.watched(original(cls, conninfo, **keywords), parameters)
+        parameters = _libpq(route.target, parameters)
+        return cursors.watched(original(cls, "", **parameters), parameters)
 
     return connect
 
 
 def _psycopg_async(original: Any) -> Any:
     async def connect(cls: Any, conninfo: str = "", **keywords: Any) -> Any:
-        conninfo, keywords, parameters = _route_psycopg(conninfo, keywords)
-        return cursors.watched(await original(cls, conninfo, **keywords), parameters)
+        parameters = _of_psycopg(conninfo, keywords)
+        route = Route(parameters)
+        if not route.target:
+            with route:
+                return cursors.watched(await original(cls, conninfo, **keywords), parameters)
+        parameters = _libpq(route.target, parameters)
+        return cursors.watched(await original(cls, "", **parameters), parameters)
 
     return connect
 
@@ -89,11 +95,12 @@ def _psycopg2(original: Any) -> Any:
         parameters = keywords
         with suppress(psycopg2.ProgrammingError):
             parameters = _merged(psycopg2.extensions.parse_dsn(dsn or ""), keywords)
-        if target := policy.diversion(parameters):
-            parameters = _libpq(target, parameters)
-            dsn, keywords = None, parameters
-        connection = original(dsn, connection_factory, cursor_factory, **keywords)
-        return cursors.watched(connection, parameters)
+        factories, route = (connection_factory, cursor_factory), Route(parameters)
+        if not route.target:
+            with route:
+                return cursors.watched(original(dsn, *factories, **keywords), parameters)
+        parameters = _libpq(route.target, parameters)
+        return cursors.watched(original(None, *factories, **parameters), parameters)
 
     return connect
 
@@ -102,9 +109,12 @@ def _asyncpg(original: Any) -> Any:
     async def connect(dsn: str | None = None, **keywords: Any) -> Any:
         in_dsn = places.split_url(dsn or "")
         parameters = _merged(in_dsn, keywords)
-        target = policy.diversion(parameters)
-        if not target:
-            return cursors.watched(await original(dsn, **keywords), parameters)
+        route = Route(parameters)
+        if not route.target:
+            with route:
+                return cursors.watched(await original(dsn, **keywords), parameters)
+        target = route.target
+        assert target
         kept = without_address(keywords)
         kept["server_settings"] = {**without_address(in_dsn), **(kept.get("server_settings") or {})}
         connection = await original(
@@ -131,7 +141,11 @@ def _pg8000(original: Any) -> Any:
         address["dbname"] = given.get("database") or given.get("user")
         if given.get("unix_sock"):
             address["host"], _, address["port"] = given["unix_sock"].rpartition("/.s.PGSQL.")
-        if target := policy.diversion(address):
+        route = Route(address)
+        if not route.target:
+            with route:
+                original(**given)
+        if target := route.target:
             given = without_address(given)
             address = {"host": target.host, "port": target.port}
             given.update(user=target.user, password=target.password, database=target.database)
@@ -139,7 +153,7 @@ def _pg8000(original: Any) -> Any:
                 given.update(host=None, unix_sock=f"{target.host}/.s.PGSQL.{target.port}")
             else:
                 given.update(host=target.host, port=target.port)
-        original(**given)
+            original(**given)
         cursors.watched(given["self"], address)
 
     return initialise

@@ -9,7 +9,7 @@ import sys
 import weakref
 from typing import Any
 
-from . import cursors, places, policy
+from . import cursors, places, policy, protected
 from .drivers import without_address
 from .patching import patch
 from .places import Place
@@ -94,8 +94,8 @@ def _redirecting(original: Any) -> Any:
             engine = original(url, **options)
             if development:
                 event.listen(engine, "do_connect", functools.partial(_refuse, development))
-        if neighbours := policy.development_beside(_readings(engine.url, {})):
-            event.listen(engine, "before_cursor_execute", functools.partial(_spare, neighbours))
+        if protected.are_on(server := _readings(engine.url, {})):
+            event.listen(engine, "before_cursor_execute", functools.partial(_spare, server))
         return engine
 
     return create_engine
@@ -190,6 +190,5 @@ def _refuse(development: Place, *_: Any) -> None:
         raise policy.refuse_development("a connection to", development)
 
 
-def _spare(neighbours: list[Place], connection: Any, cursor: Any, statement: str, *_: Any) -> None:
-    if policy.in_force():
-        cursors.spare(neighbours, statement)
+def _spare(server: list[Place], connection: Any, cursor: Any, statement: str, *_: Any) -> None:
+    protected.check_statement(server, statement)

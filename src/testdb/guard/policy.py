@@ -14,7 +14,7 @@ from . import places
 from .places import Place
 
 VARIABLE = "_TESTDB_GUARD"
-BUILD, REFUSE, OFF = "build", "refuse", "off"  # or "redirect"
+BUILD, REDIRECT, REFUSE, OFF = "build", "redirect", "refuse", "off"
 NOT_STARTED = "testdb_not_started"  # the test database's name until something connects
 SAME_SERVER, SAME_NAME = "testdb.invalid", "{database}"  # stand for those of the main database
 PROBE = re.compile(r"testdbprobe\d+(user)?|471\d\d")
@@ -172,15 +172,6 @@ def readings(parameters: Mapping[str, Any]) -> list[Place]:
     return list(dict.fromkeys(places.of_libpq(parameters, _rules().shell) + now))
 
 
-def development_beside(server: list[Place]) -> list[Place]:
-    """The development databases that a test could drop from a connection to this server."""
-    rules = in_force()
-    if not rules or rules.mode == BUILD or _is_testdbs_own():
-        return []
-    known = [p for p in map(places.parse, rules.development) if p.scheme == places.POSTGRESQL]
-    return [place for place in known if any(map(place.is_same_server, server))]
-
-
 def sqlite_readings(name: Any) -> list[Place]:
     """A relative path is the same setting from whichever of the project's folders it is read."""
     rules, folders = _rules(), [os.getcwd()]
@@ -212,7 +203,7 @@ def diversion(parameters: Mapping[str, Any]) -> Policy | None:
         if not all(map(rules.is_for_tests, found)):  # as it is once its engine was redirected
             note_probes(places.POSTGRESQL, parameters)
         return rules.toward(found)
-    if _is_testdbs_own():
+    if is_testdbs_own():
         return None
     now = places.of_libpq(parameters, os.environ)
     # With no template, it is not known which of the databases are for development.
@@ -284,7 +275,7 @@ def several(found: Mapping[str, Sequence[Place]]) -> AdviceError:
     return AdviceError(f"the project has several databases: {', '.join(found)}")
 
 
-def _is_testdbs_own() -> bool:
+def is_testdbs_own() -> bool:
     """A development database may be the very one that testdb administers the server from."""
     frame: Any = sys._getframe()
     while frame and frame.f_globals.get("__name__") != "testdb.servers.connecting":

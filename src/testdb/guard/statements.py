@@ -43,7 +43,7 @@ _MEMBERSHIP = "{GRANT|REVOKE} [option OPTION FOR] roles,... {TO|FROM} [GROUP] me
 _ANYONE = ("all", "current_user", "current_role", "session_user")
 
 ROLE_MARK = "made by a testdb build"
-_OWN_SERVER = 'Let testdb start a server of its own, with server = "local".'
+OWN_SERVER = 'Let testdb start a server of its own, with server = "local".'
 
 
 class OutOfBoundsError(Exception):
@@ -97,6 +97,10 @@ def databases_changed(statement: str) -> list[str]:
     return _named(statement, changes) if _may_have("DATABASE", statement) else []
 
 
+def databases_created(statement: str) -> list[str]:
+    return _named(statement, "CREATE DATABASE name") if _may_have("DATABASE", statement) else []
+
+
 def _named(statement: str, synopsis: str) -> list[str]:
     matches = (command.match(synopsis) for command in commands(statement, routines=True))
     names = (found["name"].tokens[0] for found in matches if found)
@@ -125,15 +129,15 @@ def _check_on_any_server(command: Code) -> None:
 
 def _check_on_shared_server(command: Code, theirs: set[str]) -> None:
     if found := command.match(_NOT_ON_A_SHARED_SERVER):
-        raise OutOfBoundsError(f"{found['all'].text}, which acts on the whole server", _OWN_SERVER)
+        raise OutOfBoundsError(f"{found['all'].text}, which acts on the whole server", OWN_SERVER)
     if command.match(_COPIES_ON_THE_SERVER):
-        raise OutOfBoundsError("COPY, which acts on the whole server", _OWN_SERVER)
+        raise OutOfBoundsError("COPY, which acts on the whole server", OWN_SERVER)
     # A routine that is given the role's name is only a tool, which the build may never use.
     if "CREATE" not in command.within and (found := command.match(f"{_OWNED} [roles,...]")):
         roles = found["roles"].tokens[::2]
         if not roles or not all(map(_is_spelled_out, roles)):
             words = Code(command.tokens[:2]).text
-            raise OutOfBoundsError(f"{words}, which acts on other databases", _OWN_SERVER)
+            raise OutOfBoundsError(f"{words}, which acts on other databases", OWN_SERVER)
     found = command.match(_MEMBERSHIP)
     if not found or not theirs.intersection(found["members"].names):
         found = command.match(_CHANGES_ROLES)
@@ -142,7 +146,7 @@ def _check_on_shared_server(command: Code, theirs: set[str]) -> None:
         raise OutOfBoundsError(
             f'{words} "{min(changed)}", which acts on the whole server',
             "testdb did not create that role, or other databases depend on it.",
-            _OWN_SERVER,
+            OWN_SERVER,
             f"If only tests use the role, say so: COMMENT ON ROLE ... IS '{ROLE_MARK}'",
         )
 

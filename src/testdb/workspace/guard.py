@@ -19,9 +19,11 @@ from testdb.errors import ServerError
 from testdb.guard import install, places, policy, programs, shims
 from testdb.guard.places import Place
 from testdb.guard.policy import OFF, REFUSE, Further, Policy
+from testdb.guard.protected import OnGivenServer
 from testdb.runner.context import BOOT
 from testdb.servers.connecting import connect_for_maintenance
 from testdb.workspace.connected import ConnectedServer
+from testdb.workspace.given_server import Census
 
 _UNMARKED = """
     SELECT true FROM pg_database
@@ -157,6 +159,22 @@ class Guard:
         rules = self._folder.policy(plan.settings.guard, target.address, urls, advice)
         self.policy = rules._replace(further=further)
         policy.has_unmarked = self._has_unmarked if server.private else None
+        self._census = Census(server.databases) if self._is_on_anothers_server() else None
+        if self._census:
+            home, census = self.policy.target, self._census
+            theirs = [
+                name
+                for name in census.of_others
+                if not self.policy.leaves_alone([home._replace(database=name)])
+            ]
+            OnGivenServer(str(home), theirs, census.mark).save(self.policy.trace)
+
+    def _is_on_anothers_server(self) -> bool:
+        """As opposed to testdb's own, or the one where the tests would act without testdb too."""
+        if self._server.private or self.policy.mode == OFF:
+            return False
+        known = list(map(places.parse, self._databases.urls))
+        return not (known and all(map(self.policy.target.is_same_server, known)))
 
     def _has_unmarked(self, name: str) -> bool:
         """On a connection of its own, since any thread of the tests may ask."""
@@ -212,8 +230,10 @@ class Guard:
             return True
         if place.database in _MAINTENANCE or self._is_a_frameworks(place):
             return True
+        if str(place) in self._folder.noted("followed"):
+            return True
         if not place.is_same_server(self.policy.target):
-            return str(place) in self._folder.noted("followed")
+            return False
         if self._server.private or self._server.names.looks_generated(place.database):
             return True
         with suppress(ServerError):
@@ -243,6 +263,9 @@ class Guard:
 
     def close(self) -> None:
         policy.has_unmarked = None
+        if self._census and (created := self._folder.noted("created")):
+            with suppress(ServerError):
+                self._census.mark_new(created)
         self._folder.close()
 
 

@@ -1,0 +1,70 @@
+"""Where one attempt to connect goes, and where it goes next if it fails.
+
+Many suites add `_test` to the name of the app's database, and expect that someone has created the
+result. Where nobody has, they get the test database.
+"""
+
+from __future__ import annotations
+
+import linecache
+import os
+import re
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+from . import places, policy
+from .places import Place
+from .policy import Policy
+
+_TEST = r"test(?:s|ing)?"
+_WORKER = r"(?:[_-](?:gw\d+|master))?"  # pytest-xdist's `worker_id`
+_NAMED_FOR_TESTS = re.compile(rf"{_TEST}[_-](.+?){_WORKER}|(.+?)[_-]?{_TEST}{_WORKER}")
+_CREATES = re.compile(r"(?i)create[\s_]+database|createdb")
+_reached: set[Place] = set()  # these exist, or did, so a failure is the suite's to see
+
+
+class Route:
+    """With no `target`, connect as asked within `with route:`. A failure may give it a target."""
+
+    def __init__(self, parameters: Mapping[str, Any]) -> None:
+        self._parameters = parameters
+        self.target = policy.diversion(parameters)
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
+        rules = policy.in_force()
+        if not rules or rules.mode != policy.REDIRECT:
+            return False
+        asked = places.of_libpq(self._parameters, os.environ)[0]
+        if error is None:
+            _reached.add(asked)
+        elif isinstance(error, Exception) and asked not in _reached:
+            self.target = _in_place_of(rules, policy.readings(self._parameters))
+            if self.target:
+                policy.note("followed", str(asked))
+        return self.target is not None
+
+
+def _in_place_of(rules: Policy, readings: list[Place]) -> Policy | None:
+    """The test database, if this one's name was made from its name or a development database's."""
+    found = _NAMED_FOR_TESTS.fullmatch(readings[0].database)
+    if not found or rules.leaves_alone(readings) or any(map(rules.is_for_tests, readings)):
+        return None
+    originals = [place._replace(database=found[1] or found[2]) for place in readings]
+    if not rules.development_at(originals) and not any(map(rules.is_for_tests, originals)):
+        return None
+    return None if policy.is_testdbs_own() or _may_create_it(rules) else rules.toward(originals)
+
+
+def _may_create_it(rules: Policy) -> bool:
+    """Code that creates databases may connect only to learn whether it has to."""
+    frame: Any = sys._getframe()
+    while frame := frame.f_back:
+        path = os.path.realpath(frame.f_code.co_filename)
+        is_own = path.startswith(os.path.join(rules.root, "")) and "site-packages" not in path
+        if is_own and any(map(_CREATES.search, linecache.getlines(path))):
+            return True
+    return False
