@@ -292,6 +292,21 @@ CASES = {
             """,
         },
     ),
+    "sequences count on from class to class": Case(
+        [MANAGE, PYTEST],
+        "Third: 3",
+        {
+            "shop/tests.py": """
+                from django.test import SimpleTestCase
+                First.test = lambda self: saw(type(self).__name__, Item.objects.create().pk)
+                class Simple(SimpleTestCase):
+                    def test(self): pass
+                class Third(First):
+                    @classmethod
+                    def setUpClass(cls): super().setUpClass()
+            """,
+        },
+    ),
     "two aliases of one database have a TEST name each": Case(
         [MANAGE, PYTEST],
         "in the other: 0",

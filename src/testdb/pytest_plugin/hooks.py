@@ -23,9 +23,12 @@ class Hooks:
         self._isolated = False  # whether the current test is
         self._tearing_down: pytest.Item | None = None  # a test that the worker has yet to end
         self._report: dict[str, list[str]] = {}
+        self._classes: set[type | None] = set()  # of the tests that use our fixtures
 
     def pytest_collection_finish(self, session: pytest.Session) -> None:
-        self._worker.layering |= any(_is_isolated(i) or _may_ask_later(i) for i in session.items)
+        ours = [item for item in session.items if _is_isolated(item) or _may_ask_later(item)]
+        self._classes = {getattr(item, "cls", None) for item in ours}
+        self._worker.layering |= bool(ours)
 
     @pytest.hookimpl(wrapper=True)
     def pytest_runtest_setup(self, item: pytest.Item) -> Generator[None, None, None]:
@@ -45,7 +48,7 @@ class Hooks:
         name, module = fixturedef.argname, getattr(fixturedef.func, "__module__", None) or ""
         if module.startswith(_BYSTANDERS) and not name.startswith(_WRITERS):
             return (yield)
-        if name.startswith(_WRITERS) and _loads_data_for_each_test(request):
+        if name.startswith(_WRITERS) and self._is_left_to_django(request):
             return (yield)
         scope = Scope(f"the {request.scope} fixture `{name}`")
         # Finalizers run last first, so the fixture's own clean-up comes between these two.
@@ -83,6 +86,19 @@ class Hooks:
         self._report = {}
         return report
 
+    def _is_left_to_django(self, request: pytest.FixtureRequest) -> bool:
+        """Whether the fixture is a `setUpClass` that must not begin a layer.
+
+        A TransactionTestCase loads its first test's fixtures there. Django's other classes clean
+        up by themselves, and a restore between them would reset sequences that Django does not.
+        """
+        django, case = sys.modules.get("django.test"), request.scope == "class" and request.cls
+        if not django or not case or not issubclass(case, django.SimpleTestCase):
+            return False
+        if issubclass(case, django.TransactionTestCase) and not issubclass(case, django.TestCase):
+            return True
+        return case not in self._classes
+
     def _begin(self, item: pytest.Item) -> None:
         self._worker.enter()
         if self._isolated:
@@ -102,16 +118,6 @@ class Hooks:
 def _is_isolated(item: pytest.Item) -> bool:
     names = getattr(item, "fixturenames", ())
     return not SHARING.isdisjoint(names) or item.get_closest_marker("testdb") is not None
-
-
-def _loads_data_for_each_test(request: pytest.FixtureRequest) -> bool:
-    """Django's TransactionTestCase loads its first test's fixtures in setUpClass."""
-    django = sys.modules.get("django.test")
-    if not django or request.scope != "class" or not request.cls:
-        return False
-    return issubclass(request.cls, django.TransactionTestCase) and not issubclass(
-        request.cls, django.TestCase
-    )
 
 
 def _may_ask_later(item: pytest.Item) -> bool:
