@@ -58,6 +58,16 @@ def test_the_repositorys_own_file_is_started_used_and_stopped(shop, compose, cli
     assert container.status == "exited"
 
 
+def test_the_cache_serves_a_new_service(shop, compose, image, tmp_path):
+    shutil.copy(REPOSITORY / "docker-compose.yml", shop.root)
+    shop.environment |= {"POSTGRES_IMAGE": image, "TESTDB_CACHE": str(tmp_path / "cache")}
+    script = "CREATE TABLE stamps AS SELECT random() FROM pg_sleep(1.05)"
+    first = value(shop.with_sql(script, server="compose").up(), "TABLE stamps")
+    shop.testdb("down")
+    compose("down", "--volumes")
+    assert value(shop.up(), "TABLE stamps") == first
+
+
 def test_a_service_that_was_running_and_its_database_are_left_alone(shop, compose, image):
     development_file(shop, image)
     compose("up", "--detach", "db")

@@ -1,13 +1,14 @@
 import json
 import os
 import shutil
+import signal
 import zipfile
 
 import pytest
 
 from tests.rebuilds.conftest import STAMPS, stamp
 from tests.support.projects import finish
-from tests.support.servers import query, value
+from tests.support.servers import query, value, wait_for
 
 SLOW = f"{STAMPS}; SELECT pg_sleep(1.05); {stamp('first')};"
 EVERYTHING = r"""
@@ -69,6 +70,7 @@ def rewrite(cache, member, old, new):
                 archive.writestr(name, text.replace(old, new) if name == member else text)
 
 
+@pytest.mark.core
 def test_all_that_belongs_to_a_template_comes_back_and_no_password_is_stored(shop, server, cache):
     built(shop, EVERYTHING)
     before = server.dump("shop_test"), query(shop.url, BEYOND_A_DUMP)
@@ -219,6 +221,32 @@ def test_jobs_share_a_folder_that_keeps_to_its_size(make_project, server, tmp_pa
         assert "did not cache" not in finish(job).err
     assert 2**18 < sum(path.stat().st_size for path in (tmp_path / "cache").iterdir()) < 2**20
     assert (tmp_path / "cache/notes.txt").exists()
+
+
+@pytest.mark.slow
+def test_a_kill_while_saving_or_restoring_only_costs_time(shop, server, cache):
+    def kill_at(session):
+        running = (
+            f"SELECT count(*) FROM pg_stat_activity WHERE pid <> pg_backend_pid() AND {session}"
+        )
+        up = shop.project.start("testdb", "up")
+        wait_for(lambda: value(server.url(), running))
+        up.kill()
+        finish(up, -signal.SIGKILL)
+
+    many = "CREATE TABLE many AS SELECT n, md5(n::text) FROM generate_series(1, 300000) n"
+    shop.write("db/1.sql", f"{SLOW} CREATE ROLE reader; {many}; GRANT SELECT ON many TO reader")
+    shop.project.configure(sql="db")
+    dumping, loading = "application_name = 'pg_dump'", "query LIKE 'COPY public.many % FROM stdin%'"
+    kill_at(dumping)
+    server.empty()
+    assert shop.ran() == ["first"]
+    for moment in (loading, dumping):  # a restore ends with a dump, to check it
+        server.empty()
+        kill_at(moment)
+        assert shop.ran() == [], shop.said
+        assert value(shop.url, "SELECT count(*) FROM many") == 300000
+        assert not [name for name in server.databases() if name.startswith("testdb_tmp")]
 
 
 def test_a_folder_that_cannot_be_written_only_costs_time(shop, cache):

@@ -165,14 +165,14 @@ def _watching_looks(original: Any) -> Any:
     import pathlib
 
     look: Any = _Look(original)
-    name = original.__name__
     abilities = (os.supports_fd, os.supports_dir_fd, os.supports_follow_symlinks)
     for able in (*abilities, os.supports_effective_ids):
         if original in able:
             able.add(look)
     for holder in (getattr(pathlib, "_NormalAccessor", 0), getattr(glob, "_StringGlobber", 0)):
-        if getattr(holder, name, None) is original:
-            setattr(holder, name, look)
+        for name in ("stat", "lstat", "lexists"):
+            if getattr(holder, name, None) is original:
+                setattr(holder, name, look)
     return look
 
 
