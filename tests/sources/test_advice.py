@@ -98,16 +98,13 @@ def test_another_version_is_mentioned_once(hosted):
 
 
 @pytest.mark.slow
-def test_sqlalchemy_1_3_is_named_and_builds_through_a_command(hosted):
+def test_sqlalchemy_1_3_runs_its_migrations_and_is_named_where_it_is_too_old(hosted):
     install(hosted.root / ".venv", "sqlalchemy==1.3.24", "alembic==1.14.1", "psycopg2-binary")
     hosted.with_alembic().write("migrations/versions/r1.py", REVISION)
-    assert "needs 1.4" in hosted.testdb("doctor", status=2).out
-    (hosted.root / "db").mkdir()
-    for name in ("alembic.ini", "models.py", "migrations"):
-        (hosted.root / name).rename(hosted.root / "db" / name)
-    line = re.search("command = .*", hosted.error("up"))[0]
-    assert line in hosted.testdb("init").err
     assert tables(hosted.up()) == {"orders"}
+    assert "needs 1.4" in hosted.error("drift")
+    hosted.configure(source="metadata", metadata="models:metadata")
+    assert "needs 1.4" in hosted.error("up")
 
 
 REVISION = """

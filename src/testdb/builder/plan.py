@@ -1,13 +1,12 @@
 """Which source builds the schema, and in which interpreter."""
 
 import json
-import shlex
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
-from testdb import exports, files
+from testdb import exports
 from testdb.builder.layout import Found, Layout
 from testdb.errors import SettingsError
 from testdb.fingerprint.interpreter import Interpreter, find_python
@@ -137,22 +136,13 @@ class Plan:
 
     def check(self) -> None:
         """Raise if a build is sure to fail, without running anything."""
-        if "sqlalchemy" in self.source.about.libraries:
+        if self.source.about.libraries == ("sqlalchemy",):  # with Alembic, env.py does the work
             version = self.interpreter.version_of("sqlalchemy")
             if version.startswith(("0.", "1.0.", "1.1.", "1.2.", "1.3.")):
-                raise self._too_old(version)
-
-    def _too_old(self, version: str) -> SettingsError:
-        folder, command = files.relative(self.folder, self.root), "alembic upgrade head"
-        if self.folder != self.root:
-            command = f"cd {shlex.quote(folder)} && {command}"
-        error = SettingsError(
-            f"the project has SQLAlchemy {version}, and this source needs 1.4 or later",
-            f'Upgrade it, or have Alembic run by itself: command = "{command}"',
-        )
-        if "alembic" in self.source.about.libraries:
-            error.remedies = ({"command": command},)
-        return error
+                raise SettingsError(
+                    f"the project has SQLAlchemy {version}, and this source needs 1.4 or later",
+                    "Upgrade it, or build from the migrations: `alembic`, `sql` or `command`.",
+                )
 
     def has_plugin(self) -> bool:
         """Whether `pytest` finds the database by itself, in a project that has pytest at all."""

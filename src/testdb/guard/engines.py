@@ -29,6 +29,10 @@ def install() -> None:
     patch("sqlalchemy:create_engine", _redirecting)
 
 
+def is_before_1_4() -> bool:
+    return bool(sys.modules["sqlalchemy"].__version__.startswith(("1.2.", "1.3.")))
+
+
 def usable(drivers: tuple[str, ...]) -> list[str]:
     import sqlalchemy
 
@@ -62,7 +66,7 @@ def _count_async_session(*_: Any) -> None:
 
 
 def _redirecting(original: Any) -> Any:
-    if sys.modules["sqlalchemy"].__version__.startswith(("1.2.", "1.3.")):
+    if is_before_1_4():
         return original  # its URLs are of another kind, so the drivers' patches have to do
 
     def create_engine(url: Any, **options: Any) -> Any:

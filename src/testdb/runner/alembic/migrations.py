@@ -15,6 +15,7 @@ from alembic.config import Config
 from alembic.runtime.environment import EnvironmentContext
 from alembic.runtime.migration import MigrationStep
 from alembic.script import ScriptDirectory
+from sqlalchemy import text
 
 from ...guard import engines, policy
 from ...guard.patching import patch
@@ -110,7 +111,7 @@ class Environment:
     def _check_database(self, connection: Any) -> bool:
         """False for a further database that is migrated along with the one being built."""
         query = "SELECT current_database(), current_setting('search_path')"
-        database, search_path = connection.exec_driver_sql(query).one()
+        database, search_path = connection.execute(text(query)).fetchone()
         if any(each.database == database and each.is_migrated for each in context.build().further):
             return False
         if database != context.build().database:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from ...guard import engines
+from ...guard import engines, policy
 
 T = TypeVar("T")
 
@@ -39,4 +39,10 @@ def with_connection(work: Callable[[Any], T]) -> T:
 def engine() -> Any:
     import sqlalchemy
 
+    if engines.is_before_1_4():
+        raise policy.AdviceError(
+            f"the project has SQLAlchemy {sqlalchemy.__version__}, and this needs 1.4 or later",
+            "With an older one, testdb can only run an env.py that makes its own connection.",
+            "Upgrade it to compare or build the models, or to give a hook a connection.",
+        )
     return sqlalchemy.create_engine("unset://", poolclass=sqlalchemy.pool.NullPool, future=True)
