@@ -1,7 +1,6 @@
 """Which server a checkout uses."""
 
 import re
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
@@ -116,14 +115,17 @@ class Chooser:
     def needs(self) -> Needs:
         """All that is known of the project's PostgreSQL."""
         version = self.wanted_version and max(self.wanted_version, binaries.OLDEST)
-        required = Needs(version, self.settings.extensions)
-        return required.also(*self.supply.learned, *self.spec.extensions)
+        return self._required(version).also(*self.supply.learned, *self.spec.extensions)
+
+    def _required(self, version: int | None) -> Needs:
+        """With only the extensions that the settings name."""
+        return Needs(version, self.settings.extensions)
 
     def learn(self, extension: str) -> bool:
         """That a build needs it. Says whether the local server can now be started with it."""
         learned = self.supply.learned
         is_ours = self.checkout.read().get("chosen") == "local" and not self.settings.pg_bin
-        needs = Needs(self.settings.version, self.settings.extensions).also(*learned, extension)
+        needs = self._required(self.settings.version).also(*learned, extension)
         if not is_ours or extension in learned or not self.supply.can_meet(needs):
             return False
         self.supply.learn([*learned, extension])
@@ -131,7 +133,7 @@ class Chooser:
 
     def _version_within_reach(self) -> int | None:
         """`auto` settles for another, and does not try a failed download again before `down`."""
-        needs = Needs(self.settings.version, self.settings.extensions)
+        needs = self._required(self.settings.version)
         has_failed = self.checkout.read().get("not_fetched") == needs.version
         within_reach = self.supply.if_at_hand if has_failed else self.supply.can_meet
         return needs.version if needs.version and within_reach(needs) else None
@@ -151,7 +153,7 @@ class Chooser:
         instead = f", in place of {image} ({no_image})" if image else ""
         needs, version, exact = self.needs, self.needs.version, None
         try:
-            exact = self._binaries(version)
+            exact = self.supply.at_hand(self._required(version))
         except ServerError as error:
             no_binaries = error
         fitting = exact and self.supply.if_at_hand(needs)
@@ -167,7 +169,7 @@ class Chooser:
         in_vain = any(isinstance(each, engine.PortOutOfReachError) for each in failures)
         if not no_docker and not in_vain and stock_image(version) != image:
             yield Choice(self._docker(stock_image(version)), f"{no_binaries.summary}{instead}")
-        if not exact and (other := self._if_installed(None)):
+        if not exact and (other := self.supply.if_at_hand(self._required(None))):
             yield Choice(self._local(other.major), f"found only {other}{instead}")
         if failures:
             return
@@ -179,16 +181,6 @@ class Chooser:
             f"Or start Docker ({no_docker}).",
             "Or use a server that you have: testdb --server postgresql://USER@HOST up",
         )
-
-    def _binaries(self, version: int | None) -> binaries.Binaries:
-        if sys.platform == "win32":
-            raise ServerError("testdb cannot start a local server on Windows")
-        return self.supply.at_hand(Needs(version, self.settings.extensions))
-
-    def _if_installed(self, version: int | None) -> binaries.Binaries | None:
-        with suppress(ServerError):
-            return self._binaries(version)
-        return None
 
     def _as_noted(self, kind: str) -> Server:
         noted = self.checkout.server(kind)

@@ -1,5 +1,6 @@
 """PostgreSQL's programs for a checkout: those at hand, or else conda-forge's."""
 
+import sys
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -7,8 +8,7 @@ from pathlib import Path
 from testdb.errors import ServerError
 from testdb.servers import binaries
 from testdb.servers.binaries import Binaries
-from testdb.servers.conda import installing, packages
-from testdb.servers.conda.shelf import Installation
+from testdb.servers.conda import installing, packages, shelf
 from testdb.settings import Settings
 from testdb.state import Checkout
 
@@ -19,8 +19,7 @@ class Needs:
     extensions: tuple[str, ...]
 
     def __str__(self) -> str:
-        more = f" with {', '.join(self.extensions)}" if self.extensions else ""
-        return f"PostgreSQL {self.version or ''}".strip() + more
+        return shelf.describe(self.version, self.extensions)
 
     def also(self, *extensions: str) -> "Needs":
         return Needs(self.version, tuple(dict.fromkeys([*self.extensions, *extensions])))
@@ -42,6 +41,8 @@ class Supply:
             self.checkout.update(extensions=extensions)
 
     def at_hand(self, needs: Needs) -> Binaries:
+        if sys.platform == "win32":
+            raise ServerError("testdb cannot start a local server on Windows")
         settings = replace(self.settings, extensions=needs.extensions)
         return binaries.choose(settings, self.checkout.root, needs.version)
 
@@ -64,7 +65,7 @@ class Supply:
         return fetched
 
 
-def install(needs: Needs) -> Installation:
+def install(needs: Needs) -> shelf.Installation:
     def objection(programs: Path) -> str | None:
         if not (programs / "initdb").is_file():
             return f"{programs} holds no initdb"
