@@ -3,6 +3,7 @@
 import shutil
 import signal
 
+import psycopg
 import pytest
 
 from tests.support.projects import ENV_PY, INI, ORDERS, finish
@@ -166,6 +167,16 @@ def test_a_set_that_lacks_a_part_is_never_used(shop, server):
     shop.write("events.sql", "CREATE TABLE views ()")
     assert tables(events_of(shop)) == {"views"}
     assert len(own(server)) == 4
+
+
+@pytest.mark.slow
+def test_a_set_expires_as_a_whole_once_none_of_it_is_in_use(shop, server):
+    shop.testdb("clone", "old", "-n", 2, "--ttl", "0s")
+    with psycopg.connect(events_of(shop, "old_2")):
+        assert shop.testdb("drop", "--stale", "--json").json == ["old_1", "old_1_events"]
+    wait_for(lambda: not server.run("SELECT FROM pg_stat_activity WHERE datname = 'old_2_events'"))
+    shop.up()
+    assert own(server) == {"shop_test", "shop_test_events"}
 
 
 @pytest.mark.slow

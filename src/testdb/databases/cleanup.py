@@ -1,10 +1,10 @@
-"""Which databases are left over."""
+"""Which of a project's databases are left over, its further ones included."""
 
 from collections.abc import Collection
 from contextlib import suppress
 
 from testdb.databases.admin import template_lock
-from testdb.databases.marks import Kind
+from testdb.databases.marks import Kind, Mark
 from testdb.databases.project import DatabaseInfo, ProjectDatabases
 from testdb.errors import ServerError
 from testdb.progress import log
@@ -19,34 +19,42 @@ _DERIVED = """
 """
 
 
-def split_by_owner(databases: ProjectDatabases) -> tuple[list[DatabaseInfo], list[DatabaseInfo]]:
-    """Databases that belong to a running process, and those whose process has ended."""
+def _marked(databases: ProjectDatabases) -> list[tuple[DatabaseInfo, Mark]]:
+    return [(entry, entry.mark) for entry in databases.with_further() if entry.mark]
+
+
+def in_runs(databases: ProjectDatabases) -> list[DatabaseInfo]:
+    """Databases that belong to a running process."""
     entries = databases.all()  # before the locks: an owner takes its lock first
     held = databases.admin.holders()
-    owned = [(e, int(e.mark.owner, 16) in held) for e in entries if e.mark and e.mark.owner]
-    return [e for e, alive in owned if alive], [e for e, alive in owned if not alive]
+    return [e for e in entries if e.mark and e.mark.owner and int(e.mark.owner, 16) in held]
 
 
 def abandoned(databases: ProjectDatabases) -> list[DatabaseInfo]:
-    half_dropped = [e for e in databases.all() if e.half_dropped and e.mark and not e.mark.owner]
-    return split_by_owner(databases)[1] + half_dropped
+    """Those whose process has ended, whose drop was interrupted, or whose main one is gone."""
+    marked = _marked(databases)  # before the locks, as above
+    held, names = databases.admin.holders(), {"", *(entry.name for entry, _ in marked)}
+    ended = [entry for entry, mark in marked if mark.owner and int(mark.owner, 16) not in held]
+    unowned = [(entry, mark) for entry, mark in marked if not mark.owner]
+    return ended + [e for e, mark in unowned if e.half_dropped or mark.goes_with not in names]
 
 
 def expired(databases: ProjectDatabases) -> list[DatabaseInfo]:
     now = databases.admin.now()
     busy = {oid for (oid,) in databases.admin.rows("SELECT datid FROM pg_stat_activity")}
-    due = [e for e in databases.all() if e.mark and e.mark.expires and e.mark.expires < now]
-    further = (e for e in (databases.with_further() if due else []) if e.oid in busy)
-    in_use = {entry.mark.goes_with for entry in further if entry.mark}
-    return [entry for entry in due if entry.oid not in busy and entry.name not in in_use]
+    marked = _marked(databases)
+    in_use = {mark.goes_with or entry.name for entry, mark in marked if entry.oid in busy}
+    due = (entry for entry, mark in marked if mark.expires and mark.expires < now)
+    return [entry for entry in due if entry.name not in in_use]
 
 
 def old_templates(databases: ProjectDatabases) -> list[DatabaseInfo]:
     """And checkpoints: beyond the latest few, unless one is in use, or lately was elsewhere."""
-    entries, now, held = databases.all(), databases.admin.now(), databases.admin.holders()
-    marks = {entry.oid: entry.mark for entry in entries if entry.mark}
-    in_use = {mark.template for mark in marks.values() if mark.kind == Kind.MAIN}
-    surplus = [e for kind, kept in _KEPT.items() for e in databases.latest_first(kind)[kept:]]
+    marked, now, held = _marked(databases), databases.admin.now(), databases.admin.holders()
+    marks = {entry.oid: mark for entry, mark in marked if not mark.goes_with}
+    in_use = {mark.template for _, mark in marked if mark.kind == Kind.MAIN}
+    each = map(databases.of, dict.fromkeys(mark.further for mark in marks.values()))
+    surplus = [e for own in each for kind, n in _KEPT.items() for e in own.latest_first(kind)[n:]]
     return [
         entry
         for entry in surplus
@@ -59,7 +67,14 @@ def old_templates(databases: ProjectDatabases) -> list[DatabaseInfo]:
 
 def stale(databases: ProjectDatabases) -> list[DatabaseInfo]:
     found = abandoned(databases) + expired(databases) + old_templates(databases)
-    return list({entry.oid: entry for entry in found}.values())
+    return with_theirs(databases, found)
+
+
+def with_theirs(databases: ProjectDatabases, entries: list[DatabaseInfo]) -> list[DatabaseInfo]:
+    """Each of these once, and then the further databases that go with them."""
+    names = {entry.name for entry in entries}
+    theirs = [e for e, mark in _marked(databases) if mark.goes_with in names] if names else []
+    return list({entry.oid: entry for entry in entries + theirs}.values())
 
 
 def surplus_failures(databases: ProjectDatabases, room: int) -> list[DatabaseInfo]:
@@ -71,7 +86,13 @@ def surplus_failures(databases: ProjectDatabases, room: int) -> list[DatabaseInf
 
 
 def drop_unless_claimed(databases: ProjectDatabases, entry: DatabaseInfo) -> bool:
-    """Drop a leftover, unless it has come back into use since it was listed."""
+    """Drop a leftover, unless it has come back into use, or its main one has stayed."""
+    assert entry.mark
+    if entry.mark.goes_with and not entry.half_dropped:
+        main = databases.of("").named(entry.mark.goes_with)
+        if main and main.mark:
+            return False
+    databases = databases.of(entry.mark.further)
     key = template_lock(entry.name)
     if not databases.admin.try_lock(key):
         return False
@@ -106,7 +127,7 @@ def collect_derived(databases: ProjectDatabases, run_names: Collection[str]) -> 
 
 def sweep(databases: ProjectDatabases, entries: list[DatabaseInfo]) -> None:
     """Housekeeping on the way to something else, so a failure is no reason to stop."""
-    for entry in entries:
+    for entry in with_theirs(databases, entries):
         with suppress(ServerError):
             if drop_unless_claimed(databases, entry):
                 log.debug('dropped the leftover "%s"', entry.name)

@@ -130,7 +130,7 @@ class Names:
         return urls.check_name(named.database)
 
     def check_not_busy(self, entry: DatabaseInfo) -> None:
-        if entry.oid in (live.oid for live in cleanup.split_by_owner(self.databases)[0]):
+        if entry.oid in (live.oid for live in cleanup.in_runs(self.databases)):
             raise SettingsError(
                 f'the database "{entry.name}" belongs to a run in progress',
                 "It is dropped when that run ends.",

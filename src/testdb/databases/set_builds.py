@@ -90,10 +90,8 @@ class SetBuild(Build):
 
     @contextmanager
     def _build_of(self, name: str) -> Iterator[Build]:
-        layout, beside = (
-            self.plan.layout,
-            {**self.plan.beside, self.plan.name: self.target.database},
-        )
+        layout = self.plan.layout
+        beside = {**self.plan.beside, self.plan.name: self.target.database}
         plan = self.plan.of(name) if name != layout.main else replace(self.plan, further="")
         plan = replace(plan, settings=layout.settings_of(name), beside=beside)
         self._prepared.add(name)

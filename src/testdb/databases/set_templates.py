@@ -38,13 +38,16 @@ class TemplateSet(Template):
     further: dict[str, Template]
 
     @property
+    def _all(self) -> dict[str, Template]:
+        return {MAIN: self, **self.further}
+
+    @property
     def entries(self) -> Entries:
-        return {MAIN: self.entry, **{name: each.entry for name, each in self.further.items()}}
+        return {name: each.entry for name, each in self._all.items()}
 
     def has_schema_of(self, snapshot: Entries) -> bool:
-        templates = {MAIN: self, **self.further}
         origins = {name: e.mark.template for name, e in snapshot.items() if e.mark}
-        return all(each.has_name(origins.get(name, "")) for name, each in templates.items())
+        return all(each.has_name(origins.get(name, "")) for name, each in self._all.items())
 
     def as_origin_of(self, sources: Entries) -> Entries:
         """The same sources, but that their copies will count as being from these templates."""
@@ -54,10 +57,9 @@ class TemplateSet(Template):
             if name in sources
         }
 
-    def is_origin_of_all(self, main: DatabaseInfo, further: Entries) -> bool:
-        if further.keys() != self.further.keys() or not self.is_origin_of(main):
-            return False
-        return all(self.further[name].is_origin_of(copy) for name, copy in further.items())
+    def is_origin_of_all(self, copies: Entries) -> bool:
+        is_whole = copies.keys() == self._all.keys()
+        return is_whole and all(each.is_origin_of(copies[n]) for n, each in self._all.items())
 
 
 class TemplateSets:

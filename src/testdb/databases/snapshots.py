@@ -53,8 +53,8 @@ class Snapshots:
             lineage = {"template": origin.mark.template} if origin.mark else {}
             mark = self.databases.mark(Kind.SNAPSHOT, snapshot=name, **lineage)
             sets = Sets(self.databases)
-            origins = {MAIN: origin, **sets.beside(origin.name)}
-            return sets.publish(database, mark, origins, self._copy, replacing=old)[MAIN]
+            replaced = sets.of(old) if old else {}
+            return sets.publish(database, mark, sets.of(origin), self._copy, replaced)[MAIN]
 
     def _copy(self, origin: DatabaseInfo) -> DatabaseInfo:
         admin, copies = self.databases.admin, list[DatabaseInfo]()

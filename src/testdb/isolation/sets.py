@@ -41,8 +41,9 @@ class IsolatedSet:
         self._clones, self._always_copy, bases = clones, always_copy, bases or {}
         self._main = IsolatedDatabase(clones, entry, always_copy, bases.get(MAIN))
         self._further: dict[str, IsolatedDatabase] = {}
-        for name, own in clones.further.items() if make else ():
-            assert make
+        if not make:
+            return
+        for name, own in clones.further.items():
             wanted, base = name_beside(entry.name, name), bases.get(name)
             made = own.clone_named(wanted, base) if base else make(own, wanted)
             self._further[name] = IsolatedDatabase(own, made, always_copy, base)
@@ -83,8 +84,6 @@ class IsolatedSet:
     def restore(self, spare: Spare = Spare.NONE, keep: bool = False) -> Outcome:
         """`changed` is about the main one, since only its sessions can be rolled back instead."""
         main = self._main.restore(spare, keep)
-        if not self._further:
-            return main
         others = {name: each.restore(spare, keep) for name, each in self._further.items()}
         self._join(main.kept, {name: each.kept for name, each in others.items()})
         outcomes = [main, *others.values()]
@@ -148,6 +147,4 @@ class IsolatedSet:
 
     def _join(self, kept: DatabaseInfo | None, further: dict[str, DatabaseInfo | None]) -> None:
         if kept and further:
-            sets = Sets(self._clones.databases)
-            sets.join(kept, {name: entry for name, entry in further.items() if entry})
-            sets.sweep(lambda _: [])  # for those whose main one has made room
+            Sets(self._clones.databases).join(kept, {n: e for n, e in further.items() if e})

@@ -50,7 +50,7 @@ class ServerAccess:
         if mismatch and mismatch != self._checkout.read().get("told"):
             log.warning("%s", mismatch)
         self._checkout.update(chosen=endpoint.kind, told=mismatch)
-        server.sets.sweep(cleanup.abandoned)
+        server.sweep(cleanup.abandoned)
         self.note_snapshots(server)
         return server
 

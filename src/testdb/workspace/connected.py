@@ -1,5 +1,6 @@
 """A server that this process is connected to, and the project's databases on it."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
 from functools import cached_property
 from typing import Any
@@ -11,7 +12,7 @@ from testdb.databases.marks import Kind
 from testdb.databases.names import Names
 from testdb.databases.project import BUILT, SEALED, DatabaseInfo, ProjectDatabases
 from testdb.databases.set_templates import TemplateSet
-from testdb.databases.sets import MAIN, Entries, Sets
+from testdb.databases.sets import Entries, Sets
 from testdb.databases.snapshots import Snapshots
 from testdb.errors import ServerError, SettingsError
 from testdb.progress import log, step
@@ -35,6 +36,9 @@ class ConnectedServer:
     def private(self) -> bool:
         return self.admin.endpoint.private
 
+    def sweep(self, find: Callable[[ProjectDatabases], list[DatabaseInfo]]) -> None:
+        cleanup.sweep(self.databases, find(self.databases))
+
     def lock_name(self, name: str) -> AbstractContextManager[None]:
         return self.admin.lock(lock_key("name", name), f'replacing "{name}"', self.settings.timeout)
 
@@ -43,18 +47,18 @@ class ConnectedServer:
         databases = self.databases
         with self.lock_name(self.names.stem):
             old = self.names.main()
-            further = self.sets.beside(old.name) if old else {}
-            is_current = old and template.is_origin_of_all(old, further)
+            whole = self.sets.of(old) if old else {}
+            is_current = template.is_origin_of_all(whole)
             if old and keep and is_current:
                 if not self.private:
                     databases.remark(old, **self.expiry_of_main())
-                return {MAIN: old, **further}
+                return whole
             name = old.name if old else self.names.for_main()
             if old and not is_current:
                 log.info('"%s" came from another template, so its data is replaced', name)
             with step(f'cloning "{name}"', f'{"reset" if old else "created"} "{name}"'):
                 mark = databases.mark(Kind.MAIN, **template.lineage, **self.expiry_of_main())
-                return self.sets.publish(name, mark, template.entries, databases.copy, old)
+                return self.sets.publish(name, mark, template.entries, databases.copy, whole)
 
     def expiry_of_main(self) -> dict[str, Any]:
         """On a shared server it becomes stale a day after its last use."""
@@ -62,7 +66,7 @@ class ConnectedServer:
 
     def of_this_checkout(self, snapshots: bool = False) -> list[DatabaseInfo]:
         """This checkout's, apart from templates and what a run in progress is using."""
-        live = {entry.oid for entry in cleanup.split_by_owner(self.databases)[0]}
+        live = {entry.oid for entry in cleanup.in_runs(self.databases)}
         spared = BUILT if snapshots else SEALED
         own = filter(self.names.is_own, self.databases.all())
         return [entry for entry in own if entry.kind not in spared and entry.oid not in live]
@@ -82,7 +86,7 @@ class ConnectedServer:
             )
 
     def check_no_runs(self) -> None:
-        live = cleanup.split_by_owner(self.databases)[0]
+        live = cleanup.in_runs(self.databases)
         if live and live[0].mark:
             holder = self.admin.holders().get(int(live[0].mark.owner, 16), "another process")
             raise ServerError(

@@ -109,7 +109,7 @@ class DjangoTemplates:
         title = "an empty database" if wanted.is_empty else ""
         template = TemplateSets(server.builder, plan, builds.new, title).ensure(force)
         if template.built:
-            server.sets.sweep(cleanup.old_templates)
+            server.sweep(cleanup.old_templates)
         return template
 
     def _clones_of(self, template: TemplateSet) -> Clones:

@@ -63,8 +63,7 @@ def _reach(access: ServerAccess, server: Server, force: bool) -> ConnectedServer
 
 def _drop_own(connected: ConnectedServer, snapshots: bool) -> None:
     own = connected.of_this_checkout(snapshots)
-    count = len(connected.sets.with_theirs(own))
-    with step("dropping this checkout's databases", f"dropped {plural(count, 'database')}"):
-        for entry in own:
-            connected.sets.drop(entry)
-        connected.sets.sweep(cleanup.abandoned)
+    with step("dropping this checkout's databases") as dropping:
+        count = sum(len(connected.sets.drop(entry)) for entry in own)
+        dropping.outcome = f"dropped {plural(count, 'database')}"
+        connected.sweep(cleanup.abandoned)

@@ -3,6 +3,7 @@
 from datetime import UTC, datetime
 from typing import Any
 
+from testdb.databases import cleanup
 from testdb.databases.cache.folder import Folder
 from testdb.databases.marks import Kind
 from testdb.databases.project import SEALED, DatabaseInfo
@@ -65,7 +66,7 @@ def template(workspace: Workspace, server: ConnectedServer) -> dict[str, Any]:
 
 def databases(server: ConnectedServer) -> list[dict[str, Any]]:
     entries = server.databases.with_further()
-    stale = {entry.oid for entry in server.sets.stale()}
+    stale = {entry.oid for entry in cleanup.stale(server.databases)}
     usage = {oid: rest for oid, *rest in server.admin.rows(_USAGE, [[e.oid for e in entries]])}
 
     def describe(entry: DatabaseInfo) -> dict[str, Any]:

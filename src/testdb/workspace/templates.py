@@ -49,7 +49,7 @@ class ProjectTemplates:
         if template.is_empty and all(each.is_empty for each in template.further.values()):
             log.warning("the build made no table, so the test database is empty")
         if template.built:
-            server.sets.sweep(cleanup.old_templates)
+            server.sweep(cleanup.old_templates)
         return template
 
     def replace(self, server: ConnectedServer, reason: str) -> TemplateSet:

@@ -74,7 +74,7 @@ class Workspace:
         template, server = self.template(), self.server.start()
         main = server.clone_main(template, keep)
         self.activate()
-        server.sets.sweep(cleanup.expired)
+        server.sweep(cleanup.expired)
         return template, self._open(server, main)
 
     def activate(self) -> None:
@@ -120,8 +120,7 @@ class Workspace:
             raise SettingsError(
                 f'the database "{name}" does not exist', "The server is not running: testdb up"
             )
-        entry = server.names.existing(name)
-        return self._open(server, {MAIN: entry, **server.sets.beside(entry.name)})
+        return self._open(server, server.sets.of(server.names.existing(name)))
 
     def any_of_a_set(self, name: str | None) -> Database:
         """The same, or a further one: by its own name, or in the main set by its alias."""
@@ -130,7 +129,7 @@ class Workspace:
             own = server.names.name_in(name)
             entry, main = server.sets.further_named(own), server.names.main()
             if main and not server.databases.named(own):
-                entry = server.sets.beside(main.name).get(own)
+                entry = server.sets.of(main).get(own)
             if entry and entry.mark and entry.kind not in SEALED:
                 return self._handles(server, entry.mark.further).open(entry)
         return self.existing(name)
@@ -196,7 +195,8 @@ class Workspace:
             assert old.mark
             mark = server.databases.mark(old.mark.kind, **{"expires": old.mark.expires, **lineage})
             with step(f'resetting "{old.name}"', f'reset "{old.name}"'):
-                server.sets.publish(old.name, mark, sources, server.databases.copy, replacing=old)
+                whole = server.sets.of(old)
+                server.sets.publish(old.name, mark, sources, server.databases.copy, whole)
 
     def save_snapshot(self, name: str, source: str | None, overwrite: bool) -> None:
         server = self.server.if_existing()
@@ -230,14 +230,16 @@ class Workspace:
                 chosen.append(entry)
             elif not if_exists:
                 raise server.names.missing(reference)
-        leftovers = server.sets.stale() if stale else []
-        whole = server.sets.with_theirs(chosen)
+        leftovers = cleanup.stale(server.databases) if stale else []
+        whole = cleanup.with_theirs(server.databases, chosen) if dry_run else []
         if not dry_run and (chosen or leftovers):
             with step("dropping") as dropping:
                 for entry in chosen:
                     update(entry.name)
-                    server.sets.drop(entry)
-                leftovers = list(filter(server.sets.drop_unless_claimed, leftovers))
+                    whole += server.sets.drop(entry)
+                leftovers = [
+                    e for e in leftovers if cleanup.drop_unless_claimed(server.databases, e)
+                ]
                 dropping.outcome = f"dropped {plural(len(whole + leftovers), 'database')}"
         return list(dict.fromkeys(entry.name for entry in whole + leftovers))
 
@@ -334,7 +336,7 @@ class Workspace:
         server = self.server.start()
         entry = server.snapshots.get(snapshot)
         assert entry.mark
-        saved = {MAIN: entry, **server.sets.beside(entry.name)}
+        saved = server.sets.of(entry)
         with suppress(SettingsError):
             current = self.templates.on(server).current()
             if entry.mark.template and not (current and current.has_schema_of(saved)):
