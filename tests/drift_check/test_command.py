@@ -80,6 +80,12 @@ def test_could_not_check_is_an_error(hosted):
     assert "no_such_thing" in hosted.error("drift")
 
 
+def test_a_models_table_that_before_creates_is_said_to_be_unchecked(hosted):
+    hosted.with_alembic("SELECT 1").write("platform.sql", DRIFTED)
+    out = hosted.configure(before="platform.sql").testdb("drift").out
+    assert "Not checked: the models of orders, which `before` creates" in out
+
+
 @pytest.mark.slow
 def test_alembic_is_the_fallback_and_can_be_asked_too(hosted):
     hosted.with_alembic(DRIFTED)

@@ -49,7 +49,7 @@ class ModelsSide:
         """With `alembic`, its own findings are added."""
         build, result = self._build, Compared()
         declarations = metadata.load_models(build, self._plan.settings)
-        create_all = partial(self._create_all, actual, declarations)
+        create_all = partial(self._create_all, actual, declarations, result)
         with self._scratch.database(build, create_all) as (_, built):
             if isinstance(built, str):
                 alembic = True
@@ -83,17 +83,17 @@ class ModelsSide:
         return result
 
     def _create_all(
-        self, actual: Schema, declarations: list[Declaration]
+        self, actual: Schema, declarations: list[Declaration], result: Compared
     ) -> tuple[Schema, ModelFacts] | str:
         """Or why that cannot be done."""
         build = self._build
         build.prepare()
         if self._plan.settings.before:  # create_all would pass over a table that is there
-            altered = _altered_tables(self._scratch.read(build), actual)
-            if names := [
-                d.table for d in declarations if (d.schema or "public", d.table) in altered
-            ]:
-                return f"`before` creates {', '.join(names)}, which the migrations then alter"
+            earlier = self._scratch.read(build)
+            if names := _among(_altered_tables(earlier, actual), declarations):
+                return f"`before` creates {names}, which the migrations then alter"
+            if names := _among(_tables(earlier), declarations):
+                result.skipped.append(f"the models of {names}, which `before` creates")
         prerequisites = Prerequisites(actual, build.target)
         prerequisites.create_schemas_and_extensions()
         try:
@@ -139,13 +139,20 @@ class ModelsSide:
         return findings + filtered(self._build, more, [])
 
 
+def _tables(schema: Schema) -> set[tuple[str, str]]:
+    return {(item.schema, item.table) for item in schema.items if item.kind == "table"}
+
+
+def _among(tables: set[tuple[str, str]], declarations: list[Declaration]) -> str:
+    return ", ".join(d.table for d in declarations if (d.schema or "public", d.table) in tables)
+
+
 def _altered_tables(earlier: Schema, later: Schema) -> set[tuple[str, str]]:
-    tables = {(item.schema, item.table) for item in earlier.items if item.kind == "table"}
     parts = [
         {(*item.key, item.definition) for item in side.items if item.kind in _PARTS_OF_A_TABLE}
         for side in (earlier, later)
     ]
-    return tables & {(schema, table) for schema, table, *_ in parts[0] ^ parts[1]}
+    return _tables(earlier) & {(schema, table) for schema, table, *_ in parts[0] ^ parts[1]}
 
 
 def filtered(build: Build, findings: list[Finding], sides: list[Schema]) -> list[Finding]:
