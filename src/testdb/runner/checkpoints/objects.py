@@ -76,7 +76,11 @@ def parts(value: Any) -> Iterable[Any]:
 
 def _library_place(value: Any) -> tuple[str, str] | None:
     """The module and name under which a library holds it, where that is what identifies it."""
-    places, home = library_globals().get(id(value), []), type(value).__module__
+    if not is_library_global(value):
+        return None
+    holders = [module for module, ids in _library_ids().items() if id(value) in ids]
+    places = [(m, k) for m in holders for k, v in vars(sys.modules[m]).items() if v is value]
+    home = type(value).__module__
     package = home.partition(".")[0]
     if not context.library_of(libraries.place_of(sys.modules.get(home))):
         # Python shares time zones and patterns among all who ask for the same one.
@@ -117,12 +121,21 @@ def _results(held: Any) -> Any:
     return held
 
 
+def is_library_global(value: Any) -> bool:
+    """Whether a library holds it at its top level. Its version then stands for it."""
+    return id(value) in _all_library_ids()
+
+
 @functools.cache
-def library_globals() -> dict[int, list[tuple[str, str]]]:
-    """Where libraries hold a value at their top level, by its id. Their versions stand for it."""
-    found: dict[int, list[tuple[str, str]]] = {}
-    for home, module in list(sys.modules.items()):
-        if isinstance(module, ModuleType) and not is_projects(module):
-            for name, value in list(vars(module).items()):
-                found.setdefault(id(value), []).append((home, name))
-    return found
+def _all_library_ids() -> set[int]:
+    return set[int]().union(*_library_ids().values())
+
+
+@functools.cache
+def _library_ids() -> dict[str, set[int]]:
+    """Of the values at the top level of each module that is not the project's."""
+    return {
+        name: set(map(id, vars(module).values()))
+        for name, module in list(sys.modules.items())
+        if isinstance(module, ModuleType) and not is_projects(module)
+    }

@@ -23,7 +23,7 @@ from ...guard import policy
 from .. import context
 from ..tracing import digests, functions, libraries
 from . import objects
-from .objects import IncomparableError, library_globals
+from .objects import IncomparableError, is_library_global
 from .references import VARIABLE, is_projects, relative
 
 _MOST_VALUES = 200_000
@@ -100,7 +100,7 @@ class Summary:
         name = f"{kind.__module__}.{kind.__qualname__}"
         home = sys.modules.get(kind.__module__)
         libraries.count(home)
-        if home and not is_projects(home) and id(kind) in library_globals():
+        if home and not is_projects(home) and is_library_global(kind):
             return [name]
         members = {
             key: _ClassAttribute(value) if key == "metadata" else value
@@ -114,7 +114,7 @@ class Summary:
         if not context.is_projects(code.co_filename):
             libraries.count_file(code.co_filename)
             name = f"{function.__globals__.get('__name__')}.{code.co_name}"
-            return [name] if id(function) in library_globals() else [name, self.of(state(function))]
+            return [name] if is_library_global(function) else [name, self.of(state(function))]
         if name := functions.name_of(code).rpartition(functions.SEPARATOR)[2]:
             return [relative(code.co_filename), name, self.of(state(function))]
         names = set(_names_in(code))  # a lambda has no mark, so it counts as if it had run
