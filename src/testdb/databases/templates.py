@@ -211,7 +211,7 @@ class Templates:
     def _finish(self, built: "Built", name: str) -> Mark:
         """Make a built database ready for copying, and sum it up."""
         admin, switch_to = self._databases.admin, self._plan.settings.switch_role
-        scratch = built.scratch
+        scratch, history = built.scratch, self._plan.source.history
         try:
             with connect_to(admin.endpoint, scratch.name) as connection:
                 tidying.tidy(connection, self._plan.source.about.vacuums_empty_tables)
@@ -221,6 +221,7 @@ class Templates:
             relies_on = reliance.of(admin, scratch)
         except psycopg.Error as error:
             raise explain_statement(error, admin.endpoint) from error
+        ledgers = built.version_tables.union(history.ledgers if history else ())
         return self._databases.mark(
             Kind.TEMPLATE,
             template=name,
@@ -228,7 +229,7 @@ class Templates:
             relies_on=relies_on,
             own_databases=built.development,
             bypassed_policies=bypassed,
-            is_empty=not set(tables) - built.version_tables - {"django_migrations"},
+            is_empty=set(tables) <= ledgers,
             # Its schema is the same, so its copies stay current and keep their data.
             replaces=earlier.lineage if earlier else {},
             seconds=built.seconds,

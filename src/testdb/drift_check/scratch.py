@@ -122,11 +122,8 @@ class ScratchDatabases:
     def blame(self, error: BuildError, check: Check, what: str, advice: str) -> Finding:
         """A failure as a finding if the migrations are at fault. Otherwise nothing was checked."""
         failure = error.failure
-        lost = failure.kind in ("OperationalError", "InterfaceError") and not failure.sqlstate
-        outside = (
-            lost or failure.sqlstate.startswith(_SERVERS_FAULT) or failure.status in (126, 127)
-        )
-        outside |= failure.status < 0
+        outside = failure.lost_its_session or failure.sqlstate.startswith(_SERVERS_FAULT)
+        outside |= failure.status in (126, 127) or failure.status < 0  # not started, or killed
         lacking = (
             extensions.missing(failure) or existing_role(failure) or failure.unset or failure.module
         )

@@ -1,6 +1,7 @@
-"""The engines behind the session and connection fixtures. Each test gets new server sessions.
+"""The engines behind the session and connection fixtures.
 
-A used one can keep custom settings, even after DISCARD ALL.
+Each test that commits gets new server sessions, since a used one can keep custom settings even
+after DISCARD ALL.
 """
 
 import operator

@@ -46,6 +46,8 @@ _RESERVED = re.compile(
     r"|not|null|offset|on|only|or|order|primary|references|select|some|table|then|to|true|union"
     r"|unique|user|using|when|where|window|with|left|right|full|inner|outer|cross|join|like|is"
     r"|authorization|binary|natural|similar|verbose|leading|trailing|placing|returning|current_\w+"
+    r"|analy[sz]e|a?symmetric|collation|concurrently|deferrable|freeze|ilike|initially|intersect"
+    r"|isnull|lateral|localtime(stamp)?|notnull|overlaps|(session|system)_user|tablesample|variadic"
 )
 
 

@@ -60,13 +60,7 @@ class Environment:
                 if script := getattr(step, "revision", None):
                     policy.running, last[:] = script.revision, [script.path]
                     self.running = script.path
-                    if script.revision in self.counted:
-                        number = self.counted.index(script.revision) + 1
-                        tell(
-                            Progress(
-                                f"revision {script.revision} ({number} of {len(self.counted)})"
-                            )
-                        )
+                    self._show_progress(script.revision)
                 yield step
             policy.running = None
             heads = list(migration.get_current_heads())
@@ -98,6 +92,11 @@ class Environment:
                 "If a variable decides that, set it in the `env` table.",
             )
         return outcomes
+
+    def _show_progress(self, revision: str) -> None:
+        if revision in self.counted:
+            number = self.counted.index(revision) + 1
+            tell(Progress(f"revision {revision} ({number} of {len(self.counted)})"))
 
     def _configure(self, configure: Any, connection: Any = None, *rest: Any, **options: Any) -> Any:
         if connection is not None and connection.dialect.name != "postgresql":

@@ -1,30 +1,58 @@
-"""What a merge check needs of Django's migrations."""
+"""Django's migrations as a history."""
 
-from abc import abstractmethod
 from collections.abc import Collection, Sequence
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
+from testdb import files
 from testdb.project import in_repository
 from testdb.runner import protocol
 from testdb.runner.context import library_of
+from testdb.runner.django import shape
+from testdb.runner.django.shape import Wanted
 from testdb.runner.messages import Request
 from testdb.runner.protocol import Hazard, History
+from testdb.sources.alembic.config import DEPTH
 from testdb.sources.base import A, BuildContext, MigrationHistory, Read, Revision
 from testdb.sources.django import migration_code, safe_ways
 from testdb.sql.online import Statement
 
-OPTIONS = frozenset({"base", "hazards", "roundtrip", "fix"})
 
-
-class DjangoMigrations(MigrationHistory):
+@dataclass(frozen=True)
+class DjangoHistory(MigrationHistory):
     """A step is named as Django prints it, such as `shop.0002_stock`."""
 
     ledgers = ("django_migrations",)
-    manage_py: Path
 
-    @abstractmethod
+    manage_py: Path
+    module: str | None  # the settings to build with, unless manage.py chooses them
+    wanted: Wanted | None = None  # by the tests. With None, it is built as it is deployed
+
+    def files(self) -> list[Path]:
+        paths = files.walk(self.manage_py.parent, DEPTH)
+        return [path for path in paths if path.parent.name == "migrations" and path.suffix == ".py"]
+
+    def read(self, context: BuildContext) -> History:
+        return self.ask(context, protocol.ReadDjangoHistory())
+
+    def apply(self, context: BuildContext, steps: Sequence[str] | None = None) -> None:
+        if steps is None:
+            self.ask(context, protocol.MigrateDjango())
+        else:
+            self.ask(context, protocol.ApplyDjango(list(steps), up=True))
+
+    def undo(self, context: BuildContext, step: str) -> None:
+        self.ask(context, protocol.ApplyDjango([step], up=False))
+
+    def load(self, context: BuildContext, with_steps: bool = False) -> bool:
+        self.ask(context, protocol.ConnectDjango())
+        return False
+
     def ask(self, context: BuildContext, request: Request[A]) -> A:
-        """In the loaded project."""
+        module = None if self.module == shape.CONFIGURED else self.module
+        wanted = asdict(self.wanted) if self.wanted else None
+        load = protocol.LoadDjango(str(self.manage_py), module, wanted)
+        return context.ask(request, lambda: load)
 
     def deploy(self, context: BuildContext, steps: Sequence[str]) -> None:
         self.ask(context, protocol.DeployDjango(steps[0] if steps else ""))

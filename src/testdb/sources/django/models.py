@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from testdb.runner import protocol
 from testdb.runner.protocol import BuiltModels, ModelChange
 from testdb.sources.base import BuildContext, Models
-from testdb.sources.django.history import DjangoMigrations
+from testdb.sources.django.history import DjangoHistory
 
 
 @dataclass(frozen=True)
 class DjangoModels(Models):
-    history: DjangoMigrations
+    history: DjangoHistory
 
     def exist(self, context: BuildContext, are_optional: bool) -> bool:
         return True

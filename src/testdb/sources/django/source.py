@@ -3,25 +3,23 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from testdb import files
 from testdb.errors import ChoiceError, SettingsError
-from testdb.runner import protocol
 from testdb.runner.django import shape
 from testdb.runner.django.shape import Wanted
-from testdb.runner.messages import Request
-from testdb.runner.protocol import History
 from testdb.settings import Settings
 from testdb.sources.alembic.config import DEPTH, NOT_OURS
-from testdb.sources.base import A, About, BuildContext, Source
+from testdb.sources.base import About, BuildContext, Source
 from testdb.sources.django import memory
 from testdb.sources.django import settings as modules
-from testdb.sources.django.history import OPTIONS, DjangoMigrations
+from testdb.sources.django.history import DjangoHistory
 from testdb.sources.django.models import DjangoModels
 from testdb.sources.failures import BuildError
 
+_OPTIONS = frozenset({"base", "hazards", "roundtrip", "fix"})
 _USES_DJANGO = re.compile(rb"(from|import) django|DJANGO_SETTINGS_MODULE|execute_from_command_line")
 
 
@@ -65,7 +63,7 @@ class _Variants:
         memory.remember(self.root, self.invocation, wanted, file)
 
 
-def _source(root: Path, history: "DjangoHistory") -> Source:
+def _source(root: Path, history: DjangoHistory) -> Source:
     manage_py, wanted = history.manage_py, history.wanted
     title = f"Django ({files.relative(manage_py, root)})"
     # By the module itself, so that it makes no difference who has named it.
@@ -83,7 +81,7 @@ def _source(root: Path, history: "DjangoHistory") -> Source:
         rewrites_settings=True,
         migrates_in_turn=True,
         vacuums_empty_tables=False,
-        options=OPTIONS,
+        options=_OPTIONS,
     )
     kind = _Unmigrated if wanted and wanted.is_empty else Source
     return kind(about, history, DjangoModels(history))
@@ -94,39 +92,6 @@ class _Unmigrated(Source):
         """Only to learn of the development databases, if the project can be loaded at all."""
         with suppress(BuildError):
             self.load(context)
-
-
-@dataclass(frozen=True)
-class DjangoHistory(DjangoMigrations):
-    manage_py: Path
-    module: str | None  # the settings to build with, unless manage.py chooses them
-    wanted: Wanted | None = None  # by the tests. With None, it is built as it is deployed
-
-    def files(self) -> list[Path]:
-        paths = files.walk(self.manage_py.parent, DEPTH)
-        return [path for path in paths if path.parent.name == "migrations" and path.suffix == ".py"]
-
-    def read(self, context: BuildContext) -> History:
-        return self.ask(context, protocol.ReadDjangoHistory())
-
-    def apply(self, context: BuildContext, steps: Sequence[str] | None = None) -> None:
-        if steps is None:
-            self.ask(context, protocol.MigrateDjango())
-        else:
-            self.ask(context, protocol.ApplyDjango(list(steps), up=True))
-
-    def undo(self, context: BuildContext, step: str) -> None:
-        self.ask(context, protocol.ApplyDjango([step], up=False))
-
-    def load(self, context: BuildContext, with_steps: bool = False) -> bool:
-        self.ask(context, protocol.ConnectDjango())
-        return False
-
-    def ask(self, context: BuildContext, request: Request[A]) -> A:
-        module = None if self.module == shape.CONFIGURED else self.module
-        wanted = asdict(self.wanted) if self.wanted else None
-        load = protocol.LoadDjango(str(self.manage_py), module, wanted)
-        return context.ask(request, lambda: load)
 
 
 def _candidates(root: Path) -> list[Path]:
