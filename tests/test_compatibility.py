@@ -20,7 +20,8 @@ def release(commit, folder):
         files.extractall(folder, filter="data")
     if tuple(map(int, typer.__version__.split(".")[:2])) < (0, 16):  # which the releases need
         install = [SCRIPTS / "uv", "pip", "install", "-q", "--python", sys.executable]
-        subprocess.run([*install, "--target", folder / "src", "typer==0.16.0"], check=True)
+        later = ["typer==0.16.0", "filelock==3.4.0"]
+        subprocess.run([*install, "--target", folder / "src", *later], check=True)
     start = f"import sys; sys.path.insert(0, {str(folder / 'src')!r}); from testdb.cli import main; main()"
     return lambda project, *words, **options: project.execute(
         sys.executable, "-c", start, *words, **options

@@ -151,7 +151,7 @@ class Checkout:
 
         self._create()
         try:
-            self._lock.acquire(timeout=2, poll_interval=0.02)
+            self._lock.acquire(2, 0.02)  # the timeout, and how often to try
         except Timeout:
             log.info("waiting for another testdb command, which is starting or stopping the server")
             self._lock.acquire()
