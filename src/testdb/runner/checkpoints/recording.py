@@ -176,7 +176,7 @@ def keep() -> None:
 
 def _is_harmless(statement: Code) -> bool:
     """It changes the session at most. A SELECT of one of the project's functions may do more."""
-    call = statement.match("SELECT [PG_CATALOG .] function (")
+    call = statement.match("SELECT [CAST (] [PG_CATALOG .] !CAST function (")
     if call and not statement.search("FROM"):
         return call["function"].value.startswith(("pg_", "current_", "set_config", "version"))
     return bool(statement.match(_OF_THE_SESSION))
