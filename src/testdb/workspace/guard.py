@@ -173,8 +173,8 @@ class Guard:
         """As opposed to testdb's own, or the one where the tests would act without testdb too."""
         if self._server.private or self.policy.mode == OFF:
             return False
-        known = list(map(places.parse, self._databases.urls))
-        return not (known and all(map(self.policy.target.is_same_server, known)))
+        known = map(places.parse, self._databases.urls)
+        return not any(map(self.policy.target.is_same_server, known))
 
     def _has_unmarked(self, name: str) -> bool:
         """On a connection of its own, since any thread of the tests may ask."""
