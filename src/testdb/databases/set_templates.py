@@ -20,7 +20,7 @@ from testdb.databases.set_builds import FOUND, SetBuild
 from testdb.databases.sets import MAIN, Entries
 from testdb.databases.templates import Template, Templates
 from testdb.errors import ServerError
-from testdb.fingerprint.manifest import Inputs, fingerprint
+from testdb.fingerprint.manifest import Inputs
 from testdb.progress import step
 
 if TYPE_CHECKING:
@@ -148,10 +148,8 @@ class _Found(Templates):
 
         inputs = self.inputs()
         built = replace(main, scratch=scratch, manifest={**main.manifest, **inputs.facts})
-        template = self._publish(built)
         cache = Cache(self._builder, self._plan, inputs, is_used=not self._title)
-        described = cache.describe_roles(built.roles, built.seconds)
-        cache.save(template.entry, built.manifest, described, built.version_tables)
+        self._save(cache, self._publish(built), built)
 
     def _run_build(self, force: str, cache: "Cache", inputs: Inputs) -> Template:
         raise _Missing(
@@ -195,12 +193,10 @@ class _Main(Templates):
         what = f"{self._title or 'the templates'} of {names} with {plan.source.about.title}"
         with step(f"building {what}", f"built {what}"):
             built = StagedBuild(self._builder, plan, new_build, inputs, cache).whole()
-            main = f"testdb_template_{fingerprint(self._databases.project, built.manifest)}"
+            main = self._name_for(built.manifest)
             for name, scratch in builds[-1].migrated.items():
                 builder, own = self._builder.of(name), plan.of(name)
                 _Found(builder, own, self._build_for, self._title, main).adopt(built, scratch)
             template = self._publish(built)
-        assert template.entry.name == main
-        described = cache.describe_roles(built.roles, built.seconds)
-        cache.save(template.entry, built.manifest, described, built.version_tables)
+        self._save(cache, template, built)
         return template

@@ -192,13 +192,19 @@ class Templates:
                 built = build.afresh() if force else build.resumed()
             code.prune(self._plan.sources)
             template = self._publish(built)
+        self._save(cache, template, built)
+        return template
+
+    def _save(self, cache: "Cache", template: Template, built: "Built") -> None:
         described = cache.describe_roles(built.roles, built.seconds - built.spared)
         cache.save(template.entry, built.manifest, described, built.version_tables)
-        return template
+
+    def _name_for(self, manifest: Manifest) -> str:
+        return f"testdb_template_{fingerprint(self._databases.project, manifest)}"
 
     def _publish(self, built: "Built") -> Template:
         scratch, manifest = built.scratch, built.manifest
-        name = f"testdb_template_{fingerprint(self._databases.project, manifest)}"
+        name = self._name_for(manifest)
         with self._databases.dropping_on_failure(scratch):
             mark = self._finish(built, name)
         self._databases.admin.pin(template_lock(name))

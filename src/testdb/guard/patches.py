@@ -11,6 +11,7 @@ is a module, and the path to a function or method in it. These last a moment, or
 - guard/engines.py gives a build's engines new pools, since their database may be gone.
 - isolation/app_pools.py closes the socket of an asyncpg connection whose event loop has ended.
 - isolation/rollback.py turns commits into savepoints, in the dialect of an engine that testdb made.
+- isolation/session_reuse.py gives that engine's Connections a subclass, which sees raw use.
 - runner/alembic/ changes the objects that it made for env.py: `configure` notes its options,
   `config.attributes` lends a connection, and the script directory gets a template if it has none.
   A revision with no `downgrade()` gets one that fails, so that it is blamed and not env.py.
