@@ -58,6 +58,29 @@ def test_drift_sees_what_raw_sql_left_behind_and_only_notes_what_needs_raw_sql(s
     }
 
 
+def test_a_field_or_index_that_the_state_holds_twice_does_not_hide_what_raw_sql_did(hosted):
+    models = """
+        class Price(models.IntegerField):
+            def contribute_to_class(self, model, name):
+                model.add_to_class(f"{name}_currency", models.TextField(db_index=True))
+                super().contribute_to_class(model, name)
+
+        class Item(models.Model):
+            price = Price()
+
+            class Meta:
+                indexes = [models.Index(fields=["price"], name="by_price")]
+    """
+    shop = Shop(hosted, models)
+    [first] = hosted.root.glob("shop/migrations/0001*.py")
+    first.write_text(re.sub(r".*price_currency.*\n", "", first.read_text()))
+    declared = 'migrations.AddField("item", "price_currency", models.TextField(db_index=True))'
+    raw = 'migrations.RunSQL("ALTER TABLE shop_item ALTER price_currency DROP NOT NULL")'
+    shop.migration("0002_raw", f"migrations.SeparateDatabaseAndState([{raw}], [{declared}])")
+    shop.migration("0003_again", 'migrations.RenameIndex("item", "by_price", old_fields=["price"])')
+    assert [f["id"] for f in shop.drift()] == ["column:shop_item.price_currency"]
+
+
 def test_the_projects_own_makemigrations_decides_what_is_a_change(shop):
     shop.models(MODELS.replace("TextField()", "TextField(help_text='Its name')"))
     assert [f["id"] for f in shop.drift()] == ["column:shop_maker.name"]

@@ -20,7 +20,10 @@ def create() -> BuiltModels:
     from django.db.migrations.loader import MigrationLoader
 
     loader = MigrationLoader(None, ignore_no_migrations=True)
-    models = [m for m in loader.project_state().apps.get_models() if not m._meta.proxy]
+    state = loader.project_state()
+    models = [m for m in state.apps.get_models() if not m._meta.proxy]
+    for key, declared in state.models.items():
+        _drop_doubles(state.apps.get_model(*key)._meta, declared)
     with project.connected() as connection, connection.schema_editor() as editor:
         ours = [
             model
@@ -52,6 +55,19 @@ def create() -> BuiltModels:
     caches = (each for each in settings.CACHES.values() if "LOCATION" in each)
     built.left_out += [each["LOCATION"] for each in caches if "Database" in each["BACKEND"]]
     return built
+
+
+def _drop_doubles(meta: Any, declared: Any) -> None:
+    """The state can hold a thing twice, which `makemigrations` overlooks since it goes by name."""
+    meta.indexes = list({each.name: each for each in meta.indexes}.values())
+    meta.constraints = list({each.name: each for each in meta.constraints}.values())
+    for name, field in declared.fields.items():  # which another field may have added as well
+        doubles = [each for each in meta.local_fields if each.name == name]
+        if len(doubles) > 1:
+            alike = (each for each in doubles if each.deconstruct()[1:] == field.deconstruct()[1:])
+            kept = next(alike, doubles[0])
+            meta.local_fields[:] = [f for f in meta.local_fields if f.name != name or f is kept]
+            meta._expire_cache()
 
 
 def _tables(model: Any) -> list[str]:
