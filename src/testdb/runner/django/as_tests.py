@@ -19,7 +19,7 @@ from ...guard import policy
 from ...guard.patching import patch
 from .. import context
 from ..tracing import digests, reads, usage
-from . import describing, receivers, shape
+from . import describing, pytest_variables, receivers, shape
 from .shape import LOADING, MIGRATING, Shape, Values, Wanted
 
 # Reads of these cannot be watched, so the text has to tell.
@@ -54,6 +54,8 @@ class Imitation:
         if self.wanted.runner == shape.PYTEST:
             with suppress(ImportError), reads.paused():
                 os.environ["PYTEST_VERSION"] = importlib.import_module("pytest").__version__
+            with suppress(Exception):  # pytest itself says what is wrong with its config
+                pytest_variables.take_on()
         if self.wanted.module == shape.CONFIGURED:
             from django.conf import settings
 

@@ -56,6 +56,9 @@ def install(
                     recorder.checkpoint()
                 return state
 
+            if getattr(executor.connection.ops, "postgis", False):
+                # Django sends this only where it is lacking, and so not on a checkpoint.
+                recorder.notice("CREATE EXTENSION IF NOT EXISTS postgis")
             starting = Starting({str(each): file_of(each) for each in order}, in_any_order=True)
             recorder.begin(
                 starting, _LEDGER, query, describing.lookups(executor.connection, runner)
