@@ -29,6 +29,17 @@ def test_a_new_app_runs_alone_and_is_recorded_as_from_nothing(django_shop):
     assert query(shop.url, order) == query(shop.project.testdb("create").line, order)
 
 
+@pytest.mark.slow
+def test_a_migration_that_imports_an_earlier_one_does_not_run_again(django_shop):
+    shop = django_shop
+    shop.migration(3, 'migrations.AddField("item", "size", models.IntegerField(null=True))')
+    top = "from importlib import import_module\nold = import_module('shop.migrations.0003_step')"
+    shop.migration(4, "migrations.RunSQL('SELECT 1', old.Migration.operations[1].sql)", top)
+    shop.ran()
+    shop.migration(5)
+    assert shop.ran() == ["shop5"], shop.said
+
+
 def step(body):
     return f"def step(apps, editor):\n    {body}"
 

@@ -38,6 +38,7 @@ def install() -> None:
     described = {
         "Options": _options,
         "Field": lambda field: (field.deconstruct(), field.related_model),
+        "Operation": _without_cached,
         "BaseManager": lambda manager: (manager.name, manager.model),
         "QuerySet": lambda rows: (rows.model, repr(rows.query.where), rows.query.order_by),
         "Signal": lambda signal: [_receiver(entry) for entry in signal.receivers],
@@ -141,6 +142,15 @@ def _options(meta: Any) -> Any:
     fields = [*meta.local_fields, *meta.local_many_to_many, *meta.private_fields]
     reverse = sorted(rel.related_model._meta.label for rel in meta.related_objects)
     return meta.label, meta.db_table, meta.original_attrs, fields, list(meta.managers), reverse
+
+
+def _without_cached(operation: Any) -> Any:
+    """Before it resumes on a checkpoint, Django has used those of the migrations that have run."""
+    from django.utils.functional import cached_property
+
+    bases = (each for each in type(operation).__mro__ if each.__module__.startswith("django."))
+    cached = {k for base in bases for k, v in vars(base).items() if isinstance(v, cached_property)}
+    return {name: value for name, value in vars(operation).items() if name not in cached}
 
 
 def _receivers(sender: Any) -> list[Any]:
