@@ -420,3 +420,50 @@ def test_a_name_made_for_tests_leads_to_the_test_database_if_nobody_made_that(
     result = hosted.execute(*runner)
     named = re.findall(r"connected to \S+/(\w+),", result.out + result.err)
     assert sorted(named) == ["other_test", "shop_testing"]
+
+
+RECREATES = """
+    import asyncio, os, asyncpg, psycopg, pytest, sqlalchemy as sa
+    def server(driver):  # with no port, libpq follows PGPORT
+        return "app:wrong@localhost" if driver.startswith("psycopg") else "app@127.0.0.1:1"
+
+    def send(driver, sql):
+        if driver == "asyncpg":
+            async def main():
+                await (await asyncpg.connect("postgresql://127.0.0.1:1/postgres")).execute(sql)
+            return asyncio.run(main())
+        url = f"postgresql+{driver}://{server(driver)}/postgres"
+        with sa.create_engine(url, isolation_level="AUTOCOMMIT").connect() as admin:
+            admin.exec_driver_sql(sql)
+
+    def test_one_that_is_only_created_is_the_migrated_one():
+        send("pg8000", "CREATE DATABASE shop TEMPLATE template1")
+        psycopg.connect("postgresql://127.0.0.1:1/shop").execute("TABLE orders")
+        with pytest.raises(sa.exc.DBAPIError, match="already exists"):
+            send("pg8000", "CREATE DATABASE shop")
+
+    @pytest.mark.parametrize("driver", ["psycopg2", "psycopg", "pg8000", "asyncpg"])
+    @pytest.mark.parametrize("name", ["shop", "shop_test"])
+    def test_one_that_is_dropped_first_is_empty(driver, name):
+        in_the_way = psycopg.connect()
+        send(driver, f'DROP DATABASE IF EXISTS "{name}";')
+        send(driver, f"create database {name}")
+        with psycopg.connect(f"postgresql://{server(driver)}/{name}") as connection:
+            assert connection.info.dbname == os.environ["PGDATABASE"]
+            connection.execute("CREATE TABLE orders ()")
+"""
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize(
+    "runner", [["pytest"], ["pytest", "-n", "1"], ["testdb", "run", "pytest"]], ids=str
+)
+def test_a_suite_that_drops_and_creates_its_database_does_so_to_the_test_database(bare, runner):
+    bare.with_sql(redirect=["postgresql://127.0.0.1:1/shop", "postgresql://localhost:5432/shop"])
+    bare.write("test_it.py", RECREATES)
+    url = bare.up()
+    result = bare.execute(*runner)
+    assert "9 passed" in result.out
+    assert "not testdb's" not in result.out + result.err
+    assert query(url, "TABLE orders") == []  # the main database is called shop_test as well
+    assert query(url, "SELECT datname FROM pg_database WHERE datname ~ '^shop'") == [("shop_test",)]

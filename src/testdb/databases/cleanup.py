@@ -14,7 +14,8 @@ FAILURES_KEPT = 5
 DAY = 86400
 _DERIVED = """
     SELECT oid, datname FROM pg_database
-    WHERE EXISTS (SELECT FROM unnest(%s::text[]) n WHERE datname <> n AND strpos(datname, n) > 0)
+    WHERE EXISTS (SELECT FROM unnest(%s::text[]) n WHERE strpos(datname, n) > 0)
+      AND oid <> ALL (%s::oid[])
       AND coalesce(shobj_description(oid, 'pg_database'), '') !~ '^testdb:'
 """
 
@@ -108,13 +109,15 @@ def drop_unless_claimed(databases: ProjectDatabases, entry: DatabaseInfo) -> boo
         databases.admin.unlock(key)
 
 
-def collect_derived(databases: ProjectDatabases, run_names: Collection[str]) -> None:
-    """Databases that a suite made for itself, such as `{DB_NAME}_test`.
+def collect_derived(
+    databases: ProjectDatabases, run_names: Collection[str], held: Collection[int] = ()
+) -> None:
+    """Databases that a suite made for itself, such as `{DB_NAME}_test`, or in place of the run's.
 
     A run's name ends in random digits, so a name that contains it belongs to that run.
     """
     admin = databases.admin
-    for oid, name in admin.rows(_DERIVED, [list(run_names)]):
+    for oid, name in admin.rows(_DERIVED, [list(run_names), list(held)]):
         if admin.endpoint.private:
             databases.drop(databases.adopt(oid, name), quiet=True)
         else:

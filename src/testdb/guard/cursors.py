@@ -8,12 +8,15 @@ import weakref
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from . import patches, places, policy, protected, statements
+from . import patches, places, policy, protected, recreating, statements
 from .patching import patch
 from .places import Place
+from .routing import Route
 
 # The server of each connection that tests have opened, if it has protected databases.
 _servers: weakref.WeakKeyDictionary[Any, list[Place]] = weakref.WeakKeyDictionary()
+# For a connection to testdb's server in place of a development server: that one.
+_meant: weakref.WeakKeyDictionary[Any, Place] = weakref.WeakKeyDictionary()
 observers: list[Callable[[str], None]] = []  # each is told of every statement
 
 
@@ -33,9 +36,11 @@ def confined(statement: str, sent_to: str | None = None) -> str:
         raise policy.refuse(*error.args) from None
 
 
-def watched(connection: Any, parameters: Mapping[str, Any]) -> Any:
+def watched(connection: Any, parameters: Mapping[str, Any], route: Route | None = None) -> Any:
     """Check what is sent on a new connection, if its server has a database that it could harm."""
-    if protected.are_on(server := places.of_libpq(parameters, os.environ)):
+    if route and route.stands_in_for:
+        _meant[connection] = route.stands_in_for
+    elif protected.are_on(server := places.of_libpq(parameters, os.environ)):
         _servers[connection] = server
     elif not _is_shared_build() and not observers:
         return connection
@@ -61,6 +66,10 @@ def _checking(original: Any) -> Any:
             info = getattr(getattr(self, "connection", None), "info", None)
             checked = confined(text, getattr(info, "dbname", None))
             query = query if checked == text else checked
+        elif meant := _meant.get(getattr(self, "connection", self)):
+            text = _text(query, self)
+            renamed = recreating.renamed(text, meant)
+            query = query if renamed == text else renamed
         elif server := _servers.get(getattr(self, "connection", self)):
             protected.check_statement(server, _text(query, self))
         return original(self, query, *arguments, **keywords)

@@ -68,7 +68,7 @@ def _psycopg(original: Any) -> Any:
             with route:
                 return cursors.watched(original(cls, conninfo, **keywords), parameters)
         parameters = _libpq(route.target, parameters)
-        return cursors.watched(original(cls, "", **parameters), parameters)
+        return cursors.watched(original(cls, "", **parameters), parameters, route)
 
     return connect
 
@@ -81,7 +81,7 @@ def _psycopg_async(original: Any) -> Any:
             with route:
                 return cursors.watched(await original(cls, conninfo, **keywords), parameters)
         parameters = _libpq(route.target, parameters)
-        return cursors.watched(await original(cls, "", **parameters), parameters)
+        return cursors.watched(await original(cls, "", **parameters), parameters, route)
 
     return connect
 
@@ -100,7 +100,7 @@ def _psycopg2(original: Any) -> Any:
             with route:
                 return cursors.watched(original(dsn, *factories, **keywords), parameters)
         parameters = _libpq(route.target, parameters)
-        return cursors.watched(original(None, *factories, **parameters), parameters)
+        return cursors.watched(original(None, *factories, **parameters), parameters, route)
 
     return connect
 
@@ -126,7 +126,7 @@ def _asyncpg(original: Any) -> Any:
             ssl=target.options.get("sslmode", "prefer"),
             **kept,
         )
-        return cursors.watched(connection, {"host": target.host, "port": target.port})
+        return cursors.watched(connection, {"host": target.host, "port": target.port}, route)
 
     return connect
 
@@ -154,7 +154,7 @@ def _pg8000(original: Any) -> Any:
             else:
                 given.update(host=target.host, port=target.port)
             original(**given)
-        cursors.watched(given["self"], address)
+        cursors.watched(given["self"], address, route)
 
     return initialise
 

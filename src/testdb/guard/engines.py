@@ -9,7 +9,7 @@ import sys
 import weakref
 from typing import Any
 
-from . import cursors, places, policy, protected
+from . import cursors, places, policy, protected, recreating
 from .drivers import without_address
 from .patching import patch
 from .places import Place
@@ -195,4 +195,5 @@ def _refuse(development: Place, *_: Any) -> None:
 
 
 def _spare(server: list[Place], connection: Any, cursor: Any, statement: str, *_: Any) -> None:
-    protected.check_statement(server, statement)
+    if not recreating.has_stand_in(server[0]):
+        protected.check_statement(server, statement)

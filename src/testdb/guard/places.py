@@ -13,6 +13,9 @@ from urllib.parse import quote, unquote
 POSTGRESQL, SQLITE = "postgresql", "sqlite"
 _THIS_MACHINE = "this machine"
 _LONGEST_NAME = 63  # bytes
+_TEST = r"test(?:s|ing)?"
+_WORKER = r"(?:[_-](?:gw\d+|master))?"  # pytest-xdist's `worker_id`
+_NAMED_FOR_TESTS = re.compile(rf"{_TEST}[_-](.+?){_WORKER}|(.+?)[_-]?{_TEST}{_WORKER}")
 
 
 class Place(NamedTuple):
@@ -52,6 +55,12 @@ def name_beside(main: str, further: str, is_taken: bool = False) -> str:
 
     start = name[: _LONGEST_NAME - 9].decode(errors="ignore")
     return f"{start}_{hashlib.sha256(name).hexdigest()[:8]}"
+
+
+def without_test(name: str) -> str | None:
+    """The name that this one was made from, as `shop_test` is from `shop`."""
+    found = _NAMED_FOR_TESTS.fullmatch(name)
+    return (found[1] or found[2]) if found else None
 
 
 def parse(text: str) -> Place:

@@ -13,13 +13,10 @@ import sys
 from collections.abc import Mapping
 from typing import Any
 
-from . import places, policy
+from . import places, policy, recreating
 from .places import Place
 from .policy import Policy
 
-_TEST = r"test(?:s|ing)?"
-_WORKER = r"(?:[_-](?:gw\d+|master))?"  # pytest-xdist's `worker_id`
-_NAMED_FOR_TESTS = re.compile(rf"{_TEST}[_-](.+?){_WORKER}|(.+?)[_-]?{_TEST}{_WORKER}")
 _CREATES = re.compile(r"(?i)create[\s_]+database|createdb")
 _reached: set[Place] = set()  # these exist, or did, so a failure is the suite's to see
 
@@ -30,6 +27,22 @@ class Route:
     def __init__(self, parameters: Mapping[str, Any]) -> None:
         self._parameters = parameters
         self.target = policy.diversion(parameters)
+        self.stands_in_for: Place | None = None  # a maintenance database of a development server
+        rules = policy.in_force()
+        if not rules or rules.mode != policy.REDIRECT or policy.is_testdbs_own():
+            return
+        meant, now = policy.readings(parameters)[0], places.of_libpq(parameters, os.environ)[0]
+        if renamed := recreating.target_of(rules, meant):
+            policy.note("followed", str(now))
+            self.target = renamed
+        # An address with no port has followed PGPORT to testdb's server.
+        has_strayed = bool(parameters.get("host")) and now.is_same_server(rules.target)
+        if not self.target and (has_strayed or recreating.has_stand_in(meant)):
+            self._stand_in(rules, meant)
+
+    def _stand_in(self, rules: Policy, meant: Place) -> None:
+        if recreating.can_stand_in(rules, meant):
+            self.target, self.stands_in_for = recreating.stand_in(rules, meant), meant
 
     def __enter__(self) -> None:
         pass
@@ -42,18 +55,21 @@ class Route:
         if error is None:
             _reached.add(asked)
         elif isinstance(error, Exception) and asked not in _reached:
-            self.target = _in_place_of(rules, policy.readings(self._parameters))
+            readings = policy.readings(self._parameters)
+            self.target = _in_place_of(rules, readings)
             if self.target:
                 policy.note("followed", str(asked))
+            elif not policy.is_testdbs_own():
+                self._stand_in(rules, readings[0])
         return self.target is not None
 
 
 def _in_place_of(rules: Policy, readings: list[Place]) -> Policy | None:
     """The test database, if this one's name was made from its name or a development database's."""
-    found = _NAMED_FOR_TESTS.fullmatch(readings[0].database)
-    if not found or rules.leaves_alone(readings) or any(map(rules.is_for_tests, readings)):
+    name = places.without_test(readings[0].database)
+    if not name or rules.leaves_alone(readings) or any(map(rules.is_for_tests, readings)):
         return None
-    originals = [place._replace(database=found[1] or found[2]) for place in readings]
+    originals = [place._replace(database=name) for place in readings]
     if not rules.development_at(originals) and not any(map(rules.is_for_tests, originals)):
         return None
     return None if policy.is_testdbs_own() or _may_create_it(rules) else rules.toward(originals)

@@ -160,7 +160,7 @@ class Clones:
         self.handles.close()
         with suppress(ServerError):  # with the server gone, the next command clears up
             self.databases.admin.revive()
-            cleanup.collect_derived(self.databases, self._names_used)
+            cleanup.collect_derived(self.databases, self._names_used, self._held)
             for origin in self._origins.values():
                 origin.close()
             for entry in list(self._held.values()):

@@ -20,6 +20,7 @@ from testdb.guard import install, places, policy, programs, shims
 from testdb.guard.places import Place
 from testdb.guard.policy import OFF, REFUSE, Further, Policy
 from testdb.guard.protected import OnGivenServer
+from testdb.guard.recreating import MAINTENANCE
 from testdb.runner.context import BOOT
 from testdb.servers.connecting import connect_for_maintenance
 from testdb.workspace.connected import ConnectedServer
@@ -29,7 +30,6 @@ _UNMARKED = """
     SELECT true FROM pg_database
     WHERE datname = %s AND shobj_description(oid, 'pg_database') IS NULL
 """
-_MAINTENANCE = ("postgres", "template1")
 _MERGES = (
     "that line makes it one with the main test database. If it has a schema of its own, put the "
     "line in a [databases.NAME] table with its source instead"
@@ -157,7 +157,9 @@ class Guard:
             self._folder.shims = shims.lasting(plan.checkout.folder, BOOT, python)
         advice = databases.advice() if urls else ""
         rules = self._folder.policy(plan.settings.guard, target.address, urls, advice)
-        self.policy = rules._replace(further=further)
+        self.policy = rules._replace(
+            further=further, protected_roles=None if server.private else []
+        )
         policy.has_unmarked = self._has_unmarked if server.private else None
         self._census = Census(server.databases) if self._is_on_anothers_server() else None
         if self._census:
@@ -178,7 +180,7 @@ class Guard:
 
     def _has_unmarked(self, name: str) -> bool:
         """On a connection of its own, since any thread of the tests may ask."""
-        if name in _MAINTENANCE:
+        if name in MAINTENANCE:
             return False
         with connect_for_maintenance(self._server.admin.endpoint, wait=0) as connection:
             return bool(connection.execute(_UNMARKED, [name]).fetchone())
@@ -228,7 +230,7 @@ class Guard:
     def _is_accounted_for(self, place: Place) -> bool:
         if self.policy.mode == OFF or self.policy.leaves_alone([place]):
             return True
-        if place.database in _MAINTENANCE or self._is_a_frameworks(place):
+        if place.database in MAINTENANCE or self._is_a_frameworks(place):
             return True
         if str(place) in self._folder.noted("followed"):
             return True
