@@ -177,6 +177,34 @@ def test_an_index_that_is_declared_twice_does_not_force_the_fallback(hosted):
     assert hosted.testdb("drift").line == "No drift: the migrations match the models."
 
 
+@pytest.mark.sampled
+@pytest.mark.parametrize(
+    "flaw",
+    [
+        "sa.Column('code', sa.Integer, server_default='random()')",
+        "sa.Column('code', sa.Integer), sa.Index('ix', sa.text('no such syntax'))",
+        "sa.Column('code', sa.Integer), sa.ForeignKeyConstraint(['code'], ['orders.note'], use_alter=True)",
+    ],
+    ids=["CREATE TABLE", "CREATE INDEX", "ALTER TABLE"],
+)
+def test_a_table_that_create_all_fails_at_does_not_hide_drift_in_the_others(hosted, flaw):
+    models = orders("sa.Column('shop', sa.ForeignKey('Sales.shops.id'))")
+    key = "sa.Column('id', sa.Integer, primary_key=True)"
+    models += f"sa.Table('shops', metadata, {key}, {flaw}, schema='Sales')\n"
+    hosted.with_alembic(
+        ORDERS,
+        'CREATE SCHEMA "Sales"; CREATE TABLE "Sales".shops (id serial PRIMARY KEY, code int, old int)',
+        'ALTER TABLE orders ADD shop int REFERENCES "Sales".shops, ADD CONSTRAINT few CHECK (id < 9)',
+        models=models,
+        options=", include_schemas=True",
+    )
+    report = hosted.testdb("drift", "--json", status=1).json
+    found = {(each["check"], each["table"], each["name"]) for each in report["findings"]}
+    assert {each for each in found if each[1] != "shops"} == {("models", "orders", "few")}
+    assert ("alembic", "shops", "old") in found
+    assert report["skipped"][0].endswith("does not compare, in shops")
+
+
 @pytest.mark.slow
 def test_alembic_inside_a_command_gives_the_models_and_the_version_table(hosted):
     hosted.with_alembic(options=", version_table='ledger'")

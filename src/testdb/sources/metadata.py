@@ -65,8 +65,9 @@ def create_all(
     context: BuildContext,
     supply: Callable[[Failure], bool] = lambda _: False,
     with_plugins: bool = False,
+    pass_over: Callable[[Failure], bool] = lambda _: False,
 ) -> ModelFacts:
-    """Try again for as long as what it missed can be supplied."""
+    """Try again for as long as what it missed can be supplied, or else passed over."""
     created: list[str] = []
     while True:
         try:
@@ -76,7 +77,8 @@ def create_all(
             if supply(error.failure):
                 continue
             extension = extensions.needed_for(error.failure)
-            if not extension or extension in created:
+            if extension and extension not in created:
+                context.create_extension(extension)
+                created.append(extension)
+            elif not pass_over(error.failure):
                 raise
-            context.create_extension(extension)
-            created.append(extension)

@@ -25,6 +25,7 @@ _DECLARES_A_MODEL = re.compile(
     rb"(?m)^    __table(name)?__|^class .*(table=True|db\.Model\b)"
     rb"|^(\w+ = )?(\w+\.)?Table\(\s*\S+,\s*[\w.]*(?i:meta)"
 )
+_UNSEEN = "checks, defaults, enums and all else that Alembic does not compare"
 _PARTS_OF_A_TABLE = ("column", "constraint", "index")
 _ALEMBIC_TYPES = {"FOREIGN": "foreign_key_constraint", "UNIQUE": "unique_constraint"}
 
@@ -37,6 +38,7 @@ class Compared:
     sides: list[Schema] = field(default_factory=list)  # the models' and the migrations'
     has_unimported: bool = False
     defaults: dict[tuple[str, str], str] = field(default_factory=dict)  # the models' own, as SQL
+    unbuilt: set[str] = field(default_factory=set)  # tables that only Alembic has compared
     unmigrated: list[Finding] | None = None  # the findings that are the framework's own
     subjects: dict[Finding, tuple[Item | None, Item | None]] = field(default_factory=dict)
 
@@ -53,26 +55,26 @@ class ModelsSide:
         with self._scratch.database(build, create_all) as (_, built):
             if isinstance(built, str):
                 alembic = True
-                result.skipped.append(
-                    "checks, defaults, enums and all else that Alembic does not compare"
-                )
+                result.skipped.append(_UNSEEN)
                 result.remarks.append(
                     "create_all cannot build the models, so Alembic's compare_metadata was used, "
                     f"which sees much less. The cause: {built}"
                 )
             else:
                 comparison = Comparison(Check.MODELS, built[1])
-                result.findings = comparison.run(built[0], actual)
+                sides = (side.without_tables(result.unbuilt) for side in (built[0], actual))
+                result.findings = comparison.run(*sides)
                 result.sides, result.subjects = comparison.sides, comparison.subjects
                 result.defaults = {(table, name): sql for table, name, sql in built[1].defaults}
 
         def in_the_migrated_database() -> list[Finding]:
             findings = filtered(build, result.findings, result.sides)
             writes_steps = "fix" in self._plan.source.about.options
-            operations = self._operations(alembic, any(f.severity == DRIFT for f in findings))
+            has_drift = any(f.severity == DRIFT for f in findings)
+            operations = self._operations(alembic or bool(result.unbuilt), has_drift)
             findings = advice.advise(findings, operations if writes_steps else None)
-            if alembic:
-                findings += map(_from_alembic, operations or [])
+            own = [each for each in operations or [] if alembic or each.table in result.unbuilt]
+            findings += map(_from_alembic, own)
             unimported = self._unimported()
             declarations.extend(unimported)
             result.has_unimported = bool(unimported)
@@ -97,12 +99,20 @@ class ModelsSide:
         prerequisites = Prerequisites(actual, build.target)
         prerequisites.create_schemas_and_extensions()
         try:
-            facts = metadata.create_all(build, prerequisites.supply, with_plugins=True)
+            facts = metadata.create_all(build, prerequisites.supply, True, prerequisites.stand_in)
         except BuildError as error:
             failure = error.failure
             if not failure.message or not failure.kind or failure.sqlstate.startswith(("08", "5")):
                 raise
             return failure.message.splitlines()[0]
+        for (_, table), cause in prerequisites.stand_ins.items():
+            result.unbuilt.add(table)
+            result.remarks.append(
+                f"create_all cannot build {table}, so Alembic's compare_metadata was used "
+                f"for that table, which sees much less. The cause: {cause}"
+            )
+        if result.unbuilt:
+            result.skipped.append(f"{_UNSEEN}, in {', '.join(sorted(result.unbuilt))}")
         return prerequisites.remove_from(self._scratch.read(build), facts), facts
 
     def _operations(self, asked_for: bool, for_advice: bool) -> list[Operation] | None:
