@@ -105,11 +105,12 @@ class ModelsSide:
             if not failure.message or not failure.kind or failure.sqlstate.startswith(("08", "5")):
                 raise
             return failure.message.splitlines()[0]
-        for (_, table), cause in prerequisites.stand_ins.items():
-            result.unbuilt.add(table)
+        result.unbuilt = {table for _, table in prerequisites.stand_ins}
+        for cause in dict.fromkeys(prerequisites.stand_ins.values()):
+            tables = [table for (_, table), why in prerequisites.stand_ins.items() if why == cause]
             result.remarks.append(
-                f"create_all cannot build {table}, so Alembic's compare_metadata was used "
-                f"for that table, which sees much less. The cause: {cause}"
+                f"create_all cannot build {', '.join(tables)}, so Alembic's compare_metadata was "
+                f"used there, which sees much less. The cause: {cause}"
             )
         if result.unbuilt:
             result.skipped.append(f"{_UNSEEN}, in {', '.join(sorted(result.unbuilt))}")

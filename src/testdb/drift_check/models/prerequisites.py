@@ -34,9 +34,7 @@ class Prerequisites:
     def __init__(self, migrated: Schema, target: Target) -> None:
         self._migrated, self._target = migrated, target
         self._copied: list[Item] = []
-        self.stand_ins: dict[
-            tuple[str, str], str
-        ] = {}  # each table, and why it needs one
+        self.stand_ins: dict[tuple[str, str], str] = {}  # each table, and why it needs one
 
     def create_schemas_and_extensions(self) -> None:
         """Schemas and extensions. One that cannot be made only matters if the models need it."""
