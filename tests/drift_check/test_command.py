@@ -80,6 +80,17 @@ def test_could_not_check_is_an_error(hosted):
     assert "no_such_thing" in hosted.error("drift")
 
 
+def test_models_that_nothing_imports_are_compared_if_there_are_no_others(hosted):
+    hosted.with_alembic(DRIFTED, models="import sqlalchemy as sa\nmetadata = sa.MetaData()")
+    hosted.write(
+        "tables.py", MODELS.replace("metadata = sa.MetaData()", "from models import metadata")
+    )
+    for _ in range(2):
+        out = hosted.testdb("drift", status=1).out
+        assert "legacy_code is only in the migrations" in out
+        assert "testdb imported tables.py" in out
+
+
 def test_a_models_table_that_before_creates_is_said_to_be_unchecked(hosted):
     hosted.with_alembic("SELECT 1").write("platform.sql", DRIFTED)
     out = hosted.configure(before="platform.sql").testdb("drift").out

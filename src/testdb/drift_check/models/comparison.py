@@ -50,7 +50,7 @@ class ModelsSide:
     def compare(self, migrated: DatabaseInfo, actual: Schema, alembic: bool) -> Compared:
         """With `alembic`, its own findings are added."""
         build, result = self._build, Compared()
-        declarations = metadata.load_models(build, self._plan.settings)
+        declarations = self._load(result)
         create_all = partial(self._create_all, actual, declarations, result)
         with self._scratch.database(build, create_all) as (_, built):
             if isinstance(built, str):
@@ -77,12 +77,28 @@ class ModelsSide:
             findings += map(_from_alembic, own)
             unimported = self._unimported()
             declarations.extend(unimported)
-            result.has_unimported = bool(unimported)
+            result.has_unimported |= bool(unimported)
             return self._with_unimported(findings, actual, unimported)
 
         findings = self._scratch.builder.continue_in(migrated, build, in_the_migrated_database)
         result.findings = [advice.locate(f, declarations, self._plan.root) for f in findings]
         return result
+
+    def _load(self, result: Compared) -> list[Declaration]:
+        """If nothing has imported any model, the files that declare them are imported here."""
+        try:
+            return metadata.load_models(self._build, self._plan.settings)
+        except BuildError as error:
+            if error.failure.lost_its_session or not (found := self._unimported()):
+                raise
+        root = self._plan.root
+        names = ", ".join(sorted({relative(each.file or root, root) for each in found}))
+        result.has_unimported = True
+        result.remarks.append(
+            f"No model was imported, so testdb imported {names}. Import them in env.py, "
+            "or Alembic's autogenerate will drop their tables."
+        )
+        return metadata.load_models(self._build, self._plan.settings)
 
     def _create_all(
         self, actual: Schema, declarations: list[Declaration], result: Compared
