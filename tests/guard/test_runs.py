@@ -451,6 +451,14 @@ RECREATES = """
         with psycopg.connect(f"postgresql://{server(driver)}/{name}") as connection:
             assert connection.info.dbname == os.environ["PGDATABASE"]
             connection.execute("CREATE TABLE orders ()")
+
+    def test_any_other_is_one_of_its_own():
+        for sql in ("DROP DATABASE IF EXISTS kept", "CREATE DATABASE kept"):
+            send("pg8000", sql)
+        with psycopg.connect("postgresql://127.0.0.1:1/kept") as connection:
+            connection.execute("CREATE TABLE orders AS SELECT 1")
+        send("pg8000", "CREATE DATABASE copied TEMPLATE kept")
+        assert psycopg.connect("postgresql://127.0.0.1:1/copied").execute("TABLE orders").fetchall()
 """
 
 
@@ -462,8 +470,10 @@ def test_a_suite_that_drops_and_creates_its_database_does_so_to_the_test_databas
     bare.with_sql(redirect=["postgresql://127.0.0.1:1/shop", "postgresql://localhost:5432/shop"])
     bare.write("test_it.py", RECREATES)
     url = bare.up()
+    query(url, "CREATE DATABASE kept")
     result = bare.execute(*runner)
-    assert "9 passed" in result.out
+    assert "10 passed" in result.out
     assert "not testdb's" not in result.out + result.err
     assert query(url, "TABLE orders") == []  # the main database is called shop_test as well
-    assert query(url, "SELECT datname FROM pg_database WHERE datname ~ '^shop'") == [("shop_test",)]
+    left = query(url, "SELECT datname FROM pg_database WHERE datname ~ '^shop|kept|copied'")
+    assert sorted(left) == [("kept",), ("shop_test",)]

@@ -1,7 +1,8 @@
 """For suites that drop and create their database, from `postgres` on the development server.
 
 Where that server is not to be reached, testdb's own stands in for it. In the statements that are
-sent there, the suite's name for its database becomes that of the test database.
+sent there, the suite's name for its database becomes that of the test database. Any other name is
+put after the test database's, so that it is this run's alone and is dropped with it.
 """
 
 from __future__ import annotations
@@ -16,9 +17,10 @@ from .places import Place
 from .policy import Policy
 
 MAINTENANCE = ("postgres", "template1")
+_BUILT_IN = (*MAINTENANCE, "template0")
 _stood_in_for: set[Place] = set()  # maintenance databases
-_renamed: dict[Place, Place] = {}  # each name that a statement had, and its development database
-_touched: set[str] = set()  # test databases that the suite has dropped or created
+_renamed: set[Place] = set()  # the databases that those statements have named
+_touched: set[str] = set()  # those that they have dropped or created, by their new names
 
 
 def can_stand_in(rules: Policy, place: Place) -> bool:
@@ -42,9 +44,16 @@ def has_stand_in(place: Place) -> bool:
 
 
 def target_of(rules: Policy, place: Place) -> Policy | None:
-    """The test database, if the suite has dropped or created that under this name."""
-    found = (original for named, original in list(_renamed.items()) if named.is_same(place))
-    return next((rules.toward([original]) for original in found), None)
+    """Where it is now, if such a statement has named it."""
+    is_renamed = any(map(place.is_same, list(_renamed)))
+    return rules._replace(database=_name_for(rules, place)) if is_renamed else None
+
+
+def _name_for(rules: Policy, place: Place) -> str:
+    plain = place._replace(database=places.without_test(place.database) or place.database)
+    if development := rules.development_at([place]) or rules.development_at([plain]):
+        return rules.toward([development]).database
+    return places.name_beside(rules.database, place.database)
 
 
 def renamed(statement: str, server: Place) -> str:
@@ -56,27 +65,31 @@ def renamed(statement: str, server: Place) -> str:
 
 
 def _edits(command: Code, rules: Policy, server: Place) -> Iterator[Edit]:
-    for found in command.find_all("DATABASE [IF EXISTS] name"):
-        token = found["name"].tokens[0]
-        named = server._replace(database=token.value)
-        plain = named._replace(database=places.without_test(named.database) or named.database)
-        original = rules.development_at([named]) or rules.development_at([plain])
-        if not original or rules.leaves_alone([named]):
-            continue
-        _renamed[named] = original
-        name = rules.toward([original]).database
-        start, end = command.tokens[0].start, command.tokens[-1].end
-        if command.match("DROP DATABASE"):
-            # The suite cannot end the sessions itself, since it looks for them by its own name.
-            yield start, end, f"DROP DATABASE IF EXISTS {quote_name(name)} WITH (FORCE)"
-        elif command.match("CREATE DATABASE") and name not in _touched and not _is_copy(command):
-            yield start, end, "SELECT"  # testdb has just created it
-        else:
-            yield token.start, token.end, quote_name(name)
-        if command.match("{CREATE|DROP} DATABASE"):
-            _touched.add(name)
+    if not (found := command.search("{CREATE|ALTER|DROP|ON|IN} DATABASE [IF EXISTS] name")):
+        return
+    name = _new_name(rules, server, found["name"].value)
+    template = command.match("CREATE DATABASE ... TEMPLATE [=] name")
+    is_copy = template and template["name"].value not in _BUILT_IN
+    is_first = name not in _touched and rules.is_for_tests(rules.target._replace(database=name))
+    start, end = command.tokens[0].start, command.tokens[-1].end
+    if command.match("{CREATE|DROP} DATABASE"):
+        _touched.add(name)
+    if command.match("DROP DATABASE"):
+        # The suite cannot end the sessions itself, since it looks for them by its own name.
+        yield start, end, f"DROP DATABASE IF EXISTS {quote_name(name)} WITH (FORCE)"
+    elif command.match("CREATE DATABASE") and is_first and not is_copy:
+        yield start, end, "SELECT"  # testdb has just created it
+    else:
+        for each in filter(None, (found, template)):
+            token = each["name"].tokens[0]
+            yield token.start, token.end, quote_name(_new_name(rules, server, token.value))
 
 
-def _is_copy(command: Code) -> bool:
-    templates = (found["name"].tokens[0] for found in command.find_all("TEMPLATE [=] name"))
-    return any(token.value not in ("template0", "template1") for token in templates)
+def _new_name(rules: Policy, server: Place, name: str) -> str:
+    if name in _BUILT_IN:
+        return name
+    place = server._replace(database=name)
+    if rules.leaves_alone([place]):
+        raise policy.refuse(f"to act on {place} from testdb's server", "It is in `leave_alone`.")
+    _renamed.add(place)
+    return _name_for(rules, place)

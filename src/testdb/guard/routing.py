@@ -35,9 +35,7 @@ class Route:
         if renamed := recreating.target_of(rules, meant):
             policy.note("followed", str(now))
             self.target = renamed
-        # An address with no port has followed PGPORT to testdb's server.
-        has_strayed = bool(parameters.get("host")) and now.is_same_server(rules.target)
-        if not self.target and (has_strayed or recreating.has_stand_in(meant)):
+        elif parameters.get("host") and recreating.has_stand_in(meant):
             self._stand_in(rules, meant)
 
     def _stand_in(self, rules: Policy, meant: Place) -> None:
@@ -54,12 +52,13 @@ class Route:
         asked = places.of_libpq(self._parameters, os.environ)[0]
         if error is None:
             _reached.add(asked)
-        elif isinstance(error, Exception) and asked not in _reached:
+        elif isinstance(error, Exception):
             readings = policy.readings(self._parameters)
-            self.target = _in_place_of(rules, readings)
+            self.target = None if asked in _reached else _in_place_of(rules, readings)
             if self.target:
                 policy.note("followed", str(asked))
-            elif not policy.is_testdbs_own():
+            # An address with no port has followed PGPORT, so `asked` may be testdb's server.
+            elif readings[0] not in _reached and not policy.is_testdbs_own():
                 self._stand_in(rules, readings[0])
         return self.target is not None
 
