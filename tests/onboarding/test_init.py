@@ -146,6 +146,17 @@ def test_init_ends_with_a_command_that_finds_the_database(hosted, installed):
 
 
 @pytest.mark.slow
+def test_init_takes_the_models_where_the_history_expects_its_schema_to_be_there(hosted):
+    path = "?options=-csearch_path%3Dcore"
+    connect = f"import os, sqlalchemy as sa\nengine = sa.create_engine(os.environ['DATABASE_URL'] + {path!r})"
+    hosted.with_alembic(
+        connect=connect, models=MODELS.replace("MetaData()", "MetaData(schema='core')")
+    )
+    hosted.testdb("init")
+    assert "orders" in tables(hosted.up())
+
+
+@pytest.mark.slow
 def test_init_takes_the_models_where_the_history_cannot_start_from_empty(hosted):
     hosted.with_alembic("ALTER TABLE orders ADD note text")
     result = hosted.testdb("init")

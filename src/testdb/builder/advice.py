@@ -150,7 +150,8 @@ def _advise(failure: Failure, plan: Plan) -> Advice:
     lacks_a_table = failure.revision and (
         failure.sqlstate == "42P01" or failure.kind == "NoSuchTableError"
     )
-    if lacks_a_table and "stamp" in plan.source.about.options:
+    lacks_its_schema = failure.sqlstate == "3F000"  # none of those in its search_path exists
+    if (lacks_a_table or lacks_its_schema) and "stamp" in plan.source.about.options:
         return Advice(
             ['Correct it. If the history cannot start from empty, set source = "metadata".'],
             [{"source": "metadata"}],
