@@ -205,6 +205,20 @@ def test_a_table_that_create_all_fails_at_does_not_hide_drift_in_the_others(host
     assert report["skipped"][0].endswith("does not compare, in shops")
 
 
+def test_a_key_that_is_also_unique_and_a_sequence_that_is_also_a_default_are_no_drift(hosted):
+    models = orders(
+        "sa.UniqueConstraint('id', name='uq')", "sa.Column('n', sa.Integer, sa.Sequence('ns'))"
+    )
+    models += "sa.Table('tags', metadata, sa.Column('a', sa.Text, primary_key=True, unique=True))"
+    hosted.with_alembic(
+        ORDERS,
+        "CREATE SEQUENCE ns; ALTER TABLE orders ADD CONSTRAINT uq UNIQUE (id), ADD n int DEFAULT nextval('ns')",
+        "CREATE TABLE tags (a text PRIMARY KEY); ALTER TABLE tags ADD UNIQUE (a)",
+        models=models,
+    )
+    assert "No drift: the migrations match the models (1 note)." in hosted.testdb("drift").out
+
+
 @pytest.mark.slow
 def test_alembic_inside_a_command_gives_the_models_and_the_version_table(hosted):
     hosted.with_alembic(options=", version_table='ledger'")

@@ -143,6 +143,8 @@ class ModelFacts(Message):
     frozen: list[list[str]]  # columns whose default is a string such as "now()", and that string
     conditional: list[list[str]]  # indexes and constraints with a `ddl_if`
     defaults: list[list[str]] = field(default_factory=list)  # `default=` as SQL, after the column
+    # Unique constraints on the very columns of the primary key: the table, and the name if any.
+    merged: list[list[str]] = field(default_factory=list)
 
 
 class LoadModels(Request[list[Declaration]], home="sqlalchemy.models"):

@@ -36,6 +36,26 @@ def with_serial_keys(expected: Schema, actual: Schema, models: ModelFacts) -> Sc
     return replace(expected, items=list(map(adjusted, expected.items)))
 
 
+def with_merged_keys(expected: Schema, actual: Schema, models: ModelFacts) -> Schema:
+    """CREATE TABLE merges a unique constraint into an equal primary key, and ALTER TABLE does not.
+
+    So the migrations may have one constraint or two for a key that the models declare twice.
+    """
+    merged = {each[0]: each[1] for each in models.merged}
+    items = []
+    for item in expected.items:
+        if item.table in merged and item.definition.startswith("PRIMARY KEY "):
+            wanted = (item.key[:3], item.definition.replace("PRIMARY KEY", "UNIQUE", 1))
+            built = [i for i in actual.items if (i.key[:3], i.definition) == wanted]
+            is_declared = any((i.key[:3], i.definition) == wanted for i in expected.items)
+            if built and not is_declared:
+                items.append(built[0])
+                if item.name == merged[item.table]:  # a key with no name has taken that one
+                    item = replace(item, name=f"{item.table}_pkey")
+        items.append(item)
+    return replace(expected, items=items)
+
+
 def judge(findings: list[Finding], expected: Schema, models: ModelFacts) -> list[Finding]:
     frozen = {
         (item.table, item.name): _frozen(item, text)
@@ -75,12 +95,15 @@ def _used_by(column: Item) -> set[str]:
 def _softened(finding: Finding, models: ModelFacts) -> Finding:
     if finding.expected is not None or finding.severity != DRIFT:
         return finding
-    is_a_default = finding.attribute == "default" and not re.match(
-        "serial|nextval", finding.actual or ""
-    )
-    if is_a_default and [finding.table, finding.name] in models.defaulted:
+    is_default = finding.attribute == "default"
+    is_plain = is_default and not re.match("serial|nextval", finding.actual or "")
+    if is_plain and [finding.table, finding.name] in models.defaulted:
         option = f"server_default=sa.text({finding.actual!r})"
         advice = f"The model has its own `default=`. To match, add: {option}"
+        return replace(finding, severity=NOTE, advice=advice)
+    used = normal_form.qualified_names(finding.actual or "") if is_default else set()
+    if any([finding.table, finding.name, name] in models.sequences for name in used):
+        advice = "The model takes its values from that `Sequence()` itself."
         return replace(finding, severity=NOTE, advice=advice)
     if not finding.attribute and [finding.table, finding.name] in models.conditional:
         advice = "The models declare it only for another database, with `ddl_if`."

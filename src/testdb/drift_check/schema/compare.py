@@ -39,6 +39,7 @@ class Comparison:
     def run(self, expected: Schema, actual: Schema) -> list[Finding]:
         if self.models:
             expected = allowances.with_serial_keys(expected, actual, self.models)
+            expected = allowances.with_merged_keys(expected, actual, self.models)
         free = {i.key for side in (expected, actual) for i in side.items if not i.owner}
         ours, theirs = (_fold_sequences(side.items, free) for side in (expected, actual))
         self.sides[:] = [replace(expected, items=ours), replace(actual, items=theirs)]

@@ -176,6 +176,8 @@ def _facts(created: dict[str, set[str]], dialect: Any) -> ModelFacts:
             if _holds_a_moment(column) and isinstance(text, str) and _NOW.fullmatch(text):
                 facts.frozen.append([*place, text])
         for rule in (*table.indexes, *table.constraints):
+            if isinstance(rule, sa.UniqueConstraint) and _names(rule) == _names(table.primary_key):
+                facts.merged.append([table.name, rule.name if isinstance(rule.name, str) else ""])
             if getattr(rule, "_ddl_if", None):
                 facts.conditional.append([table.name, str(rule.name)])
             if isinstance(rule.name, str) and len(rule.name) > dialect.max_identifier_length:
@@ -183,6 +185,10 @@ def _facts(created: dict[str, set[str]], dialect: Any) -> ModelFacts:
                 short = Code.of(dialect.identifier_preparer.format_constraint(rule)).value
                 facts.shortened[short] = rule.name.encode()[:63].decode(errors="ignore")
     return facts
+
+
+def _names(constraint: Any) -> list[str]:
+    return [column.name for column in constraint.columns]
 
 
 def _holds_a_moment(column: Any) -> bool:
