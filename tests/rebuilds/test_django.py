@@ -36,6 +36,8 @@ def test_a_migration_that_imports_an_earlier_one_does_not_run_again(django_shop)
     top = "from importlib import import_module\nold = import_module('shop.migrations.0003_step')"
     shop.migration(4, "migrations.RunSQL('SELECT 1', old.Migration.operations[1].sql)", top)
     shop.ran()
+    shop.append("settings.py", "PAGE_SIZE = 5")
+    assert shop.ran() == [], shop.said
     shop.migration(5)
     assert shop.ran() == ["shop5"], shop.said
 

@@ -37,7 +37,7 @@ def install() -> None:
     values.listening_to.append(lambda sender: isinstance(sender, type) and _receivers(sender))
     described = {
         "Options": _options,
-        "Field": lambda field: (field.deconstruct(), field.related_model),
+        "Field": _field,
         "Operation": _without_cached,
         "BaseManager": lambda manager: (manager.name, manager.model),
         "QuerySet": lambda rows: (rows.model, repr(rows.query.where), rows.query.order_by),
@@ -142,6 +142,12 @@ def _options(meta: Any) -> Any:
     fields = [*meta.local_fields, *meta.local_many_to_many, *meta.private_fields]
     reverse = sorted(rel.related_model._meta.label for rel in meta.related_objects)
     return meta.label, meta.db_table, meta.original_attrs, fields, list(meta.managers), reverse
+
+
+def _field(field: Any) -> Any:
+    """Django names an operation's field as it pleases, but only one in use has a column."""
+    name, *rest = field.deconstruct()
+    return (name if hasattr(field, "column") else None, *rest), field.related_model
 
 
 def _without_cached(operation: Any) -> Any:
