@@ -452,6 +452,13 @@ RECREATES = """
             assert connection.info.dbname == os.environ["PGDATABASE"]
             connection.execute("CREATE TABLE orders ()")
 
+    def test_with_testdbs_port_and_a_login_of_its_own():
+        url = f"postgresql://app:wrong@127.0.0.1:{os.environ['PGPORT']}"
+        with psycopg.connect(f"{url}/postgres", autocommit=True) as admin:
+            admin.execute("DROP DATABASE IF EXISTS kept")
+            admin.execute("CREATE DATABASE kept")
+        psycopg.connect(f"{url}/kept").close()
+
     def test_any_other_is_one_of_its_own():
         for sql in ("DROP DATABASE IF EXISTS kept", "CREATE DATABASE kept"):
             send("pg8000", sql)
@@ -472,7 +479,7 @@ def test_a_suite_that_drops_and_creates_its_database_does_so_to_the_test_databas
     url = bare.up()
     query(url, "CREATE DATABASE kept")
     result = bare.execute(*runner)
-    assert "10 passed" in result.out
+    assert "11 passed" in result.out
     assert "not testdb's" not in result.out + result.err
     assert query(url, "TABLE orders") == []  # the main database is called shop_test as well
     left = query(url, "SELECT datname FROM pg_database WHERE datname ~ '^shop|kept|copied'")

@@ -27,10 +27,11 @@ def can_stand_in(rules: Policy, place: Place) -> bool:
     """Whether it is a maintenance database beside a development one, and the server is testdb's."""
     if place.database not in MAINTENANCE or rules.protected_roles is not None:
         return False
-    if place.is_same_server(rules.target) or rules.leaves_alone([place]):
+    if rules.leaves_alone([place]) or rules.development_at([place]):
         return False
-    beside = [each for each in map(places.parse, rules.development) if each.is_same_server(place)]
-    return bool(beside) and not rules.development_at([place])
+    # A suite may take the port from testdb, and then set a name and a login of its own.
+    servers = [rules.target, *map(places.parse, rules.development)]
+    return any(map(place.is_same_server, servers))
 
 
 def stand_in(rules: Policy, place: Place) -> Policy:
@@ -50,6 +51,8 @@ def target_of(rules: Policy, place: Place) -> Policy | None:
 
 
 def _name_for(rules: Policy, place: Place) -> str:
+    if rules.is_for_tests(place):
+        return place.database
     plain = place._replace(database=places.without_test(place.database) or place.database)
     if development := rules.development_at([place]) or rules.development_at([plain]):
         return rules.toward([development]).database

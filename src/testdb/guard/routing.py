@@ -50,7 +50,7 @@ class Route:
         if not rules or rules.mode != policy.REDIRECT:
             return False
         asked = places.of_libpq(self._parameters, os.environ)[0]
-        if error is None:
+        if error is None and not policy.is_testdbs_own():
             _reached.add(asked)
         elif isinstance(error, Exception):
             readings = policy.readings(self._parameters)
