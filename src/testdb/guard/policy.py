@@ -75,6 +75,10 @@ class Policy(NamedTuple):
         return json.dumps({key: v for key, v in content.items() if v or key not in later})
 
     @property
+    def is_on_private_server(self) -> bool:
+        return self.protected_roles is None
+
+    @property
     def target(self) -> Place:
         parameters = {"host": self.host, "port": self.port, "dbname": self.database}
         return places.of_libpq({**self.options, **parameters}, {})[0]

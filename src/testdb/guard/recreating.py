@@ -25,7 +25,7 @@ _touched: set[str] = set()  # those that they have dropped or created, by their 
 
 def can_stand_in(rules: Policy, place: Place) -> bool:
     """Whether it is a maintenance database beside a development one, and the server is testdb's."""
-    if place.database not in MAINTENANCE or rules.protected_roles is not None:
+    if place.database not in MAINTENANCE or not rules.is_on_private_server:
         return False
     if rules.leaves_alone([place]) or rules.development_at([place]):
         return False
