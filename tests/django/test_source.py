@@ -25,6 +25,16 @@ def test_it_is_found_built_and_rebuilt_for_what_it_read(polls):
     assert query(again.line, "TABLE more") == []
 
 
+@pytest.mark.slow
+def test_where_the_default_settings_have_no_database_init_finds_some_that_do(polls):
+    polls.write("config/settings/dev.py", (polls.root / "config/settings.py").read_text())
+    polls.write("config/settings/__init__.py", "")
+    (polls.root / "config/settings.py").unlink()
+    assert 'DJANGO_SETTINGS_MODULE = "config.settings.dev"' in polls.error("drift")
+    polls.testdb("init")
+    assert "No drift" in polls.testdb("drift").out
+
+
 def test_a_failing_migration_is_named(polls):
     polls.write("polls/migrations/0003_bad.py", LEAF.format("DROP TABLE nowhere"))
     said = polls.error("up")

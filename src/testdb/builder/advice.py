@@ -117,7 +117,7 @@ def _advise(failure: Failure, plan: Plan) -> Advice:
                 'or set server = "local".',
             ]
         )
-    if "settings are not configured" in failure.message:
+    if re.search("settings (are not configured|have no database)", failure.message):
         modules = django_settings.candidates(plan.folder)
         if remedies := [{"env": {django_settings.VARIABLE: module}} for module in modules]:
             return _adding(plan, "The project has left a choice open.", remedies)

@@ -84,13 +84,14 @@ def file_of(thing: Any) -> str:
 
 
 def _alias() -> str:
+    from django.core.exceptions import ImproperlyConfigured
     from django.db import connections
 
     alias = aliases.own(connections.settings)
     if not alias:
-        raise policy.AdviceError(
-            "Django's settings have no database",
-            "Add one to DATABASES, or set DJANGO_SETTINGS_MODULE to settings that have one.",
+        raise ImproperlyConfigured(
+            "Django's settings have no database.\n"
+            "Add one to DATABASES, or set DJANGO_SETTINGS_MODULE to settings that have one."
         )
     return alias
 
