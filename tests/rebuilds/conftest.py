@@ -33,6 +33,14 @@ MANAGE_PY = """
     from django.core.management import execute_from_command_line
     execute_from_command_line(sys.argv)
 """
+ENV_PLUGIN = """
+    import os, dotenv
+    def pytest_addoption(parser):
+        parser.addini("env", "", type="linelist")
+    def pytest_load_initial_conftests(early_config):
+        os.environ.update(line.split("=") for line in early_config.getini("env"))
+        dotenv.load_dotenv("tests.env")
+"""
 
 
 def stamp(step):
@@ -64,6 +72,19 @@ class Shop:
         unstamped = ("--exclude-table-data=stamps", "--exclude-table-data=django_migrations")
         assert self._server.dump(main, *unstamped) == self._server.dump("whole", *unstamped)
         self.project.testdb("drop", "whole")
+
+    def with_env_plugin(self):
+        """It does what pytest-env and pytest-dotenv do, which cannot be installed together."""
+        self.write("sets_variables.py", ENV_PLUGIN)
+        self.write("sets_variables-1.dist-info/METADATA", "Name: sets_variables\nVersion: 1")
+        self.write(
+            "sets_variables-1.dist-info/entry_points.txt", "[pytest11]\nenv = sets_variables"
+        )
+
+    def pytest(self):
+        """Returns all that it said."""
+        result = self.project.pytest(env={"PYTHONPATH": str(self.project.root)})
+        return result.out + result.err
 
     def revision(self, number, code="", top=""):
         after = f"r{number - 1}" if number > 1 else None

@@ -308,3 +308,26 @@ def test_a_development_database_that_a_step_reached_stays_guarded(alembic_shop, 
     shop.write("views.py", "")
     assert shop.ran() == []
     shop.project.testdb("run", "--", "python", "-c", reach)
+
+
+@pytest.mark.slow
+def test_pytests_variables_run_only_the_migrations_that_they_reach(alembic_shop):
+    shop = alembic_shop
+    shop.with_env_plugin()
+    shop.write("rules.py", "import os\nMAIL, NOTE = os.getenv('MAIL'), os.getenv('NOTE', 'shell')")
+    shop.revision(
+        3, "op.execute(f\"INSERT INTO orders VALUES (1, '{NOTE}')\")", "from rules import NOTE"
+    )
+    test = "def test_it(testdb):\n    with testdb.connect() as c:\n        assert c.execute('TABLE orders').fetchall() == [(1, {!r})]"
+    shop.write("pytest.ini", "[pytest]\nenv = MAIL=off")
+    shop.write("test_it.py", test.format("shell"))
+    shop.ran()
+    assert "no migration has to run again" in shop.pytest()
+    assert shop.ran() == []
+    assert "the template" not in shop.said + shop.pytest()
+
+    shop.write("pytest.ini", "[pytest]\nenv = NOTE=tests")
+    shop.write("test_it.py", test.format("tests"))
+    assert "running 1 migration on a checkpoint" in shop.pytest()
+    assert shop.ran() == []
+    assert value(shop.url, "SELECT note FROM orders") == "shell"

@@ -127,36 +127,30 @@ def test_a_checkpoint_serves_although_only_an_empty_database_is_given_postgis(dj
     assert shop.ran() == ["shop3"], shop.said
 
 
-ENV_PLUGIN = """
-    import os
-    def pytest_addoption(parser):
-        parser.addini("env", "", type="linelist")
-    def pytest_load_initial_conftests(early_config):
-        os.environ.update(line.split("=") for line in early_config.getini("env"))
-"""
-
-
 @pytest.mark.slow
 def test_up_builds_with_the_variables_of_pytests_config_except_for_addresses(django_shop):
     shop = django_shop
-    shop.write("sets_variables.py", ENV_PLUGIN)
-    shop.write("sets_variables-1.dist-info/METADATA", "Name: sets_variables\nVersion: 1")
-    shop.write("sets_variables-1.dist-info/entry_points.txt", "[pytest11]\nenv = sets_variables")
+    shop.with_env_plugin()
     shop.write("testdb.toml", '[env]\nSHOP_DB = "{database}"')
     shop.write(
         "pytest.ini",
         "[pytest]\nDJANGO_SETTINGS_MODULE = settings\nenv =\n SHOP_DB=own\n PGDATABASE=own\n FIRST=b",
     )
-    shop.append("settings.py", "from os import environ\nFIRST = environ['FIRST']")
+    shop.write("tests.env", "SECOND=1")
+    shop.append(
+        "settings.py", "from os import environ\nFIRST = environ['FIRST'] + environ['SECOND']"
+    )
     shop.append("settings.py", "assert 'own' not in (environ['SHOP_DB'], environ['PGDATABASE'])")
     shop.migration(3, "migrations.RunPython(step)", USED["a setting"][0])
     shop.ran()
-    assert value(shop.url, "SELECT name FROM shop_item") == "b"
+    assert value(shop.url, "SELECT name FROM shop_item") == "b1"
 
     shop.write("test_it.py", "def test_it(db): pass")
-    said = shop.project.pytest(env={"PYTHONPATH": str(shop.project.root)})
-    assert "no migration has to run again" in said.out + said.err
+    assert "the template" not in shop.pytest()
 
     shop.edit("pytest.ini", "FIRST=b", "FIRST=c")
     shop.ran()
-    assert value(shop.url, "SELECT name FROM shop_item") == "c"
+    assert value(shop.url, "SELECT name FROM shop_item") == "c1"
+    shop.write("tests.env", "SECOND=2")
+    shop.ran()
+    assert value(shop.url, "SELECT name FROM shop_item") == "c2"

@@ -66,9 +66,7 @@ class Inputs:
         if kind == "library":
             return self.interpreter.version_of(name)
         if kind == "variable" and self.fixed.get(name, "") is not None:
-            value = os.environ.get(name, self.fixed.get(name))
-            # Short, since others on the server can read it and it may stand for a secret.
-            return digests.ABSENT if value is None else digests.of_text(value)[:6]
+            return digests.of_variable(os.environ.get(name, self.fixed.get(name)))
         if kind == "variables":
             starting = (v for v in {*os.environ, *self.fixed} if v.upper().startswith(name))
             chosen = (v for v in starting if not digests.VOLATILE.fullmatch(v))
@@ -94,8 +92,9 @@ class Inputs:
         return [key for key in self._changed(manifest) if not self._is_harmless(key, manifest)]
 
     def _changed(self, manifest: Manifest) -> list[str]:
+        """A variable that the build gave itself holds with its value from before, or from after."""
         keys = (key for key in manifest if not key.startswith(_NOT_DIGESTS_OF_INPUTS))
-        return [key for key in keys if self.value(key) != manifest[key]]
+        return [k for k in keys if self.value(k) not in (manifest[k], manifest.get(f"note:{k}"))]
 
     def _is_harmless(self, key: str, manifest: Manifest) -> bool:
         kind, _, name = key.partition(":")

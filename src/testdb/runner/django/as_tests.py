@@ -55,7 +55,7 @@ class Imitation:
             with suppress(ImportError), reads.paused():
                 os.environ["PYTEST_VERSION"] = importlib.import_module("pytest").__version__
             with suppress(Exception):  # pytest itself says what is wrong with its config
-                pytest_variables.take_on()
+                pytest_variables.take_on(self._manage_py)
         if self.wanted.module == shape.CONFIGURED:
             from django.conf import settings
 

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import os
 from importlib import metadata
-from pathlib import Path
-from typing import Any
 
-from ...guard import policy
+from ...guard import install, policy
 from .. import context
 from ..tracing import digests, reads
 from . import shape
@@ -21,44 +19,36 @@ _ONLY_THE_CONFIG = (
 class _Stopping:
     """A plugin that ends pytest once it has read its config."""
 
-    file: Path | None = None
-
-    def pytest_cmdline_main(self, config: Any) -> int:
-        self.file = config.inipath
+    def pytest_cmdline_main(self) -> int:
         return 0
 
 
-def take_on() -> None:
+def take_on(manage_py: str) -> None:
     with reads.paused():
         points = (point for each in metadata.distributions() for point in each.entry_points)
         plugins = {p.module for p in points if p.group == "pytest11" and "env" in p.name.lower()}
-        if not plugins:
-            return
-        variables, file = _ask_pytest(sorted(plugins))
-        changed = {
-            name: text
-            for name, text in variables.items()
-            if text != os.environ.get(name) and not _is_testdbs(name)
-        }
-        os.environ.update(changed)
-    if file:
-        file.read_bytes()  # so that the template depends on it
-    if changed:
-        policy.note("asked", shape.RUNNER)
+    if not plugins:
+        return
+    # Given a file, pytest does not list its folder, which would make any new file a change.
+    arguments = [*_ONLY_THE_CONFIG, *(f"-p{each}" for each in sorted(plugins)), manage_py]
+    for name, text in _ask_pytest(arguments).items():
+        if text != os.environ.get(name) and not _is_testdbs(name):
+            os.environ[name] = text
+            policy.note("note", f"variable:{name}", digests.of_variable(text))
+            policy.note("asked", shape.RUNNER)
 
 
-def _ask_pytest(plugins: list[str]) -> tuple[dict[str, str], Path | None]:
+def _ask_pytest(arguments: list[str]) -> dict[str, str]:
+    """The template depends on what it reads here: its config, and the files that this names."""
     import pytest
 
-    before, stopping = dict(os.environ), _Stopping()
+    before = dict(os.environ)
     os.environ.update(PYTEST_DISABLE_PLUGIN_AUTOLOAD="1", PYTEST_ADDOPTS="", PYTEST_PLUGINS="")
     try:
-        pytest.main([*_ONLY_THE_CONFIG, *(f"-p{each}" for each in plugins)], [stopping])
-        return dict(os.environ), stopping.file
+        pytest.main(arguments, [_Stopping()])
+        return dict(os.environ)
     finally:
-        for name in os.environ.keys() - before.keys():
-            del os.environ[name]
-        os.environ.update(before)
+        install.set_variables({**dict.fromkeys(os.environ), **before})
 
 
 def _is_testdbs(name: str) -> bool:

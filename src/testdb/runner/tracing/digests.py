@@ -19,6 +19,11 @@ def of_text(text: str) -> str:
     return of_bytes(text.encode("utf-8", "surrogateescape"))
 
 
+def of_variable(value: str | None) -> str:
+    """Short, since others on the server can read it and it may stand for a secret."""
+    return ABSENT if value is None else of_text(value)[:6]
+
+
 def of_bytes(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:16]
 
