@@ -8,7 +8,6 @@ from pathlib import Path
 
 from testdb import exports
 from testdb.builder.layout import Found, Layout
-from testdb.errors import SettingsError
 from testdb.fingerprint.interpreter import Interpreter, find_python
 from testdb.fingerprint.manifest import Inputs
 from testdb.project import Project
@@ -136,13 +135,7 @@ class Plan:
 
     def check(self) -> None:
         """Raise if a build is sure to fail, without running anything."""
-        if self.source.about.libraries == ("sqlalchemy",):  # with Alembic, env.py does the work
-            version = self.interpreter.version_of("sqlalchemy")
-            if version.startswith(("0.", "1.0.", "1.1.", "1.2.", "1.3.")):
-                raise SettingsError(
-                    f"the project has SQLAlchemy {version}, and this source needs 1.4 or later",
-                    "Upgrade it, or build from the migrations: `alembic`, `sql` or `command`.",
-                )
+        self.source.check(lambda library: self.interpreter.version_of(library).partition("+")[0])
 
     def has_plugin(self) -> bool:
         """Whether `pytest` finds the database by itself, in a project that has pytest at all."""

@@ -6,6 +6,7 @@ from contextlib import suppress
 from testdb.databases.admin import template_lock
 from testdb.databases.marks import Kind, Mark
 from testdb.databases.project import DatabaseInfo, ProjectDatabases
+from testdb.databases.sets import MAIN
 from testdb.errors import ServerError
 from testdb.progress import log
 
@@ -90,7 +91,7 @@ def drop_unless_claimed(databases: ProjectDatabases, entry: DatabaseInfo) -> boo
     """Drop a leftover, unless it has come back into use, or its main one has stayed."""
     assert entry.mark
     if entry.mark.goes_with and not entry.half_dropped:
-        main = databases.of("").named(entry.mark.goes_with)
+        main = databases.of(MAIN).named(entry.mark.goes_with)
         if main and main.mark:
             return False
     databases = databases.of(entry.mark.further)

@@ -52,7 +52,7 @@ def check(words: Sequence[str], environment: Mapping[str, str], folder: str = ""
         if not rules.is_for_tests(place):
             where = f'"{place.database}" at {place.host}:{place.port}'
             raise policy.refuse(f"to run {program} on {where}")
-    if program == "psql" and rules.protected_roles is not None:
+    if program == "psql" and not rules.is_on_private_server:
         for option, value in options:
             if option == "f":
                 _check_script(_lines(os.path.join(folder, value)))

@@ -54,7 +54,7 @@ def watched(connection: Any, parameters: Mapping[str, Any], route: Route | None 
 def _is_shared_build() -> bool:
     """On testdb's own server there is nobody else's database for a raw statement to reach."""
     rules = policy.current
-    return rules is not None and rules.mode == policy.BUILD and rules.protected_roles is not None
+    return rules is not None and rules.mode == policy.BUILD and not rules.is_on_private_server
 
 
 def _checking(original: Any) -> Any:

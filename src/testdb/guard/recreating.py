@@ -40,6 +40,10 @@ def stand_in(rules: Policy, place: Place) -> Policy:
     return rules._replace(database=place.database)
 
 
+def has_begun() -> bool:
+    return bool(_stood_in_for)
+
+
 def has_stand_in(place: Place) -> bool:
     return any(map(place.is_same, list(_stood_in_for)))
 

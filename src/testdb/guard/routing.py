@@ -29,7 +29,9 @@ class Route:
         self.target = policy.diversion(parameters)
         self.stands_in_for: Place | None = None  # a maintenance database of a development server
         rules = policy.in_force()
-        if not rules or rules.mode != policy.REDIRECT or policy.is_testdbs_own():
+        if not rules or rules.mode != policy.REDIRECT:
+            return
+        if not recreating.has_begun() or policy.is_testdbs_own():
             return
         meant, now = policy.readings(parameters)[0], places.of_libpq(parameters, os.environ)[0]
         if renamed := recreating.target_of(rules, meant):
