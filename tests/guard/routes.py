@@ -37,7 +37,8 @@ def travel(url, mark):
 
     async def main():
         engines = {d: create_async_engine(parts.set(drivername=f"postgresql+{d}")) for d in ("asyncpg", "psycopg")}
-        engines["creator"] = create_async_engine("postgresql+asyncpg://", async_creator=lambda: asyncpg.connect(url))
+        own = {"async_creator": lambda: asyncpg.connect(url)} if "async_creator" in create_async_engine.__doc__ else {}
+        engines["creator"] = create_async_engine("postgresql+asyncpg://", **own) if own else engines["asyncpg"]
         for name, engine in engines.items():
             async with engine.begin() as connection:
                 await connection.exec_driver_sql(mark(f"async {name}"))

@@ -241,14 +241,16 @@ def test_plain_tests_share_a_server_session(suite, monkeypatch, driver):
 
 def test_the_session_class_and_its_options_can_be_overridden(suite):
     source = """
-        import pytest, sqlmodel
+        import pytest, sqlalchemy.orm
+
+        class Ours(sqlalchemy.orm.Session): pass
 
         @pytest.fixture
         def testdb_session_options():
-            return {"class_": sqlmodel.Session, "expire_on_commit": False}
+            return {"class_": Ours, "expire_on_commit": False}
 
         def test_it(testdb_session):
-            assert testdb_session.exec(sqlmodel.select(1)).one() == 1
+            assert type(testdb_session) is Ours and testdb_session.scalar(sqlalchemy.select(1)) == 1
             assert not testdb_session.expire_on_commit
     """
     suite(source).assert_outcomes(passed=1)

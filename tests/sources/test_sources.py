@@ -27,7 +27,8 @@ def test_create_all_supplies_enums_schemas_and_extensions(hosted):
                 sa.Index("ix", "name", postgresql_using="gin", postgresql_ops={"name": "gin_trgm_ops"}),
                 {"schema": "crm"},
             )
-            email = sa.Column(pg.CITEXT, primary_key=True)
+            email = sa.Column(sa.Text, primary_key=True)
+            extra = sa.Column(pg.HSTORE)
             name = sa.Column(sa.Text)
             mood = sa.Column(pg.ENUM("glad", "sad", name="mood", schema="kinds", create_type=False))
             tags = sa.Column(pg.ARRAY(pg.ENUM("a", name="tag", create_type=False)))
@@ -45,6 +46,7 @@ def test_create_all_supplies_enums_schemas_and_extensions(hosted):
     assert "app.models.people.Stray" in result.err
 
 
+@pytest.mark.slow
 def test_sqlmodel_flask_sqlalchemy_and_core_tables_together(hosted):
     hosted.write(
         "models.py",

@@ -6,10 +6,13 @@ An asyncpg connection belongs to one loop, so it lives in ours and every call is
 
 import asyncio
 import inspect
+import re
 from collections.abc import Awaitable, Callable
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
-from sqlalchemy.ext.asyncio import AsyncSession
+import sqlalchemy
+from sqlalchemy.ext.asyncio import AsyncEngine, AsyncSession
 
 from testdb import threads
 from testdb.databases.handles import Database
@@ -29,9 +32,7 @@ class AsyncTier:
         self._loop = self._thread.submit(asyncio.SelectorEventLoop).result()
         self._thread.submit(self._loop.run_forever)
         options: dict[str, Any] = {"pool_size": 5, "max_overflow": -1} if commit else dict(POOL)
-        if database.async_driver == "asyncpg":
-            options["async_creator"] = self._connect
-        self.engine = database.async_engine(None, **options)
+        self.engine = self._make_engine(options)
         self.sync = (CommitTier if commit else RollbackTier)(
             self.engine.sync_engine, self._run_sync
         )
@@ -64,7 +65,18 @@ class AsyncTier:
         """`run_sync` is the public way to have synchronous code await, and needs no connection."""
         self.run(AsyncSession().run_sync(lambda _: work()))
 
-    async def _connect(self) -> Any:
+    def _make_engine(self, options: dict[str, Any]) -> AsyncEngine:
+        if self._database.async_driver != "asyncpg":
+            return self._database.async_engine(None, **options)
+        if not re.match(r"2\.0\.(1[0-5]|\d)\b", sqlalchemy.__version__):
+            return self._database.async_engine(None, async_creator=self._connect, **options)
+        # These releases lack that option, but each engine has its own reference to the driver.
+        engine = self._database.async_engine(None, **options)
+        dbapi: Any = engine.dialect.dbapi
+        dbapi.asyncpg = SimpleNamespace(**vars(dbapi.asyncpg) | {"connect": self._connect})
+        return engine
+
+    async def _connect(self, **_: Any) -> Any:
         import asyncpg
 
         return await _handed_over(lambda: asyncpg.connect(self._database.url), self._loop)

@@ -4,9 +4,18 @@ import difflib
 import json
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    TypeAdapter,
+    ValidationError,
+)
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from testdb import exports, urls
@@ -28,6 +37,13 @@ SERVERS = ("auto", "local", "docker", "compose", "env")
 
 def _choice(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
+
+
+def _switch(value: Any) -> Any:
+    """A boolean, if it can be read as one. "false" would also pass for a folder's name."""
+    with suppress(ValidationError):
+        return TypeAdapter(bool).validate_python(value)
+    return value
 
 
 def _list(value: Any) -> Any:
@@ -162,7 +178,7 @@ class _Rules(BaseSettings):
     after: Texts = _UNSET
     timeout: Seconds = _UNSET
     incremental: bool = _UNSET
-    cache: Annotated[bool | Text, Field(union_mode="left_to_right")] = _UNSET
+    cache: Annotated[bool | Text, BeforeValidator(_switch)] = _UNSET
     cache_size: Annotated[int, Field(ge=1)] = _UNSET
 
     drift: _Drift = _UNSET
