@@ -91,6 +91,20 @@ def test_models_that_nothing_imports_are_compared_if_there_are_no_others(hosted)
         assert "testdb imported tables.py" in out
 
 
+@pytest.mark.slow
+def test_no_other_file_is_imported_if_the_models_fail_to_load(hosted):
+    hosted.with_alembic().configure(imports=["no_such_module"])
+    hosted.append("tables.py", "open('imported', 'w')\nclass Old:\n    __tablename__ = 'old'")
+    assert "no_such_module" in hosted.error("drift")
+    assert not (hosted.root / "imported").exists()
+
+
+@pytest.mark.slow
+def test_the_shells_ssl_mode_does_not_apply_to_a_dump_on_a_private_server(project):
+    project.write("live.sql", f"{ORDERS};")
+    project.testdb("drift", "--against", "live.sql", env={"PGSSLMODE": "require"})
+
+
 def test_a_models_table_that_before_creates_is_said_to_be_unchecked(hosted):
     hosted.with_alembic("SELECT 1").write("platform.sql", DRIFTED)
     out = hosted.configure(before="platform.sql").testdb("drift").out

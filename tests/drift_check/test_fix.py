@@ -266,3 +266,21 @@ def test_what_has_no_safe_form_is_said_in_the_file_and_the_report(hosted):
     report, file = fix(hosted)
     for text in (report, file.read_text()):
         assert all(f"{kind}: orders" in text for kind in ("fails_on_rows", "blocks"))
+
+
+def test_beside_a_table_that_create_all_fails_at_it_repairs_the_rest_and_drops_nothing(hosted):
+    models = models_of(
+        orders=f"{SHOPS}, sa.Column('note', sa.Text), sa.Column('shop', sa.ForeignKey('shops.id'))",
+        shops=f"{SHOPS}, sa.Column('code', sa.Integer, server_default='random()'),"
+        "sa.Column('state', sa.Enum('new', 'open', name='state'))",
+    )
+    log = "CREATE TABLE shops_log (id int)"
+    models += f"sa.event.listen(metadata.tables['shops'], 'after_create', sa.DDL({log!r}))"
+    shops = "CREATE TABLE shops (id serial PRIMARY KEY, code int, state state, old int)"
+    hosted.with_alembic(ORDERS, "CREATE TYPE state AS ENUM ('new')", shops, log, models=models)
+    report, file = fix(hosted, status=1)
+    upgrade = file.read_text().partition("def downgrade")[0]
+    assert all(step in upgrade for step in ("ADD VALUE 'open'", "FOREIGN KEY (shop)"))
+    assert "drop" not in upgrade.lower()
+    assert "Did not drop table:shops_log" in report
+    assert "Alembic would remove column old" in report

@@ -96,17 +96,18 @@ class ScratchDatabases:
 
     def read(self, build: Build) -> Schema:
         """The schema of the database that `build` is aimed at, without Alembic's own table."""
-        with self._connected(build) as connection:
+        with self.connect(build) as connection:
             return self.reader.read(connection).without_tables(build.version_tables)
 
     @contextmanager
     def reading_changes(self, build: Build) -> Iterator[Callable[[], Schema]]:
         """Gives a `read` for many small steps in one database."""
-        with self._connected(build) as connection, build.keeping_connection():
+        with self.connect(build) as connection, build.keeping_connection():
             yield IncrementalReader(connection, self.reader, build.version_tables).read
 
     @contextmanager
-    def _connected(self, build: Build) -> Iterator[Connection]:
+    def connect(self, build: Build) -> Iterator[Connection]:
+        """To the database that `build` is aimed at, as the server's own user."""
         try:
             with connect_to(build.target.admin, build.target.database) as connection:
                 yield connection

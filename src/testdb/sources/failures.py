@@ -14,6 +14,10 @@ class BuildError(TestdbError):
     failure = Failure()
 
 
+class NoTablesError(BuildError):
+    """The models' metadata was found, but no model has been imported into it."""
+
+
 def existing_role(failure: Failure) -> str | None:
     found = _EXISTING_ROLE.search(failure.message)
     return found[1] if found else None

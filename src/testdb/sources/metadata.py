@@ -12,7 +12,7 @@ from testdb.sources import extensions
 from testdb.sources.alembic import source as alembic
 from testdb.sources.alembic.history import AlembicHistory
 from testdb.sources.base import About, BuildContext, Source
-from testdb.sources.failures import BuildError
+from testdb.sources.failures import BuildError, NoTablesError
 
 
 def find(root: Path, settings: Settings) -> Source | None:
@@ -66,7 +66,14 @@ def load_models(context: BuildContext, settings: Settings) -> list[Declaration]:
     # Where `command` has run Alembic, that has told of them.
     references = list(settings.metadata) or context.noted("models")
     imports = [*settings.imports, *context.noted("models module")]
-    return context.ask(protocol.LoadModels(references, imports, context.noted("import path")))
+    tables = context.ask(protocol.LoadModels(references, imports, context.noted("import path")))
+    if not tables:
+        raise NoTablesError(
+            f"{', '.join(references) or 'the target_metadata in env.py'} has no tables",
+            "A model only joins the metadata when its module is imported, and none was.",
+            'Name the modules or their package in the settings: imports = ["app.models"]',
+        )
+    return tables
 
 
 def create_all(

@@ -29,7 +29,6 @@ from testdb.drift_check.report.formats import Report
 from testdb.drift_check.scratch import ScratchDatabases
 from testdb.progress import log, step
 from testdb.runner import protocol
-from testdb.servers.connecting import connect_to
 
 _MOST_TRIES = 6
 _VOLATILE = "SELECT proname FROM pg_proc WHERE provolatile = 'v'"
@@ -67,14 +66,21 @@ class Repair:
                 return by_framework.repair(scratch, found, unmigrated, base, self._sizes, self._try)
             subjects = {(f.id, f.attribute): subject for f, subject in compared.subjects.items()}
             wanted = {f: subjects[key] for f in drift if (key := (f.id, f.attribute)) in subjects}
+            remarks = []
+            if compared.unbuilt and (extra := [f for f in wanted if not wanted[f][0]]):
+                wanted = {f: subject for f, subject in wanted.items() if f not in extra}
+                remarks.append(
+                    f"Did not drop {', '.join(f.id for f in extra)}, which the models may create "
+                    f"along with {', '.join(sorted(compared.unbuilt))}."
+                )
             self._models, self._migrations = compared.sides
-            with connect_to(build.target.admin, base.name) as connection:
+            with scratch.connect(build) as connection:
                 if pairs := {types for _, types in retyped_columns(wanted).values()}:
                     self._conversions = conversions.study(connection, pairs, self._models)
                 volatile = {name for (name,) in connection.execute(_VOLATILE)}
             large = leftovers.large_tables(self._migrations, self._sizes)
             self._careful = Careful(large, compared.defaults, volatile)
-            return self._repair(wanted, base)
+            return [*self._repair(wanted, base), *remarks]
 
     def _repair(self, wanted: dict[Finding, Subject], base: DatabaseInfo) -> list[str]:
         """`base` is the database before the revision."""

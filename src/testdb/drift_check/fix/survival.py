@@ -12,7 +12,7 @@ from testdb.drift_check.hazards import filling
 from testdb.drift_check.schema.items import Item
 from testdb.drift_check.scratch import ScratchDatabases
 from testdb.progress import step
-from testdb.servers.connecting import Connection, connect_to
+from testdb.servers.connecting import Connection
 from testdb.sources.failures import BuildError
 
 _NO_PARENT = "23503"
@@ -30,7 +30,7 @@ def losses(
     values = {(column.schema, column.table, column.name): each.values for column, each in columns}
 
     def work(build: Build) -> list[str] | None:
-        with connect_to(build.target.admin, build.target.database) as connection:
+        with scratch.connect(build) as connection:
             filling.fill_with(connection, values, others=in_full)
             before = [_read(connection, column, "") for column, _ in columns]
             try:

@@ -11,7 +11,7 @@ from testdb.drift_check.hazards.filling import Table, Wishes
 from testdb.drift_check.scratch import ScratchDatabases
 from testdb.runner.hazards import writes
 from testdb.runner.protocol import Failure, Hazard
-from testdb.servers.connecting import Connection, connect_to
+from testdb.servers.connecting import Connection
 from testdb.sources.failures import BuildError
 
 Values = list[str | None]
@@ -44,7 +44,7 @@ class Stage:
 
     def _run(self, wishes: Wishes, watched: bool) -> Run:
         build, history = self.build, self.scratch.history
-        with connect_to(build.target.admin, build.target.database) as connection:
+        with self.scratch.connect(build) as connection:
             ledgers = {*build.version_tables, *history.ledgers}
             tables = filling.fill(connection, wishes, ledgers)
             run = Run(tables, {oid: _values(connection, table) for oid, table in tables.items()})

@@ -50,7 +50,7 @@ def read(scratch: ScratchDatabases, against: str) -> Other:
 
     def load(build: Build) -> Other:
         build.run_sql([path], is_dump=True, endpoint=build.target.admin)
-        with connect(build.target.admin.address.at(build.target.database)) as connection:
+        with scratch.connect(build) as connection:
             return _of(scratch, connection, "dump")
 
     with step(f"loading {path.name}", f"loaded {path.name} into a scratch database"):

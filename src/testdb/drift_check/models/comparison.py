@@ -19,7 +19,7 @@ from testdb.files import is_imported, python_files, relative
 from testdb.runner import protocol
 from testdb.runner.protocol import Declaration, ModelFacts, Operation, SchemaObject
 from testdb.sources import metadata
-from testdb.sources.failures import BuildError
+from testdb.sources.failures import BuildError, NoTablesError
 
 _DECLARES_A_MODEL = re.compile(
     rb"(?m)^    __table(name)?__|^class .*(table=True|db\.Model\b)"
@@ -62,8 +62,9 @@ class ModelsSide:
                 )
             else:
                 comparison = Comparison(Check.MODELS, built[1])
-                sides = (side.without_tables(result.unbuilt) for side in (built[0], actual))
-                result.findings = comparison.run(*sides)
+                # They then show no difference, and --fix still knows which types they use.
+                expected = built[0].with_tables_of(actual, result.unbuilt)
+                result.findings = comparison.run(expected, actual)
                 result.sides, result.subjects = comparison.sides, comparison.subjects
                 result.defaults = {(table, name): sql for table, name, sql in built[1].defaults}
 
@@ -88,8 +89,8 @@ class ModelsSide:
         """If nothing has imported any model, the files that declare them are imported here."""
         try:
             return metadata.load_models(self._build, self._plan.settings)
-        except BuildError as error:
-            if error.failure.lost_its_session or not (found := self._unimported()):
+        except NoTablesError:
+            if not (found := self._unimported()):
                 raise
         root = self._plan.root
         names = ", ".join(sorted({relative(each.file or root, root) for each in found}))

@@ -35,6 +35,11 @@ class Item:
         return self.schema, self.table, self.kind, self.name
 
     @property
+    def part_of(self) -> str:
+        """Its table, which for a sequence is the one that owns it."""
+        return self.owner[0] if self.owner else self.table
+
+    @property
     def owning_column(self) -> tuple[str, str, str, str]:
         """Its key, for a sequence that has one."""
         return self.schema, self.owner[0], "column", self.owner[1]
@@ -63,10 +68,12 @@ class Schema:
         return replace(self, items=items)
 
     def without_tables(self, names: set[str]) -> "Schema":
-        def stays(item: Item) -> bool:
-            return (item.table or (item.owner or [""])[0]) not in names
+        return replace(self, items=[item for item in self.items if item.part_of not in names])
 
-        return replace(self, items=list(filter(stays, self.items)))
+    def with_tables_of(self, other: "Schema", names: set[str]) -> "Schema":
+        """With these tables as `other` has them."""
+        theirs = [item for item in other.items if item.part_of in names]
+        return replace(self, items=self.without_tables(names).items + theirs)
 
     def as_json(self) -> dict[str, Any]:
         objects = [{k: v for k, v in asdict(item).items() if v} for item in self.items]

@@ -54,13 +54,8 @@ def load(references: list[str], imports: list[str], path: list[str]) -> list[Dec
             "found no models: env.py's target_metadata is None",
             'Set it there, or name them in the settings: metadata = "app.models:Base"',
         )
-    if not tables():
-        raise policy.AdviceError(
-            f"{', '.join(references) or 'the target_metadata in env.py'} has no tables",
-            "A model only joins the metadata when its module is imported, and none was.",
-            'Name the modules or their package in the settings: imports = ["app.models"]',
-        )
-    if not context.build().further:  # or another Base is most likely another database's
+    # With several databases, a second Base is most likely another database's.
+    if tables() and not context.build().further:
         _warn_of_other_bases()
     return list(map(_declaration, tables()))
 
