@@ -29,12 +29,13 @@ def test_init_finds_models_and_variables_and_keeps_the_rest_of_the_file(hosted):
             "metadata = sa.MetaData()", "from app.db import Base; metadata = Base.metadata"
         ),
     )
+    hosted.write("tests/conftest.py", "import os\nos.getenv('CI_PG_URL'), os.environ['BROWSER']")
     proposed = hosted.testdb("init", "--dry-run").out
     assert (hosted.root / "pyproject.toml").read_bytes() == original
     assert tomllib.loads(proposed)["tool"]["testdb"] == {
         "metadata": "app.db:Base",
         "imports": ["app.models"],
-        "env": {"DB_HOST": "{host}", "SECRET": "only-for-tests"},
+        "env": {"DB_HOST": "{host}", "SECRET": "only-for-tests", "CI_PG_URL": "{url}"},
     }
     hosted.testdb("init")
     written = (hosted.root / "pyproject.toml").read_bytes()

@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,6 +17,7 @@ from testdb.urls import is_url
 
 _LOOKUPS = re.compile(r"(os\.)?(getenv|environ\.get)|config|env(\.\w+)?")
 _ALWAYS_SET = re.compile(r"(TEST_)?DATABASE_URL|PG[A-Z]+|TESTDB_.*")
+_OF_A_SERVER = re.compile(r"(?!TESTDB_)(\w+_)?(PG|POSTGRES|POSTGRESQL)_(URL|URI|DSN)")
 _BY_TYPE = {
     r"\bint\b|\bfloat\b": "1",
     r"\bbool\b": "false",
@@ -48,16 +49,15 @@ class Survey:
 
     @cached_property
     def modules(self) -> list[Module]:
-        modules = []
-        for path in files.python_files(self.folder):
+        return list(self._read(files.python_files(self.folder)))
+
+    def _read(self, paths: Iterable[Path]) -> Iterator[Module]:
+        for path in paths:
             name = files.relative(path, self.folder).removesuffix(".py").replace("/", ".")
             name = name.removesuffix(".__init__").removeprefix("src.")
             with suppress(OSError, SyntaxError, ValueError):
                 source = path.read_bytes()
-                modules.append(
-                    Module(path, name, source.decode(errors="replace"), ast.parse(source))
-                )
-        return modules
+                yield Module(path, name, source.decode(errors="replace"), ast.parse(source))
 
     def connecting(self) -> list[Path]:
         """The modules that make an engine for others to import. A script would do more."""
@@ -80,7 +80,14 @@ class Survey:
                 table[name] = part
             elif variable.required and name not in known:
                 table[name] = _dummy_value(variable, [self.folder, root])
-        return table
+        return table | dict.fromkeys(self._urls_of_tests(root), "{url}")
+
+    def _urls_of_tests(self, root: Path) -> Iterator[str]:
+        """A suite may have a variable of its own for the server on which it creates databases."""
+        for module in self._read(p for p in files.walk(root, 4) if p.name == "conftest.py"):
+            for variable in _lookups(module.tree, False):
+                if _OF_A_SERVER.fullmatch(variable.name) and not variable.has_fallback:
+                    yield variable.name
 
     def _variables(self) -> list[Variable]:
         """What the project's settings read from the environment."""
