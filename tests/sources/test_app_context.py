@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.projects import FROM_VARIABLE
 from tests.support.servers import tables
 
 MIGRATE = """
@@ -53,6 +54,24 @@ def test_deep_migrations_with_a_placeholder_in_their_ini(hosted):
     (hosted.root / "alembic.ini").unlink()
     (deep / "alembic.ini").write_text("[alembic]\nscript_location = {filled_in_by_the_app}\n")
     assert tables(hosted.up()) == {"orders"}
+
+
+def test_a_placeholder_beside_several_histories_asks_for_a_choice(hosted):
+    hosted.with_alembic(connect=f"assert context.config.get_main_option('kept')\n{FROM_VARIABLE}")
+    hosted.write("alembic.ini", "[alembic]\nscript_location = {filled_in_by_the_app}\nkept = yes\n")
+    hosted.write("config/env.py", "DEBUG = True")
+    shutil.copytree(hosted.root / "migrations", hosted.root / "audit")
+    hosted.revision("r1", "CREATE TABLE events ()", after=None, folder="audit/versions")
+    assert hosted.error("up").split()[-6:] == [
+        "alembic",
+        "=",
+        '"audit"',
+        "alembic",
+        "=",
+        '"migrations"',
+    ]
+    assert tables(hosted.configure(alembic="audit").up()) == {"events"}
+    assert tables(hosted.configure(alembic="migrations").up()) == {"orders"}
 
 
 @pytest.mark.slow

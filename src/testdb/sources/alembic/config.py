@@ -4,7 +4,8 @@ import configparser
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from testdb import files
@@ -22,10 +23,13 @@ class AlembicConfig:
     toml: Path | None = None
     section: str = "alembic"
     scripts: Path | None = None  # the folder with env.py, if it could be told without importing
+    choices: Sequence[Path] = ()  # for `scripts`, where the config leaves several open
 
     @property
     def location(self) -> Path:
-        return self.ini or self.toml or self.scripts or self.folder
+        """What the `alembic` setting would name."""
+        chosen = self.scripts if self.choices else None
+        return chosen or self.ini or self.toml or self.scripts or self.folder
 
     def urls(self) -> list[str]:
         """Every `sqlalchemy.url` in the ini file."""
@@ -48,8 +52,15 @@ def find(
     root: Path, setting: str | None, section: str | None, taken: Sequence[Path] = ()
 ) -> AlembicConfig | None:
     """`taken` are those of further databases."""
-    if setting:
-        return _at(root, root / setting, section)
+    path = root / setting if setting else _only_candidate(root, section, taken)
+    found = _at(root, path, section) if path else None
+    if found and found.choices and not found.scripts:
+        summary = f"{found.location} does not say which of several migrations folders to use"
+        raise ChoiceError(summary, "alembic", [files.relative(p, root) for p in found.choices])
+    return found
+
+
+def _only_candidate(root: Path, section: str | None, taken: Sequence[Path]) -> Path | None:
     theirs = [_at(root, path, None).location.resolve() for path in taken]
     found = [path for path in candidates(root) if path.resolve() not in theirs]
     if theirs and not found:  # the one at the root has hidden those below it
@@ -57,7 +68,7 @@ def find(
     if len(found) > 1 and not _share_their_scripts(root, found, section):
         paths = [path.relative_to(root).as_posix() for path in found]
         raise ChoiceError("found several Alembic environments", "alembic", paths)
-    return _at(root, min(found, key=lambda path: len(path.parts)), section) if found else None
+    return min(found, key=lambda path: len(path.parts), default=None)
 
 
 def _share_their_scripts(root: Path, paths: list[Path], section: str | None) -> bool:
@@ -108,6 +119,11 @@ def _at(root: Path, path: Path, section: str | None) -> AlembicConfig:
                 f"{path} holds no alembic.ini, [tool.alembic] or env.py",
                 "Correct the `alembic` setting.",
             )
+        with suppress(SettingsError):  # the config beside it may have nothing to do with it
+            if config := _config_in(path.parent):
+                found = _from_config(root, config, section)
+                if path.resolve() in found.choices:
+                    return replace(found, scripts=path.resolve())
         for folder in (_above_package(root, path), root):
             config = _config_in(folder)
             if config and (found := _from_config(root, config, section)).scripts == path.resolve():
@@ -136,20 +152,26 @@ def _from_config(root: Path, path: Path, section: str | None) -> AlembicConfig:
     folders = [_above_package(root, here), here] if inside else [here]
     searched = (*folders, *(p for p in here.parents if p.is_relative_to(root)))
     readings = [(folder, scripts) for folder in searched for scripts in _readings(folder, location)]
+    found = [(folder, scripts) for folder, scripts in readings if (scripts / "env.py").is_file()]
     # A script_location that leads nowhere is a placeholder, which the project's own code replaces.
-    beside = [
-        (folders[0], each) for each in (here, *sorted(p.parent for p in here.glob("*/env.py")))
-    ]
+    found = found[:1] or [(folders[0], scripts) for scripts in _scripts_in(here)]
     known = ini if ini.is_file() else None
-    for folder, scripts in (*readings, *beside):
-        if (scripts / "env.py").is_file():
-            # Unless its paths are written for that very folder.
-            if (inside or ":" in location) and not _has_version_locations(known):
-                folder = _outside_packages(root, folder)
-            if os.path.isabs(location) and _is_run_from_outside(root, folder, ini, scripts):
-                folder = _above_package(root, folder / "__init__.py")
-            return AlembicConfig(folder, known, toml, section, scripts.resolve())
-    return AlembicConfig(folders[0], known, toml, section)
+    if len(found) != 1:
+        choices = [scripts.resolve() for _, scripts in found]
+        return AlembicConfig(folders[0], known, toml, section, choices=choices)
+    folder, scripts = found[0]
+    # Unless its paths are written for that very folder.
+    if (inside or ":" in location) and not _has_version_locations(known):
+        folder = _outside_packages(root, folder)
+    if os.path.isabs(location) and _is_run_from_outside(root, folder, ini, scripts):
+        folder = _above_package(root, folder / "__init__.py")
+    return AlembicConfig(folder, known, toml, section, scripts.resolve())
+
+
+def _scripts_in(folder: Path) -> list[Path]:
+    """An app may have a module of its own that is named env.py."""
+    paths = [*folder.glob("env.py")] or sorted(folder.glob("*/env.py"))
+    return [path.parent for path in [p for p in paths if "alembic" in _text(p)] or paths]
 
 
 def _is_run_from_outside(root: Path, folder: Path, ini: Path, scripts: Path) -> bool:
