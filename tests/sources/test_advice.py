@@ -98,19 +98,22 @@ def test_another_version_is_mentioned_once(hosted):
 
 
 @pytest.mark.slow
-def test_sqlalchemy_1_3_runs_its_migrations_and_is_named_where_it_is_too_old(hosted):
+def test_sqlalchemy_1_3_migrates_compares_builds_the_models_and_seeds(hosted):
     install(hosted.root / ".venv", "sqlalchemy==1.3.24", "alembic==1.14.1", "psycopg2-binary")
     hosted.with_alembic().write("migrations/versions/r1.py", REVISION)
     assert tables(hosted.up()) == {"orders"}
-    assert "needs 1.4" in hosted.error("drift")
-    hosted.configure(source="metadata", metadata="models:metadata")
-    assert "needs 1.4" in hosted.error("up")
+    report = hosted.testdb("drift", "--alembic", status=1).out
+    assert "note is missing from the migrations" in report
+    assert "Alembic would add column note" in report
+    hosted.write("seed.py", "def load(session): session.execute('CREATE TABLE seeded ()')")
+    hosted.configure(source="metadata", metadata="models:metadata", after="seed:load")
+    assert tables(hosted.up()) == {"orders", "seeded"}
 
 
 REVISION = """
     from alembic import op
     revision, down_revision = "r1", None
-    def upgrade(): op.execute("CREATE TABLE orders ()")
+    def upgrade(): op.execute("CREATE TABLE orders (id serial PRIMARY KEY)")
 """
 
 

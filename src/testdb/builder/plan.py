@@ -133,10 +133,6 @@ class Plan:
         last = [folder for folder in others if folder not in first and folder.is_dir()]
         return list(map(str, first)), list(map(str, dict.fromkeys(last)))
 
-    def check(self) -> None:
-        """Raise if a build is sure to fail, without running anything."""
-        self.source.check(lambda library: self.interpreter.version_of(library).partition("+")[0])
-
     def has_plugin(self) -> bool:
         """Whether `pytest` finds the database by itself, in a project that has pytest at all."""
         uses_pytest = self.interpreter.has("pytest") and Project(self.root).test_command == "pytest"

@@ -51,7 +51,6 @@ def examine(start: Path, server: str | None) -> list[Check]:
 
 def _source(workspace: Workspace) -> Iterator[Check]:
     plan, settings = workspace.builds.plan(), workspace.settings
-    plan.check()
     if plan.source.history:
         plan.source.history.files()  # raises if a pattern matches nothing
     yield Check("source", plan.source.about.title)

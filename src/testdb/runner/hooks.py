@@ -7,7 +7,7 @@ import importlib
 import inspect
 import os
 import typing
-from contextlib import nullcontext, suppress
+from contextlib import closing, nullcontext, suppress
 from typing import Any
 
 from ..guard import policy
@@ -90,7 +90,7 @@ def _session_class(kind: Any) -> Any:
 def _in_session(function: Any, connection: Any, kind: Any) -> None:
     from sqlalchemy.orm import Session
 
-    with (_session_class(kind) or Session)(connection) as session:
+    with closing((_session_class(kind) or Session)(connection)) as session:
         function(session)
         session.commit()
 

@@ -52,7 +52,6 @@ class Builds:
 
     def new(self, plan: Plan | None = None) -> SetBuild:
         plan, runner = plan or self.plan(), None
-        plan.check()
         if not plan.layout.further:
             runner, self._warm_runner = self._warm_runner, None
         return SetBuild(plan, self.driver_of(plan.further), runner, self._databases)

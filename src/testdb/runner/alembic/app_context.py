@@ -42,7 +42,8 @@ class AppContext:
         if name == "engine":
             return engine
         connection = self._borrowed.enter_context(engine.connect())
-        self._borrowed.push(lambda error, *_: None if error else connection.commit())
+        if hasattr(connection, "commit"):  # SQLAlchemy 1.3 commits by itself
+            self._borrowed.push(lambda error, *_: None if error else connection.commit())
         return connection
 
 

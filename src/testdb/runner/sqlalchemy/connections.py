@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from ...guard import engines, policy
+from ...guard import engines
+from .. import context
 
 T = TypeVar("T")
 
@@ -22,6 +23,10 @@ def with_connection(work: Callable[[Any], T]) -> T:
             connection.commit()
         return result
 
+    if engines.is_before_1_4():
+        with engine().begin() as connection:
+            connection.exec_driver_sql = connection.execute
+            return work(connection)
     if engines.usable(engines.SYNC) or not engines.usable(engines.ASYNC):
         with engine().connect() as connection:
             return run(connection)
@@ -39,10 +44,9 @@ def with_connection(work: Callable[[Any], T]) -> T:
 def engine() -> Any:
     import sqlalchemy
 
-    if engines.is_before_1_4():
-        raise policy.AdviceError(
-            f"the project has SQLAlchemy {sqlalchemy.__version__}, and this needs 1.4 or later",
-            "With an older one, testdb can only run an env.py that makes its own connection.",
-            "Upgrade it to compare or build the models, or to give a hook a connection.",
-        )
+    if engines.is_before_1_4():  # whose `create_engine` the guard leaves as it is
+        build, driver = context.build(), engines.usable(engines.SYNC)[0]
+        login = (build.user, build.password, build.host, build.port, build.database)
+        url = sqlalchemy.engine.url.URL(f"postgresql+{driver}", *login)  # type: ignore[call-arg]
+        return sqlalchemy.create_engine(url, poolclass=sqlalchemy.pool.NullPool)
     return sqlalchemy.create_engine("unset://", poolclass=sqlalchemy.pool.NullPool, future=True)
