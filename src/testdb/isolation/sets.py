@@ -84,6 +84,8 @@ class IsolatedSet:
     def restore(self, spare: Spare = Spare.NONE, keep: bool = False) -> Outcome:
         """`changed` is about the main one, since only its sessions can be rolled back instead."""
         main = self._main.restore(spare, keep)
+        if not self._further:
+            return main
         others = {name: each.restore(spare, keep) for name, each in self._further.items()}
         self._join(main.kept, {name: each.kept for name, each in others.items()})
         outcomes = [main, *others.values()]
