@@ -174,7 +174,15 @@ def test_clients_and_drop_database_are_kept_from_it_too(hosted, development):
         f"""
         import subprocess, pytest, sqlalchemy as sa
         def test_it():
-            for command in ("psql {development} -c ''", "dropdb -p {address.port} {address.database}"):
+            open("drop.sql", "w").write("SELECT 1;\\nDROP DATABASE {address.database};")
+            beside = "psql {address.at("postgres").url()} -X"
+            subprocess.run(beside + "c 'SELECT 1'", shell=True, check=True)
+            for command in (
+                "psql {development} -c ''",
+                "dropdb -p {address.port} {address.database}",
+                beside + "c 'DROP DATABASE IF EXISTS {address.database}'",
+                beside + "f drop.sql",
+            ):
                 assert b"own database" in subprocess.run(command, shell=True, capture_output=True).stderr
             subprocess.run(["psql", "-Xc", "TABLE orders"], check=True)
             server = sa.create_engine({address.at("postgres").url()!r}, isolation_level="AUTOCOMMIT")

@@ -44,6 +44,9 @@ def check(words: Sequence[str], environment: Mapping[str, str], folder: str = ""
             protected.check_change(aimed, aimed[0].database)
         elif program == "createdb":
             policy.note("created", aimed[0].database)
+        elif program == "psql" and protected.are_on(aimed):
+            for statement in _statements(options, folder):
+                protected.check_statement(aimed, statement)
         return
     creates = program == "pg_restore" and {"-C", "--create"} & set(words)
     if creates or program in ("createdb", "dropdb"):
@@ -53,13 +56,17 @@ def check(words: Sequence[str], environment: Mapping[str, str], folder: str = ""
             where = f'"{place.database}" at {place.host}:{place.port}'
             raise policy.refuse(f"to run {program} on {where}")
     if program == "psql" and not rules.is_on_private_server:
-        for option, value in options:
-            if option == "f":
-                _check_script(_lines(os.path.join(folder, value)))
-            elif option == "c" and value.startswith("\\"):
-                _check_script([value])
-            elif option == "c":
-                _check_sql(value)
+        for statement in _statements(options, folder):
+            _check_in_shared_build(statement)
+
+
+def _statements(options: list[tuple[str, str]], folder: str) -> Iterator[str]:
+    """What psql is asked to run, apart from what is piped into it or included."""
+    for option, value in options:
+        if option == "f":
+            yield from _in_script(_lines(os.path.join(folder, value)))
+        elif option == "c":
+            yield from _in_script([value]) if value.startswith("\\") else [value]
 
 
 def _lines(path: str) -> Iterator[str]:
@@ -69,24 +76,24 @@ def _lines(path: str) -> Iterator[str]:
                 yield from file
 
 
-def _check_script(lines: Iterable[str]) -> None:
+def _in_script(lines: Iterable[str]) -> Iterator[str]:
     settings = ["on"]  # of standard_conforming_strings, so far
     previous = Code([])
     with suppress(SplitError):  # the server refuses that last statement
         for statement in split(lines, lambda: settings[-1] not in ("off", "false", "no", "0")):
-            if re.match(r"\\c(onnect)?\s+(?!-\s|-$|:)\S", statement.text):
-                raise policy.refuse("a psql script that connects to another database")
             if found := statement.code.match(_SETS_STRINGS):
                 settings.append(found["value"].value.lower())
             if statement.text.startswith("\\gexec"):  # it runs what the query before it selects
                 for string in previous.find_all("SELECT [FORMAT (] text"):
-                    _check_sql(string["text"].value)
-            _check_sql(statement.text)
+                    yield string["text"].value
+            yield statement.text
             previous = statement.code
 
 
-def _check_sql(text: str) -> None:
-    """On a shared server. psql reads the text itself, so it cannot be pointed anywhere else."""
+def _check_in_shared_build(text: str) -> None:
+    """psql reads the text itself, so it cannot be pointed anywhere else."""
+    if re.match(r"\\c(onnect)?\s+(?!-\s|-$|:)\S", text):
+        raise policy.refuse("a psql script that connects to another database")
     if cursors.confined(text) != text:
         raise policy.refuse(
             "a psql script that changes another database or a role's settings",
