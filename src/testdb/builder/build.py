@@ -225,6 +225,7 @@ class Build:
             self._loaded = True
         runner = self._runner if self._aimed else None
         runner = runner or self._aim_runner(self.target.user)
+        self._watchdog.note_progress()
         return runner.ask(request, lambda: self._watchdog.check(runner.last_progress))
 
     def run_command(self, command: str | list[str]) -> None:
@@ -267,6 +268,7 @@ class Build:
             scripts.header.has_built = bool(done)
         for number, path in enumerate(paths[done:], done + 1):
             progress.update(f"{path.name} ({number} of {len(paths)})")
+            self._watchdog.note_progress()
             # A connection each, since a file may leave settings behind, as pg_dump's do.
             with (
                 connect_to(endpoint or self.target.user, self.target.database) as connection,

@@ -54,11 +54,16 @@ class Watchdog:
         if now - self._looked > _LOOK_EVERY:
             self._looked = now
             self._check_waits(now)
-        if doing != self._doing:  # it is getting on, and says so itself
-            self._doing, self._reported = doing, now
+        if doing != self._doing:
+            self._doing = doing
+            self.note_progress()
         if now - self._reported > _REPORT_EVERY:
             self._reported = now
             log.info("still building%s: %s", f" {doing}" if doing else "", self._activity())
+
+    def note_progress(self) -> None:
+        """The build is getting on, and says so itself."""
+        self._reported = clock.now()
 
     @contextmanager
     def watching(self, connection: Connection) -> Iterator[None]:

@@ -90,12 +90,9 @@ class StagedBuild:
         for stored in self._cache.entries(Kind.CHECKPOINT):
             manifest = stored.header.manifest
             name = self._name(manifest)
-            is_new = name not in self._entries and name not in self._on_disk
-            if (
-                is_new
-                and facts.items() <= manifest.items()
-                and not self._inputs.differing(manifest)
-            ):
+            if name in self._entries or name in self._on_disk:
+                continue
+            if facts.items() <= manifest.items() and not self._inputs.differing(manifest):
                 self._on_disk[name] = stored
                 self._candidates.append(Checkpoint(name, manifest))
         self._candidates.sort(key=lambda checkpoint: -len(checkpoint.steps))
@@ -183,12 +180,8 @@ class StagedBuild:
         self._restored = self._entries[start.name] = self._publish(scratch, mark, start.manifest)
 
     def _roles(self, build: Build, relied_on: Collection[str]) -> dict[str, bool]:
-        admin, role, theirs = (
-            self._databases.admin,
-            self._databases.role,
-            build.target.roles.protected,
-        )
-        used = {*relied_on, *self._earlier_roles}
+        admin, role = self._databases.admin, self._databases.role
+        theirs, used = build.target.roles.protected, {*relied_on, *self._earlier_roles}
         return roles.of_build(admin, role, self._roles_before, theirs, build.created_roles(), used)
 
     def _copy(self, start: Checkpoint) -> DatabaseInfo:
@@ -231,11 +224,7 @@ class StagedBuild:
         self._newest = entry, manifest, self._cache.describe_roles(made, seconds)
 
     def _publish(self, scratch: DatabaseInfo, mark: Mark, manifest: Manifest) -> DatabaseInfo:
-        name = self._name(manifest)
-        old = self._databases.named(name)
-        return self._databases.publish(
-            scratch, name, mark, manifest, old if old and old.mark else None
-        )
+        return self._databases.publish_built(scratch, self._name(manifest), mark, manifest)
 
     def _name(self, manifest: Manifest) -> str:
         return f"testdb_checkpoint_{fingerprint(self._databases.project, manifest)}"

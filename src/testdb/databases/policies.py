@@ -7,6 +7,7 @@ from psycopg import sql
 from testdb.databases import roles
 from testdb.databases.admin import AdminConnection, StatementError
 from testdb.errors import SettingsError
+from testdb.progress import first_three
 from testdb.servers.base import Endpoint
 from testdb.servers.connecting import connect_to
 
@@ -47,7 +48,7 @@ def arrange(
 def warning(tables: list[str]) -> str:
     if not tables:
         return ""
-    listed = ", ".join(tables[:3]) + (f" and {len(tables) - 3} more" if tables[3:] else "")
+    listed = first_three(tables)
     return (
         f"row-level security on {listed} does not apply to tests, which run as a superuser or the "
         'tables\' owner. Name the role that your app uses: switch_role = "NAME"'

@@ -100,16 +100,15 @@ class ProjectDatabases:
         self, oid: int, name: str, comment: str | None, owned: bool, limit: int
     ) -> DatabaseInfo:
         mark = marks.decode(comment, name, oid)
-        # By checkout too: adding a git remote, say, changes the project's identity.
-        ours = (
-            mark
-            and owned
-            and (
-                mark.project == (self._scratch_owner if mark.kind == Kind.SCRATCH else self.project)
-                or (mark.checkout, mark.further) == (self.checkout, self.further)
-            )
-        )
-        return DatabaseInfo(oid, name, mark if ours else None, bool(mark and not ours), limit)
+        if mark and owned and self._is_projects(mark):
+            return DatabaseInfo(oid, name, mark, limit=limit)
+        return DatabaseInfo(oid, name, None, foreign=bool(mark), limit=limit)
+
+    def _is_projects(self, mark: Mark) -> bool:
+        """By checkout too: adding a git remote, say, changes the project's identity."""
+        project = self._scratch_owner if mark.kind == Kind.SCRATCH else self.project
+        is_checkouts = (mark.checkout, mark.further) == (self.checkout, self.further)
+        return mark.project == project or is_checkouts
 
     @property
     def _scratch_owner(self) -> str:
@@ -150,7 +149,7 @@ class ProjectDatabases:
         """A scratch copy, with the settings and grants. Nobody may be connected to `source`."""
         entry = self._create(source.name, sql.SQL("CONNECTION LIMIT {}").format(source.limit))
         with self.dropping_on_failure(entry):
-            properties.copy(self.admin, source.oid, entry.name)
+            self.admin.together(properties.statements(self.admin, source.oid, entry.name))
             now = self.named(source.name)
         if now and now.oid != source.oid:  # replaced meanwhile, so which one this copies is unknown
             self.drop(entry, quiet=True)
@@ -203,6 +202,13 @@ class ProjectDatabases:
         if aside:
             self.drop(aside, quiet=True)
         return replace(scratch, name=name, mark=mark)
+
+    def publish_built(
+        self, scratch: DatabaseInfo, name: str, mark: Mark, manifest: dict[str, str]
+    ) -> DatabaseInfo:
+        """A template or checkpoint, in place of an earlier build of the same inputs."""
+        old = self.named(name)
+        return self.publish(scratch, name, mark, manifest, old if old and old.mark else None)
 
     def exchange(
         self, new: list[tuple[DatabaseInfo, str, Mark]], old: list[DatabaseInfo]

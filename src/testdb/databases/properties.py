@@ -22,10 +22,6 @@ _GRANTS = """
 _LISTS = ("search_path", "temp_tablespaces", "session_preload_libraries", "local_preload_libraries")
 
 
-def copy(admin: AdminConnection, source: int, target: str) -> None:
-    admin.together(statements(admin, source, target))
-
-
 def statements(admin: AdminConnection, source: int, target: str) -> list[sql.Composed]:
     database, found = sql.Identifier(target), []
     for role, entry in admin.rows(_SETTINGS, [source]):

@@ -127,12 +127,8 @@ class Templates:
         nearest = [entries[0], *(entry for entry in entries if entry.name in used)]
         changes = min((inputs.changes(self._databases.manifest(e)) for e in nearest), key=len)
         more = f", and {len(changes) - 3} more" if len(changes) > 3 else ""
-        if (
-            not changes
-            and not self._is_incremental
-            and entries[0].mark
-            and entries[0].mark.in_stages
-        ):
+        in_stages = entries[0].mark and entries[0].mark.in_stages
+        if not changes and in_stages and not self._is_incremental:
             return "it was built in stages, and `incremental` is off"
         return ", ".join(changes[:3]) + more or "its roles or unlogged rows were lost"
 
@@ -208,10 +204,7 @@ class Templates:
         with self._databases.dropping_on_failure(scratch):
             mark = self._finish(built, name)
         self._databases.admin.pin(template_lock(name))
-        old = self._databases.named(name)
-        entry = self._databases.publish(
-            scratch, name, mark, manifest, old if old and old.mark else None
-        )
+        entry = self._databases.publish_built(scratch, name, mark, manifest)
         return Template(entry, manifest, built=True)
 
     def _finish(self, built: "Built", name: str) -> Mark:

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
-from . import django_settings, drivers, engines, leftovers, policy, programs
+from . import after_run, django_settings, drivers, engines, policy, programs
 from .policy import Policy
 
 # The copy that a parent's testdb has loaded by path, if this is the installed one.
@@ -40,7 +40,7 @@ def guarding(
 ) -> Iterator[None]:
     """For one run. With `until_exit` the process is the run's alone, and nothing is put back."""
     before, earlier = {name: os.environ.get(name) for name in variables}, policy.current
-    watch = leftovers.Watch() if rules and not until_exit else None
+    watch = after_run.Watch() if rules and not until_exit else None
     try:
         set_variables(variables)
         enforce(rules)

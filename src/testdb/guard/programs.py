@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
-from . import clients, leftovers, policy
+from . import after_run, clients, policy
 from .patching import patch
 from .policy import Policy
 
@@ -37,7 +37,7 @@ def _carrying_the_guard(original: Any) -> Any:
         call = inspect.signature(original).bind(*arguments, **keywords).arguments
         given = os.environ if call.get("env") is None else call["env"]
         environment = {os.fsdecode(name): os.fsdecode(value) for name, value in given.items()}
-        environment = leftovers.as_in_the_run(environment)
+        environment = after_run.as_in_the_run(environment)
         call["env"] = {**environment, **carrying(rules, environment)}
         if not isinstance(call["args"], (str, bytes, os.PathLike)):
             call["args"] = list(call["args"])

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 
 from sqlalchemy import Connection, Engine, event
 
-from testdb.isolation import app_pools, leftovers
+from testdb.isolation import app_pools, session_state
 from testdb.isolation.ready_sessions import libpq_variables
 
 # Their listeners are handed the driver's own connection or cursor.
@@ -45,7 +45,7 @@ class SessionReuse:
         self._is_spoiled = True
 
     def note(self, connection: Connection, statement: str) -> None:
-        if leftovers.may_come_from(statement) or self._has_other_listeners(connection):
+        if session_state.may_come_from(statement) or self._has_other_listeners(connection):
             self.spoil()
 
     def can_keep(self) -> bool:
@@ -57,7 +57,7 @@ class SessionReuse:
         if not self._is_schema_known:
             ((database,),) = self._rows(_DATABASE)
             if database not in self._harmless:
-                self._harmless[database] = not leftovers.may_come_from_the_schema(self._rows)
+                self._harmless[database] = not session_state.may_come_from_the_schema(self._rows)
             self._is_schema_known = self._harmless[database]
         return self._is_schema_known
 

@@ -62,9 +62,7 @@ class Worker:
             self.tiers.sessions,
             lambda: self._isolated.spared,
         )
-        self.layering = (
-            False  # whether fixtures make layers; off in a suite that manages the database itself
-        )
+        self.layering = False  # of fixtures' data; off in a suite that manages the database itself
         self.may_commit = self.failed = False
         self.on_swap: Callable[[], None] = lambda: None
         self._at_baseline = False  # importing the app may already write to it

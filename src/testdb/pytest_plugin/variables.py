@@ -9,7 +9,8 @@ import pytest
 from testdb import exports
 from testdb.databases.handles import Database
 from testdb.errors import IsolationWarning
-from testdb.workspace.guard import DevelopmentDatabases, Guard
+from testdb.workspace.development import DevelopmentDatabases
+from testdb.workspace.guard import Guard
 
 
 class Variables:

@@ -17,7 +17,7 @@ from testdb.runner.django import shape
 from testdb.runner.django.shape import Wanted
 from testdb.sources.base import Variants
 from testdb.sources.failures import BuildError
-from testdb.workspace.guard import DevelopmentDatabases
+from testdb.workspace.development import DevelopmentDatabases
 from testdb.workspace.verbs import Workspace
 
 _NOTE = f"note:{shape.NOTE}"

@@ -35,7 +35,8 @@ from testdb.workspace import shutdown
 from testdb.workspace.access import ServerAccess
 from testdb.workspace.builds import Builds
 from testdb.workspace.connected import ConnectedServer
-from testdb.workspace.guard import DevelopmentDatabases, Guard
+from testdb.workspace.development import DevelopmentDatabases
+from testdb.workspace.guard import Guard
 from testdb.workspace.templates import ProjectTemplates
 
 if TYPE_CHECKING:  # the drift check would add a tenth to the imports of every other command

@@ -9,10 +9,9 @@ from testdb.databases.project import DatabaseInfo, ProjectDatabases
 from testdb.databases.templates import Template, Templates
 from testdb.drift_check.schema.catalog import Reader
 from testdb.drift_check.schema.items import Schema
-from testdb.progress import log
+from testdb.progress import first_three, log
 from testdb.servers.connecting import connect_to
 
-_MOST_NAMED = 3
 T = TypeVar("T", bound=Template)
 
 
@@ -40,12 +39,11 @@ def replace(databases: ProjectDatabases, templates: Templates, build: Callable[[
     before = schema_of(databases, old.entry) if old else None
     new = build()
     if before and (changed := differences(before, schema_of(databases, new.entry))):
-        more = f" and {len(changed) - _MOST_NAMED} more" if changed[_MOST_NAMED:] else ""
         log.warning(
             "the template was STALE, and has been replaced: a build from nothing differs in %s. "
             "The build depends on something that testdb cannot see. Name it in `watch`, or set "
             "incremental = false",
-            ", ".join(changed[:_MOST_NAMED]) + more,
+            first_three(changed),
         )
     others = [e for e in databases.latest_first(Kind.TEMPLATE) if e.oid != new.entry.oid]
     doubtful = [
