@@ -202,6 +202,12 @@ def test_when_a_download_fails_auto_goes_on_with_another_version(shop, mirror):
     assert "cannot install PostgreSQL 42" in said
     assert "the project uses PostgreSQL 42" in said
     assert "fetching" not in shop.testdb("up").err
+    # Nor does a failed download of an extension restart the server, or run the build again.
+    shop.with_sql(version=42, before="first.sql").write("first.sql", "CREATE EXTENSION pgrouting")
+    said = shop.testdb("up", status=2).err
+    assert said.count("cannot install") == 1
+    assert 'extension "pgrouting" is not available' in said
+    assert "started" not in said
 
 
 @pytest.mark.slow

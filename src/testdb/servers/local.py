@@ -16,6 +16,7 @@ from testdb.servers.account import Account
 from testdb.servers.base import SUPERUSER, Endpoint, protect_snapshots, tuning
 from testdb.servers.binaries import Binaries
 from testdb.servers.cluster import HOST, Cluster, Record
+from testdb.servers.conda.installing import refuse_windows
 from testdb.servers.connecting import protect_clients
 from testdb.servers.spec import ServerSpec
 from testdb.servers.supply import Needs, Supply
@@ -62,20 +63,17 @@ class LocalServer:
         return record is not None and record.storage == "disk"
 
     def start(self) -> Endpoint:
-        if sys.platform == "win32":
-            raise ServerError(
-                "testdb cannot start a local server on Windows",
-                'Set server = "docker", or give it a postgresql:// URL.',
-            )
+        refuse_windows()
         with self.checkout.lock():
             cluster, record = self._existing()
-            if not (cluster and record and self._suits(record) and cluster.port()):
-                chosen = self._choose(record)
+            chosen = None if self._serves(cluster, record) else self._choose(record)
+            if chosen and not self._serves(cluster, record):  # as it may, after a failed download
                 with step("starting PostgreSQL") as starting:
                     cluster, record = self._bring_up(cluster, record, chosen)
                     where = "in memory" if cluster.folder.is_relative_to(_MEMORY) else "on disk"
                     starting.outcome = f"started PostgreSQL {record.major} {where}"
             endpoint = self.find()
+            assert cluster
             if not endpoint:
                 raise ServerError("PostgreSQL stopped as soon as it started", f"See {cluster.log}.")
             noted = {"folder": str(cluster.folder), "port": endpoint.address.port}
@@ -83,8 +81,6 @@ class LocalServer:
             return endpoint
 
     def stop(self, discard: bool) -> bool:
-        if sys.platform == "win32":
-            return False
         noted = self.checkout.server(self.kind)
         stopped = False
         for cluster in self._places():
@@ -101,8 +97,10 @@ class LocalServer:
         """Those that it runs from, or would. Or else what it would fetch."""
         return self._plan(self._existing()[1])
 
-    def _suits(self, record: Record) -> bool:
-        """Whether a running cluster is what the settings ask for."""
+    def _serves(self, cluster: Cluster | None, record: Record | None) -> bool:
+        """Whether it runs, and is what the settings ask for."""
+        if not (cluster and record and cluster.port()):
+            return False
         current = Binaries(Path(record.binaries))
         chosen = self.settings.pg_bin and next(
             binaries.installed(self.settings, self.checkout.root)
@@ -112,9 +110,7 @@ class LocalServer:
             and record.storage == self.settings.storage
             and record.configuration == self._configuration(current)
             and (not chosen or chosen == current)
-            and all(
-                current.has(name) for name in self._required.also(*self._supply.learned).extensions
-            )
+            and all(map(current.has, [*self.settings.extensions, *self._supply.learned]))
         )
 
     def _configuration(self, programs: Binaries) -> dict[str, str]:

@@ -63,8 +63,11 @@ class ServerAccess:
                 lacking = extensions.missing(error.failure)
                 if not lacking or not self.chooser.learn(lacking):
                     raise
-            log.info("the build needs the extension %s, which this server lacks", lacking)
-            self._disconnect()
+                log.info("the build needs the extension %s, which this server lacks", lacking)
+                self._disconnect()
+                self.start()
+                if lacking not in self.chooser.supply.learned:  # the download failed
+                    raise
 
     def follow(self, settings: Settings) -> None:
         """Has the next start give the server this `version` and these `postgres` settings."""

@@ -79,12 +79,16 @@ def remove(chosen: Sequence[Installation]) -> None:
                 shutil.rmtree(shelf.downloads() / kind, ignore_errors=True)
 
 
-def _require_the_extra() -> None:
+def refuse_windows() -> None:
     if sys.platform == "win32":
         raise ServerError(
             "testdb cannot start a local server on Windows",
             'Set server = "docker", or give it a postgresql:// URL.',
         )
+
+
+def _require_the_extra() -> None:
+    refuse_windows()
     if not is_available():
         raise ServerError(
             "installing PostgreSQL needs py-rattler, which is not there",
@@ -179,6 +183,6 @@ def _explained(reason: str) -> list[str]:
         return [*lines[:3], "conda-forge has no such build for this machine. Try another version."]
     return [
         *lines,
-        "Check the network and try again. Behind a proxy set HTTPS_PROXY, for a company's",
+        "Check the network and try again. Behind a proxy set HTTPS_PROXY, for a company's "
         "certificates SSL_CERT_FILE, and for a mirror of conda-forge CONDA_CHANNEL_ALIAS.",
     ]
