@@ -43,8 +43,7 @@ class Environment:
     def run(self, plan: Callable[[Any], Iterable[Any]], **options: Any) -> list[Migrated]:
         """Apply the steps that `plan` gives for the current heads. Returns what to expect."""
         outcomes: list[Migrated] = []
-        self.options = []
-        last: list[str] = []
+        self.options, self.running = [], ""
 
         def steps(heads: Any, migration: Any) -> Iterator[Any]:
             is_own = self._check_database(migration.connection)
@@ -58,8 +57,7 @@ class Environment:
                 self.counted = names if len(names) > 1 else []
             for step in planned:
                 if script := getattr(step, "revision", None):
-                    policy.running, last[:] = script.revision, [script.path]
-                    self.running = script.path
+                    policy.running, self.running = script.revision, script.path
                     self._show_progress(script.revision)
                 yield step
             policy.running = None
@@ -81,7 +79,7 @@ class Environment:
             with environment:
                 self.app.run(self.script.run_env)
         except Exception as error:
-            error.testdb_file = last[0] if last else None  # type: ignore[attr-defined]
+            error.testdb_file = self.running or None  # type: ignore[attr-defined]
             runs.finish()  # it may have failed for want of the other databases
             raise
         runs.finish()

@@ -33,8 +33,7 @@ class AlembicConfig:
 
     def urls(self) -> list[str]:
         """Every `sqlalchemy.url` in the ini file."""
-        text = files.read_text(self.ini, errors="replace") if self.ini else ""
-        written = re.findall(r"(?m)^sqlalchemy\.url\s*[=:]\s*(\S.*)", text)
+        written = re.findall(r"(?m)^sqlalchemy\.url\s*[=:]\s*(\S.*)", _text(self.ini))
         here = str(self.location.parent)
         return [url.strip().replace("%(here)s", here).replace("%%", "%") for url in written]
 
@@ -185,12 +184,12 @@ def _is_run_from_outside(root: Path, folder: Path, ini: Path, scripts: Path) -> 
     return bool(re.search(imports_it, _text(scripts / "env.py")))
 
 
-def _text(path: Path) -> str:
-    return files.read_text(path, errors="replace") if path.is_file() else ""
+def _text(path: Path | None) -> str:
+    return files.read_text(path, errors="replace") if path and path.is_file() else ""
 
 
 def _has_version_locations(ini: Path | None) -> bool:
-    return bool(ini and re.search(r"(?m)^version_locations", _text(ini)))
+    return bool(re.search(r"(?m)^version_locations", _text(ini)))
 
 
 def _outside_packages(root: Path, folder: Path) -> Path:
@@ -222,8 +221,8 @@ def _script_locations(ini: Path) -> dict[str, str]:
         # The parser's own message quotes the line, which may hold a password.
         cause = " ".join(re.findall("[A-Z][a-z]+", type(error).__name__)).lower()
         raise SettingsError(f"{ini} is not a valid ini file", f"Line {line}: {cause}.") from None
-    own = [s for s in parser.sections() if not s.startswith(("logger", "handler", "formatter"))]
-    own = [name for name in own if name != "post_write_hooks"]
+    others = ("logger", "handler", "formatter", "post_write_hooks")
+    own = [name for name in parser.sections() if not name.startswith(others)]
     return {s: parser[s]["script_location"] for s in own if "script_location" in parser[s]}
 
 
