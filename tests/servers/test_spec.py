@@ -7,6 +7,7 @@ from testdb.servers.compose_project import ComposeProject
 from testdb.servers.spec import ServerSpec
 from testdb.settings import Settings
 from testdb.state import Checkout
+from tests.support import REPOSITORY
 from tests.support.servers import tables, value
 
 WANTED = "pgvector/pgvector:pg15"
@@ -83,6 +84,11 @@ def test_how_an_image_sorts(bare, service, locale):
     bare.write("db.env", "LANG=sv_SE.utf8")
     bare.write("compose.yaml", f"services: {{db: {{{service}}}}}")
     assert shape_of(bare).sorts_as == locale
+
+
+def test_the_demo_needs_no_locale_that_a_machine_could_lack(bare):
+    bare.write("compose.yaml", (REPOSITORY / "docker-compose.yml").read_text())
+    assert shape_of(bare).sorts_as == "C"
 
 
 SHELF = "CREATE TABLE shelf (label text); INSERT INTO shelf VALUES ('apple'), ('Banana')"
