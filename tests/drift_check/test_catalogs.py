@@ -45,7 +45,7 @@ def test_each_property_makes_one_difference(server):
     options = {"autocommit": True, "prepare_threshold": None}
     with psycopg.connect(url, **options) as writer, psycopg.connect(url, **options) as connection:
         writer.execute(SCHEMA)
-        reader = IncrementalReader(connection, catalog.Reader(), set())
+        reader = IncrementalReader(connection, catalog.Reader())
         for statement, attribute in PROPERTIES.items():
             before = reader.read()
             writer.execute(statement)

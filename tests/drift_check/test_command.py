@@ -122,6 +122,11 @@ def test_alembic_is_the_fallback_and_can_be_asked_too(hosted):
     out = hosted.testdb("drift", status=1).out
     assert "compare_metadata was used" in out
     assert "legacy_code" in out
+    baselines = set()
+    for _ in range(2):
+        hosted.testdb("drift", "--accept")
+        baselines.add((hosted.root / "testdb-drift.json").read_text())
+    assert len(baselines) == 1
 
 
 @pytest.mark.slow

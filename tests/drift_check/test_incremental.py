@@ -70,7 +70,7 @@ def follow(url, scripts):
     options = {"autocommit": True, "prepare_threshold": None}
     with psycopg.connect(url, **options) as writer, psycopg.connect(url, **options) as connection:
         reader = Reader()
-        follower, last, changes = IncrementalReader(connection, reader, set()), [], 0
+        follower, last, changes = IncrementalReader(connection, reader), [], 0
         follower.read()
         for statement in scripts:
             with suppress(psycopg.DatabaseError):  # too new for this server

@@ -58,8 +58,18 @@ def drift(
 
     format = "json" if json else common.choice(format, FORMATS, "format")
     options = Options(
-        *(strict, alembic, roundtrip, base, against, save, accept, tuple(ignore or ())),
-        *(hazards, fix, sizes, save_sizes),
+        strict=strict,
+        alembic=alembic,
+        roundtrip=roundtrip,
+        base=base,
+        against=against,
+        save=save,
+        accept=accept,
+        ignore=tuple(ignore or ()),
+        hazards=hazards,
+        fix=fix,
+        sizes=sizes,
+        save_sizes=save_sizes,
     )
     with open_workspace(context) as workspace:
         report, root = workspace.drift(options, database), workspace.project.root

@@ -34,7 +34,8 @@ class ScratchDatabases:
     def __init__(self, plan: Plan, builder: Builder, new_build: Callable[[], Build]) -> None:
         self.plan, self.builder, self._new_build = plan, builder, new_build
         self.reader = Reader()
-        self.from_nothing: tuple[Schema, set[str]] | None = None  # with its version tables
+        # What the migrations built, and their version tables, unless an earlier run was reused.
+        self.migrated: tuple[Schema, set[str]] | None = None
 
     @property
     def history(self) -> MigrationHistory:
@@ -51,6 +52,11 @@ class ScratchDatabases:
         with self._dropping(entry):
             yield entry, result
 
+    def migrate(self, build: Build) -> None:
+        """Run `before` and all the migrations in an empty database."""
+        build.prepare()
+        self.plan.source.build(build)
+
     def in_empty(self, work: Callable[[Build], T]) -> T:
         with self.build() as build, self.database(build, lambda: work(build)) as (_, result):
             return result
@@ -66,17 +72,22 @@ class ScratchDatabases:
             databases.alone(entry, [], quiet=True)
         return self._dropping(databases.copy(entry))
 
-    @contextmanager
-    def starting_point(self, build: Build, base: DatabaseInfo | None) -> Iterator[DatabaseInfo]:
-        """A copy of `base`, or an empty database. Some apps migrate as they are loaded, so the
-        project is loaded elsewhere first.
+    def loading(self, build: Build) -> AbstractContextManager[tuple[DatabaseInfo, bool]]:
+        """Load the project against an empty database, since some apps migrate as they are loaded.
+
+        Gives that database, and whether it was migrated.
         """
 
         def load() -> bool:
             build.prepare()
             return self.history.load(build, with_steps=True)
 
-        with self.database(build, load) as (first, is_migrated):
+        return self.database(build, load)
+
+    @contextmanager
+    def starting_point(self, build: Build, base: DatabaseInfo | None) -> Iterator[DatabaseInfo]:
+        """A copy of `base`, or an empty database, with the project loaded."""
+        with self.loading(build) as (first, is_migrated):
             if base:
                 with self.copy(base) as entry:
                     yield entry
@@ -95,7 +106,7 @@ class ScratchDatabases:
                 self.builder.databases.drop(entry, quiet=True)
 
     def read(self, build: Build) -> Schema:
-        """The schema of the database that `build` is aimed at, without Alembic's own table."""
+        """The schema of the database that `build` is aimed at, without version tables."""
         with self.connect(build) as connection:
             return self.reader.read(connection).without_tables(build.version_tables)
 
@@ -103,7 +114,11 @@ class ScratchDatabases:
     def reading_changes(self, build: Build) -> Iterator[Callable[[], Schema]]:
         """Gives a `read` for many small steps in one database."""
         with self.connect(build) as connection, build.keeping_connection():
-            yield IncrementalReader(connection, self.reader, build.version_tables).read
+            reader = IncrementalReader(connection, self.reader)
+            yield lambda: reader.read().without_tables(self.version_tables(build))
+
+    def version_tables(self, build: Build) -> set[str]:
+        return {*build.version_tables, *self.history.ledgers}
 
     @contextmanager
     def connect(self, build: Build) -> Iterator[Connection]:
@@ -114,14 +129,14 @@ class ScratchDatabases:
         except psycopg.Error as error:
             raise explain_statement(error, build.target.admin) from error
 
-    def about(self, check: Check, revision: str, path: str, message: str, advice: str) -> Finding:
+    def finding(self, check: Check, revision: str, path: str, message: str, advice: str) -> Finding:
         """A finding about a revision."""
         file = files.relative(path, self.plan.root)
         finding = Finding(check, DRIFT, "revision", revision or file or "history", message)
         return replace(finding, advice=advice, revision=revision, file=file, line=int(bool(file)))
 
     def blame(self, error: BuildError, check: Check, what: str, advice: str) -> Finding:
-        """A failure as a finding if the migrations are at fault. Otherwise nothing was checked."""
+        """The failure as a finding, if the migrations are at fault. Otherwise it is raised."""
         failure = error.failure
         outside = failure.lost_its_session or failure.sqlstate.startswith(_SERVERS_FAULT)
         outside |= failure.status in (126, 127) or failure.status < 0  # not started, or killed
@@ -133,6 +148,6 @@ class ScratchDatabases:
         if outside or lacking or not (theirs or file):
             raise error
         subject = file or (f"revision {failure.revision}" if failure.revision else "a migration")
-        finding = self.about(check, failure.revision, failure.file, f"{subject} {what}", advice)
+        finding = self.finding(check, failure.revision, failure.file, f"{subject} {what}", advice)
         cause = redact(failure.message, self.builder.user.address.password)
         return replace(finding, line=failure.line, actual=cause)

@@ -54,6 +54,10 @@ class Failure(Message):
     status: int = 0  # that `command` ended with
 
     @property
+    def first_line(self) -> str:
+        return self.message.partition("\n")[0]
+
+    @property
     def lost_its_session(self) -> bool:
         is_drivers = self.kind in ("OperationalError", "InterfaceError") and not self.sqlstate
         return is_drivers or self.sqlstate.startswith(("08", "57P"))

@@ -21,7 +21,7 @@ A = TypeVar("A")
 class BuildContext(Protocol):
     """One database to build in, and the project's interpreter, aimed at it."""
 
-    version_tables: set[str]  # in which the migrations keep their own record
+    version_tables: set[str]  # in which the migration tool records what it has applied
 
     @property
     def url(self) -> str: ...
@@ -41,7 +41,7 @@ class BuildContext(Protocol):
         *,
         steps: Sequence[str] = (),
     ) -> None:
-        """`steps` name the first of them, if they are a history that checkpoints can be kept of."""
+        """`steps` names the leading files that are a history, and so may get checkpoints."""
 
     def create_extension(self, name: str) -> None: ...
 
@@ -49,7 +49,7 @@ class BuildContext(Protocol):
         """What the project's processes have written to the trace."""
 
     def depend_on(self, patterns: Iterable[str]) -> None:
-        """Count these files as they are now, since nothing sees them being read."""
+        """Make these files inputs of the build, where no trace would see them being read."""
 
 
 class Revision(NamedTuple):
@@ -64,14 +64,18 @@ Read = Callable[[Iterable[Path]], Mapping[Path, bytes]]
 
 
 class MigrationHistory(ABC):
-    """Steps that run in order. All but the first three methods serve one option each."""
+    """Steps that run in order.
 
-    comment = "#"  # how one begins in a step's file
-    ledgers: tuple[str, ...] = ()  # the tables with its own record, if their names are fixed
+    A source needs the three abstract methods. Those that raise NotImplementedError are called only
+    for options that it lists in `About.options`.
+    """
+
+    comment = "#"  # what begins a comment in a step's file
+    ledgers: tuple[str, ...] = ()  # its version tables, if their names are fixed
 
     @abstractmethod
     def files(self) -> list[Path]:
-        """Those of the steps, as far as they can be told without running anything."""
+        """The steps' files, as far as they can be found without running anything."""
 
     @abstractmethod
     def read(self, context: BuildContext) -> History:
@@ -128,7 +132,10 @@ class Models:
         return False
 
     def unmigrated(self, context: BuildContext) -> list[ModelChange] | None:
-        """Its own verdict, if it keeps track of the models itself. The next two go with that."""
+        """The changes that lack a step, if the tool tracks the models itself, as Django does.
+
+        A tool that answers this also needs `create` and `write_unmigrated`.
+        """
         return None
 
     def create(self, context: BuildContext) -> protocol.BuiltModels:
@@ -138,7 +145,7 @@ class Models:
     def write_unmigrated(
         self, context: BuildContext, wanted: list[list[str]], large: list[str]
     ) -> dict[str, str]:
-        """New steps with their files, for the changes with these tables and descriptions."""
+        """Write steps for the `wanted` [table, description] pairs. Returns each step's file."""
         raise NotImplementedError
 
     def operations(self, context: BuildContext) -> list[Operation] | None:
@@ -170,14 +177,14 @@ class About:
     import_roots: Sequence[Path] = ()  # more folders to import the project's code from
     config_files: Sequence[Path] = ()  # which may show the project's driver
     urls: Sequence[str] = ()  # of development databases, where those files spell them out
-    facts: Mapping[str, Any] = field(default_factory=dict)  # that shape the schema, beside settings
-    # More of them, which count only in a build that notes their names.
+    facts: Mapping[str, Any] = field(default_factory=dict)  # a change to one rebuilds the template
+    # More facts, each of which counts only if the build's trace shows that it was asked for.
     asked: Mapping[str, str] = field(default_factory=dict, compare=False)
     ignored_variables: tuple[str, ...] = ()  # since `facts` accounts for them
     rewrites_settings: bool = False  # the guard points its framework's settings at the database
     migrates_in_turn: bool = False  # one database's steps may need those of the ones before it
-    # Not where the framework rolls tests back itself. Those were written for tables that are new,
-    # and another plan could give them rows that tie in another order.
+    # False where the framework rolls tests back itself. Its tests were written against tables that
+    # were never vacuumed, and another query plan could return tied rows in another order.
     vacuums_empty_tables: bool = True
     # The options that it can honour. With "stamp", the models can stand in for its history.
     options: frozenset[str] = frozenset()

@@ -44,11 +44,11 @@ class Code:
 
     def __init__(self, run: list[Token]) -> None:
         self.tokens = run
-        self.within: tuple[str, ...] = ()  # the commands in whose strings it stands
+        self.within: tuple[str, ...] = ()  # such as DO or EXECUTE, if it is quoted inside those
 
     @classmethod
     def of(cls, text: str) -> Code:
-        """Of SQL as the server has it, in which `a%s` is no placeholder."""
+        """For SQL as the server receives it, where `a%s` is a modulo and no placeholder."""
         run = tokenize(text, placeholders=False)
         return cls([token for token in run if token.kind not in (SPACE, COMMENT)])
 
@@ -71,7 +71,7 @@ class Code:
         return self.tokens[-1].value if self.tokens else ""
 
     def match(self, synopsis: str) -> Match | None:
-        """Whether it begins so."""
+        """The parts that the synopsis names, if the tokens begin with it."""
         found = _compiled(synopsis).match(self._outline)
         return self._parts(found) if found else None
 

@@ -6,10 +6,10 @@ import re
 from typing import NamedTuple
 
 from .code import Code
+from .tokens import cut_name
 
-ALTER = "ALTER TABLE [IF EXISTS] [ONLY] table={[schema .] own}"
+ALTER = "ALTER TABLE [IF EXISTS] [ONLY] table={[schema .] unqualified}"
 _ADD_RULE = f"{ALTER} ADD [CONSTRAINT name]"
-_LONGEST_NAME = 63
 
 
 class Statement(NamedTuple):
@@ -66,6 +66,7 @@ def _validated(table: str, name: str, rule: str) -> list[Statement]:
 
 
 def named(table: str, columns: str, suffix: str) -> str:
+    """A name for a constraint or column, in the style of those that PostgreSQL makes up."""
     words = "_".join(re.findall(r"\w+", f"{table.rpartition('.')[2]} {columns}")).lower()
-    start = words.encode()[: _LONGEST_NAME - len(suffix) - 1].decode(errors="ignore")
+    start = cut_name(words, spare=len(suffix) + 1)
     return f"{start}_{suffix}" if not start[:1].isdigit() else f'"{start}_{suffix}"'

@@ -50,8 +50,9 @@ class Token(NamedTuple):
             if self.kind == STRING:
                 return _unquoted(self)
             if self.kind in (WORD, QUOTED_NAME):
-                name = self.text.encode().lower() if self.kind == WORD else _unquoted(self).encode()
-                return name[:_LONGEST_NAME].decode(errors="ignore")
+                # As bytes, since the server lowers only the letters of ASCII.
+                name = self.text.encode().lower().decode() if self.kind == WORD else _unquoted(self)
+                return cut_name(name)
         except (ValueError, OverflowError):  # a bad escape, which the server refuses
             pass
         return self.text
@@ -174,6 +175,11 @@ def _escaped(escape: re.Match[bytes]) -> bytes:
 def _paired(text: str) -> str:
     """Two escapes may be the halves of one character, as in UTF-16."""
     return text.encode("utf-16", "surrogatepass").decode("utf-16")
+
+
+def cut_name(name: str, spare: int = 0) -> str:
+    """As much of it as the server keeps, less `spare` bytes."""
+    return name.encode()[: _LONGEST_NAME - spare].decode(errors="ignore")
 
 
 def quote_name(name: str) -> str:

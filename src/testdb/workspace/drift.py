@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import closing, suppress
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,11 +15,10 @@ from testdb.drift_check.check import DriftCheck, Options
 from testdb.drift_check.report.findings import Check, Finding
 from testdb.drift_check.report.formats import Report
 from testdb.drift_check.schema.items import Schema
+from testdb.drift_check.scratch import ScratchDatabases
 from testdb.errors import SettingsError, TestdbError
 from testdb.progress import log
 from testdb.sources.failures import BuildError
-
-_OF_SOME_SOURCES = ("roundtrip", "alembic", "fix", "base", "hazards")
 
 
 class DriftOfEach:
@@ -41,7 +40,7 @@ class DriftOfEach:
         if not layout.further and not only:
             return self._check(main, options)
         if not layout.found and (only or layout.shared) and not layout.has_source(only or ""):
-            self._look()
+            self._look_for_several()
         if only:
             if only not in layout.names:
                 raise SettingsError(
@@ -59,11 +58,11 @@ class DriftOfEach:
                     [], "", skipped=["its models, which have no migrations"]
                 )
         offered = {option for plan in plans for option in plan.source.about.options}
-        reports = {plan.name: self._check_in_turn(plan, options, offered) for plan in plans}
+        reports = {plan.name: self._check_one_of_several(plan, options, offered) for plan in plans}
         return _joined(reports | passed_over)
 
-    def _look(self) -> None:
-        """Raises if the main source has several."""
+    def _look_for_several(self) -> None:
+        """Load the project, which raises SeveralDatabases if the main source has several."""
         build = self._new_build(self._plan)
 
         def load() -> None:
@@ -73,10 +72,9 @@ class DriftOfEach:
         with closing(build), suppress(BuildError):  # the check says what is wrong
             self._builder.databases.drop(self._builder.build(build, load)[0], quiet=True)
 
-    def _check_in_turn(self, plan: Plan, options: Options, offered: set[str]) -> Report:
-        """With those of the options that are for this database."""
-        lacking = offered.intersection(_OF_SOME_SOURCES) - plan.source.about.options
-        left_out = sorted(name for name in lacking if getattr(options, name))
+    def _check_one_of_several(self, plan: Plan, options: Options, offered: set[str]) -> Report:
+        """Leaves out the options that only another database's source or files can serve."""
+        left_out = sorted((options.needing_support & offered) - plan.source.about.options)
         changes: dict[str, Any] = {name: getattr(Options(), name) for name in left_out}
         skipped = [f"--{name}, which {plan.source.about.title} cannot do" for name in left_out]
         if plan.further:
@@ -84,7 +82,7 @@ class DriftOfEach:
             changes |= own_files
             skipped += lacking_files
         own_options = replace(options, **changes)
-        if not (own_options.hazards or own_options.fix or own_options.save_sizes) and skipped:
+        if skipped and not own_options.uses_sizes:
             own_options = replace(own_options, sizes=None)
         is_unanswered = options.against and not own_options.against
         if is_unanswered or (options.save_sizes and own_options == Options()):
@@ -107,13 +105,14 @@ class DriftOfEach:
                 baseline=str(_beside(Path(drift.baseline), plan.further)),
                 sizes=str(sizes) if sizes and (plan.root / sizes).exists() else None,
             )
-        # A result that is reused must not hide that there are several.
+        # Its own cache, or a later check of one database could reuse this and miss the others.
         checkout = plan.checkout.for_further(plan.name) if plan.layout.found else plan.checkout
         plan = replace(plan, settings=replace(plan.settings, drift=drift), checkout=checkout)
-        check = DriftCheck(plan, self._builder.of(plan.further), partial(self._new_build, plan))
-        report = check.run(options)
+        builder = self._builder.of(plan.further)
+        scratch = ScratchDatabases(plan, builder, partial(self._new_build, plan))
+        report = DriftCheck(scratch, options).run()
         if not plan.further:
-            self.from_nothing = check.from_nothing
+            self.from_nothing = scratch.migrated
         return report
 
 
@@ -144,31 +143,28 @@ def _beside(path: Path, further: str) -> Path:
 
 
 def _joined(reports: dict[str, Report]) -> Report:
-    first, findings = next(iter(reports.values())), dict[Finding, Finding]()
+    findings: dict[Finding, Finding] = {}
+    remarks, skipped, checked = list[str](), list[str](), list[str]()
     for name, report in reports.items():
         for finding in report.findings:
             named = replace(finding, database=name)
             findings.setdefault(finding if _is_of_the_files(finding) else named, named)
-    compared = next(
-        (report.compared_with for report in reports.values() if report.compared_with), ""
-    )
-    lines: dict[str, Any] = {
-        each.name: [
-            f"{name}: {line}" for name, r in reports.items() for line in getattr(r, each.name)
-        ]
-        for each in fields(Report)
-        if isinstance(getattr(first, each.name), list) and each.name != "findings"
-    }
-    lines["remarks"] += [
+        remarks += [f"{name}: {line}" for line in report.remarks]
+        skipped += [f"{name}: {line}" for line in report.skipped]
+        checked += [f"{name}: {line}" for line in report.checked]
+    compared = next((each.compared_with for each in reports.values() if each.compared_with), "")
+    remarks += [
         f"{name}: it has no models, so it was compared with none."
         for name, report in reports.items()
         if compared and not report.compared_with and not report.skipped
     ]
-    if first.conclusion:  # which stands in for the summary
+    first, conclusion = next(iter(reports.values())), ""
+    if first.conclusion:  # it replaces the summary, so it must say what was left out
         said = [report.conclusion for report in reports.values() if report.conclusion]
-        said += [f"Left out {line}." for line in lines["skipped"]]
-        lines["conclusion"] = " ".join(said)
-    return replace(first, findings=list(findings.values()), compared_with=compared, **lines)
+        conclusion = " ".join([*said, *(f"Left out {line}." for line in skipped)])
+    return Report(
+        list(findings.values()), compared, first.strict, remarks, skipped, checked, conclusion
+    )
 
 
 def _is_of_the_files(finding: Finding) -> bool:

@@ -7,14 +7,13 @@ from testdb.sources.alembic.code import execute, literal
 from testdb.sql.code import Code
 from testdb.sql.tokens import quote_name
 
-_NAME = r'(?:"(?:[^"]|"")+"|\w+)'
-_LIST = rf"\(({_NAME}(?:, {_NAME})*)\)"
-_ACTION = "(CASCADE|RESTRICT|SET NULL|SET DEFAULT)"
-_DEFERRAL = r"( DEFERRABLE)?( INITIALLY DEFERRED)?"
-_FOREIGN = re.compile(
-    rf"FOREIGN KEY {_LIST} REFERENCES ({_NAME})\.({_NAME}){_LIST}"
-    rf"(?: ON UPDATE {_ACTION})?(?: ON DELETE {_ACTION})?{_DEFERRAL}"
+_ACTION = "{CASCADE|RESTRICT|SET NULL|SET DEFAULT}"
+_FOREIGN_KEY = (
+    "FOREIGN KEY ( columns,... ) REFERENCES schema . parent ( theirs,... )"
+    f" [ON UPDATE onupdate={_ACTION}] [ON DELETE ondelete={_ACTION}]"
+    " deferrable={[DEFERRABLE]} [INITIALLY initially={DEFERRED}] $"
 )
+_PLAIN_INDEX = "unique={[UNIQUE]} USING method ( columns,... ) [WHERE condition...] $"
 _TYPES = {
     r"integer": "sa.Integer()",
     r"bigint": "sa.BigInteger()",
@@ -122,26 +121,25 @@ def sequence_options(folded: str, prefix: str = "") -> str:
 
 def add_rule(item: Item) -> str:
     """A constraint or an index."""
-    text, name, table = item.definition, f"op.f({item.name!r})", repr(item.table)
-    if item.kind == "index":
-        if found := re.fullmatch(rf"(?s)(UNIQUE )?USING (\w+) {_LIST}(?: WHERE (.*))?", text):
-            options = ["unique=True" if found[1] else ""]
-            options.append(f"postgresql_using={found[2]!r}" if found[2] != "btree" else "")
-            options.append(f"postgresql_where=sa.text({literal(found[4])})" if found[4] else "")
-            return call("create_index", item, name, table, names(found[3]), *options)
-        return execute(rule_sql(item))
-    if found := re.fullmatch(rf"(UNIQUE|PRIMARY KEY) {_LIST}", text):
-        function = "create_unique_constraint" if found[1] == "UNIQUE" else "create_primary_key"
-        return call(function, item, name, table, names(found[2]))
-    if found := re.fullmatch(r"(?s)CHECK \((.*)\)", text):
-        return call("create_check_constraint", item, name, table, literal(found[1]))
-    if found := _FOREIGN.fullmatch(text):
-        own, schema, parent, theirs, update, delete, deferrable, deferred = found.groups()
-        facts = {"onupdate": update, "ondelete": delete, "deferrable": bool(deferrable)}
-        facts |= {"initially": deferred and "DEFERRED"}
-        facts |= {"referent_schema": schema != "public" and Code.of(schema).value}
+    code, name, table = Code.of(item.definition), f"op.f({item.name!r})", repr(item.table)
+    if found := code.match(_PLAIN_INDEX):
+        method, where = found["method"].value, found["condition"].text
+        options = ["unique=True" if found["unique"] else ""]
+        options.append(f"postgresql_using={method!r}" if method != "btree" else "")
+        options.append(f"postgresql_where=sa.text({literal(where)})" if where else "")
+        return call("create_index", item, name, table, repr(found["columns"].names), *options)
+    if found := code.match("{unique={UNIQUE}|PRIMARY KEY} ( columns,... ) $"):
+        function = "create_unique_constraint" if found["unique"] else "create_primary_key"
+        return call(function, item, name, table, repr(found["columns"].names))
+    if found := code.match("CHECK ( condition... ) $"):
+        return call("create_check_constraint", item, name, table, literal(found["condition"].text))
+    if found := code.match(_FOREIGN_KEY):
+        facts: dict[str, object] = {key: found[key].text for key in ("onupdate", "ondelete")}
+        facts |= {"deferrable": bool(found["deferrable"]), "initially": found["initially"].text}
+        facts["referent_schema"] = found["schema"].value != "public" and found["schema"].value
         options = [f"{key}={value!r}" for key, value in facts.items() if value]
-        arguments = (name, table, repr(Code.of(parent).value), names(own), names(theirs), *options)
+        parts = found["parent"].value, found["columns"].names, found["theirs"].names
+        arguments = (name, table, *map(repr, parts), *options)
         return call("create_foreign_key", item, *arguments, schema="source_schema")
     return execute(rule_sql(item))
 
@@ -158,7 +156,3 @@ def drop_rule(item: Item) -> str:
     if item.kind == "index":
         return call("drop_index", item, name, f"table_name={item.table!r}")
     return call("drop_constraint", item, name, repr(item.table))
-
-
-def names(listed: str) -> str:
-    return repr(Code.of(listed).names)

@@ -1,13 +1,12 @@
 """The steps that create a whole object, or drop it."""
 
-import re
-
 from testdb.drift_check.fix import alterations, calls, objects
 from testdb.drift_check.fix.calls import alter, call, quoted, string, table_of
 from testdb.drift_check.fix.objects import DEPENDENTS, RULES, TYPES, is_foreign_key, members
 from testdb.drift_check.fix.phases import Phase, Steps
 from testdb.drift_check.schema.items import Item, Schema
 from testdb.sources.alembic.code import execute
+from testdb.sql.code import Code
 
 _COLUMN_DETAILS = ("comment", "column storage", "compression")
 _TABLE_DETAILS = ("comment", "storage", "row security", "forced row security")
@@ -25,11 +24,9 @@ _DROPPED_IN = {
 
 
 def create(item: Item, schema: Schema) -> Steps:
-    """With all that belongs to it in `schema`."""
+    """Anything but a column, with all that belongs to it in `schema`."""
     if item.kind == "table":
         yield from _create_table(item, schema)
-    elif item.kind == "column":
-        yield from add_column(item)
     elif item.kind in RULES:
         yield Phase.FOREIGN_KEYS if is_foreign_key(item) else Phase.RULES, calls.add_rule(item)
         yield from _details(item, ("comment",))
@@ -68,16 +65,17 @@ def _create_table(table: Item, schema: Schema) -> Steps:
     facts = table.attributes
     columns = members(schema, table, ("column",))
     others = members(schema, table, (*RULES, *DEPENDENTS))
-    key = next((i for i in others if re.fullmatch(r"PRIMARY KEY \([^)]*\)", i.definition)), None)
-    keyed = calls.names(key.definition.removeprefix("PRIMARY KEY ")) if key else "[]"
-    columns.sort(key=lambda column: repr(column.name) not in keyed)
-    parts = [calls.column_call(column, repr(column.name) in keyed) for column in columns]
+    key = next((item for item in others if _key_columns(item)), None)
+    keyed = _key_columns(key) if key else []
+    columns.sort(key=lambda column: column.name not in keyed)
+    parts = [calls.column_call(column, column.name in keyed) for column in columns]
     if "partition" in facts:
         statement = f"CREATE TABLE {table_of(table)} PARTITION {facts['partition']}"
         yield Phase.COLUMNS, execute(statement)
     elif all(parts) and not facts.keys() & {"persistence", "partitioning"}:
         if key:
-            parts.append(f"sa.PrimaryKeyConstraint({keyed[1:-1]}, name=op.f({key.name!r}))")
+            listed = ", ".join(map(repr, keyed))
+            parts.append(f"sa.PrimaryKeyConstraint({listed}, name=op.f({key.name!r}))")
             others.remove(key)
         if table.schema != "public":
             parts.append(f"schema={table.schema!r}")
@@ -93,6 +91,12 @@ def _create_table(table: Item, schema: Schema) -> Steps:
     for member in others:
         yield from create(member, schema)
     yield from _details(table, _TABLE_DETAILS)
+
+
+def _key_columns(item: Item) -> list[str]:
+    """Those of a primary key with no options."""
+    found = Code.of(item.definition).match("PRIMARY KEY ( columns,... ) $")
+    return found["columns"].names if found else []
 
 
 def add_column(item: Item) -> Steps:

@@ -37,7 +37,7 @@ class Phase(IntEnum):
 Steps = Iterator[tuple[Phase, str]]
 
 
-def finish(steps: list[tuple[Phase, str, str]]) -> list[tuple[str, str]]:
+def in_order(steps: list[tuple[Phase, str, str]]) -> list[tuple[str, str]]:
     """Each step's code with its label, once, and a view after those that it reads."""
     once = {code: (phase, label) for phase, code, label in reversed(steps)}
     ordered = sorted(dict.fromkeys(code for _, code, _ in steps), key=lambda code: once[code][0])

@@ -24,21 +24,21 @@ def losses(
     base: DatabaseInfo,
     revision: str,
     columns: Columns,
-    in_full: bool = False,
+    all_tables: bool = False,
 ) -> list[str]:
     """What is wrong with each column, if anything. `base` has the earlier revisions."""
     values = {(column.schema, column.table, column.name): each.values for column, each in columns}
 
     def work(build: Build) -> list[str] | None:
         with scratch.connect(build) as connection:
-            filling.fill_with(connection, values, others=in_full)
+            filling.fill_with(connection, values, others=all_tables)
             before = [_read(connection, column, "") for column, _ in columns]
             try:
                 scratch.history.apply(build, [revision])
             except BuildError as error:
-                if error.failure.sqlstate == _NO_PARENT and not in_full:
+                if error.failure.sqlstate == _NO_PARENT and not all_tables:
                     return None  # a new key refers to a table that was left empty
-                cause = error.failure.message.partition("\n")[0]
+                cause = error.failure.first_line
                 loss = f"may lose data: the revision fails on filled tables ({cause})"
                 return [loss] * len(columns)
             return [
@@ -48,7 +48,7 @@ def losses(
 
     with step("running it on filled tables", "ran it on filled tables"):
         found = scratch.on_top_of(base, work)
-    return found or losses(scratch, base, revision, columns, in_full=True)
+    return found or losses(scratch, base, revision, columns, all_tables=True)
 
 
 def _read(connection: Connection, column: Item, cast: str) -> list[str | None]:

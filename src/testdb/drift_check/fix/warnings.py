@@ -3,11 +3,11 @@
 from testdb.drift_check.fix.conversions import Conversion, Types
 from testdb.drift_check.fix.objects import labels_of
 from testdb.drift_check.report.findings import Finding
+from testdb.drift_check.schema.compare import Subject
 from testdb.drift_check.schema.items import Item
 from testdb.progress import printable
 
 _HOLDS_DATA = ("table", "column")
-Subject = tuple[Item | None, Item | None]  # on the models' side, and on the migrations'
 
 
 def label_of(finding: Finding) -> str:
@@ -19,12 +19,19 @@ def retyped_columns(wanted: dict[Finding, Subject]) -> dict[str, tuple[Item, Typ
     found = {}
     for finding, (new, old) in wanted.items():
         if old and new and old.kind == "column" and finding.attribute in ("type", "collation"):
-            found[label_of(finding)] = old, (old.attributes["type"], new.attributes["type"])
-    return {label: (column, (a, b)) for label, (column, (a, b)) in found.items() if a != b}
+            types = old.attributes["type"], new.attributes["type"]
+            if types[0] != types[1]:
+                found[label_of(finding)] = old, types
+    return found
 
 
 def changing(label: str, types: Types, loss: str) -> str:
     return printable(f"changing {label} from {types[0]} to {types[1]} {loss}.")
+
+
+def if_renamed(added: list[str]) -> str:
+    """What to append to the warning for a drop, where these names are added beside it."""
+    return f" If it was renamed to {' or '.join(added)}, rename it instead." if added else ""
 
 
 def warnings_for(wanted: dict[Finding, Subject], known: dict[Types, Conversion]) -> dict[str, str]:
@@ -36,11 +43,9 @@ def warnings_for(wanted: dict[Finding, Subject], known: dict[Types, Conversion])
     for finding, (new, old) in wanted.items():
         label = label_of(finding)
         if old and not new and old.kind in _HOLDS_DATA:
-            found[label] = f"dropping {label} loses its data."
             beside = (n for n, o in wanted.values() if n and not o and n.kind == old.kind)
             added = [n.name for n in beside if n.kind == "table" or n.table == old.table]
-            if added:
-                found[label] += f" If it was renamed to {' or '.join(added)}, rename it instead."
+            found[label] = f"dropping {label} loses its data.{if_renamed(added)}"
         elif old and not new and (old.kind == "constraint" or old.definition.startswith("UNIQUE")):
             found[label] = f"without {label}, its rule is no longer enforced."
         elif new and finding.attribute == "generated" and "generated" in new.attributes:

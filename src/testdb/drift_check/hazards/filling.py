@@ -14,7 +14,8 @@ ROWS = 6
 _MOST_TRIES = 60
 # A row for a foreign partition would be sent to another server.
 _TABLES = """
-    SELECT c.oid, format('%I.%I', nspname, relname), relname::text, relispartition, relkind = 'p',
+    SELECT c.oid, format('%I.%I', nspname, relname), nspname::text, relname::text,
+           relispartition, relkind = 'p',
            EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND NOT indimmediate)
                OR relhasrules,
            EXISTS (SELECT FROM pg_partition_tree(c.oid) JOIN pg_foreign_table ON ftrelid = relid)
@@ -23,7 +24,7 @@ _TABLES = """
         SELECT FROM pg_depend WHERE objid = c.oid AND classid = c.tableoid AND deptype = 'e')
 """
 _COLUMNS = """
-    SELECT attrelid, attnum, quote_ident(attname), format_type(atttypid, atttypmod),
+    SELECT attrelid, attnum, attname::text, quote_ident(attname), format_type(atttypid, atttypmod),
            format_type(b.oid, greatest(atttypmod, t.typtypmod)), b.typcategory, attnotnull,
            attidentity <> '' OR coalesce(pg_get_expr(adbin, adrelid) ~ '^nextval', false),
            pg_get_expr(adbin, adrelid)
@@ -62,21 +63,21 @@ _UNCHECKED_NOT_NULL = """
 _NO_PARTITION = "(no partition)"
 
 Place = tuple[int, int]  # a table's oid, and a column's number
-Vary = Callable[[Column, str], str]  # from the usual expression to the one that is wished for
+Vary = Callable[[Column, str], str]  # from the usual expression to another
 
 
 @dataclass(frozen=True)
-class Wishes:
+class Recipe:
     """How the rows should differ from the usual ones, as far as the constraints allow."""
 
-    spared: frozenset[int] = frozenset()  # the tables that get none
+    left_empty: frozenset[int] = frozenset()  # the tables that get none
     values: tuple[tuple[Place, Vary], ...] = ()
     conditions: tuple[tuple[int, str], ...] = ()  # that all rows of a table should meet
 
-    def varying(self, vary: Vary, *places: Place) -> "Wishes":
+    def varying(self, vary: Vary, *places: Place) -> "Recipe":
         return replace(self, values=(*self.values, *((place, vary) for place in places)))
 
-    def meeting(self, oid: int, condition: str) -> "Wishes":
+    def meeting(self, oid: int, condition: str) -> "Recipe":
         return replace(self, conditions=(*self.conditions, (oid, condition)))
 
 
@@ -84,19 +85,17 @@ class Wishes:
 class Table:
     oid: int
     qualified: str
+    schema: str
     name: str
     is_partition: bool
     is_partitioned: bool
     refuses_on_conflict: bool  # for a deferred key or a rule
     is_partly_foreign: bool
     columns: dict[int, Column] = field(default_factory=dict)
+    # Foreign keys: its own columns, the parent's oid, and the parent's columns.
     keys: list[tuple[list[int], int, list[str]]] = field(default_factory=list)
     varied: dict[int, Vary] = field(default_factory=dict)
     rows: int = 0
-
-    @property
-    def is_a_version_table(self) -> bool:
-        return any(column.name == "version_num" for column in self.columns.values())
 
     @property
     def own_rows(self) -> str:
@@ -106,20 +105,21 @@ class Table:
         return f"ONLY {self.qualified}"
 
 
-def fill(connection: Connection, wishes: Wishes, ledgers: Collection[str]) -> dict[int, Table]:
-    """Every table but the migrations' own records, with the rows that it has now."""
-    tables = without(read(connection), ledgers)
-    for (oid, number), vary in wishes.values:
+def fill(connection: Connection, recipe: Recipe, ledgers: Collection[str]) -> dict[int, Table]:
+    """Fill all but the version tables. Returns the tables, with how many rows each now has."""
+    tables = read(connection, ledgers)
+    for (oid, number), vary in recipe.values:
         if oid in tables and number in tables[oid].columns:
             tables[oid].varied[number] = vary
-    for oid, condition in wishes.conditions:  # as a check, for which values are then sought
+    for oid, condition in recipe.conditions:  # as a check, for which values are then sought
         with suppress(psycopg.DatabaseError):
-            check = f"CONSTRAINT testdb_wish CHECK (({condition}) IS TRUE) NOT VALID"
+            check = f"CONSTRAINT testdb_recipe CHECK (({condition}) IS TRUE) NOT VALID"
             connection.execute(f"ALTER TABLE {tables[oid].qualified} ADD {check}".encode())
-    with _before_their_checks(connection, [at for at, how in wishes.values if how is with_a_null]):
-        _fill_in_order(connection, tables, [oid for oid in tables if oid not in wishes.spared])
-    for oid, _ in wishes.conditions:
-        drop = f"ALTER TABLE {tables[oid].qualified} DROP CONSTRAINT IF EXISTS testdb_wish"
+    nulled = [place for place, vary in recipe.values if vary is with_a_null]
+    with _without_unvalidated_checks(connection, nulled):
+        _fill_in_order(connection, tables, [oid for oid in tables if oid not in recipe.left_empty])
+    for oid, _ in recipe.conditions:
+        drop = f"ALTER TABLE {tables[oid].qualified} DROP CONSTRAINT IF EXISTS testdb_recipe"
         connection.execute(drop.encode())
     for table in tables.values():
         with suppress(psycopg.DatabaseError):
@@ -131,10 +131,11 @@ def fill(connection: Connection, wishes: Wishes, ledgers: Collection[str]) -> di
 def fill_with(
     connection: Connection, values: Mapping[tuple[str, str, str], list[str]], others: bool
 ) -> None:
-    """The tables of these columns and those that they refer to, and the `others` if asked. The
-    keys name a schema, a table and a column, which takes its expressions in turn where it can.
+    """Give each (schema, table, column) these expressions in turn, where its constraints allow.
+
+    The tables that these refer to are filled too. With `others`, all tables are.
     """
-    tables, wanted = read(connection), []
+    tables, wanted = _read_all(connection), []
     for names, expressions in values.items():
         oid, number = connection.execute(_PLACE, names).fetchall()[0]
         if oid not in tables:
@@ -144,18 +145,24 @@ def fill_with(
             rows = islice(cycle(expressions or ["NULL"]), ROWS)
             cases = " ".join(f"WHEN {g} THEN {value}" for g, value in enumerate(rows, 1))
             tables[oid].columns[number].given = f"CASE g {cases} END"
-    for oid in wanted:  # which grows on the way
+    for oid in wanted:  # it grows as it is walked, by each table's parents
         wanted += {parent for _, parent, _ in tables[oid].keys} - set(wanted)
     if others:
-        wanted += without(tables, ())
+        wanted += read(connection, ())
     _fill_in_order(connection, tables, wanted)
 
 
-def without(tables: dict[int, Table], ledgers: Collection[str]) -> dict[int, Table]:
-    return {t.oid: t for t in tables.values() if not (t.name in ledgers or t.is_a_version_table)}
+def read(connection: Connection, ledgers: Collection[str]) -> dict[int, Table]:
+    """Every table but the migration tool's version tables."""
+    return {
+        oid: table
+        for oid, table in _read_all(connection).items()
+        if table.name not in ledgers
+        and not any(column.name == "version_num" for column in table.columns.values())
+    }
 
 
-def read(connection: Connection) -> dict[int, Table]:
+def _read_all(connection: Connection) -> dict[int, Table]:
     tables = {row[0]: Table(*row) for row in connection.execute(_TABLES)}
     for oid, *facts in connection.execute(_COLUMNS):
         if oid in tables:
@@ -167,7 +174,7 @@ def read(connection: Connection) -> dict[int, Table]:
 
 
 @contextmanager
-def _before_their_checks(connection: Connection, nulled: list[Place]) -> Iterator[None]:
+def _without_unvalidated_checks(connection: Connection, nulled: list[Place]) -> Iterator[None]:
     """A check that is NOT VALID refuses new nulls, but the rows from before it may have some."""
     checks = [row for place in nulled for row in connection.execute(_UNCHECKED_NOT_NULL, place)]
     for drop, _ in checks:
@@ -183,13 +190,13 @@ def _fill_in_order(connection: Connection, tables: dict[int, Table], wanted: lis
     chosen = (tables[oid] for oid in wanted)
     pending = {t.oid: t for t in chosen if not (t.is_partition or t.is_partly_foreign)}
     while pending:
-        table = min(pending.values(), key=lambda each: _waits(each, pending))
+        table = min(pending.values(), key=lambda each: _unfilled_parents(each, pending))
         del pending[table.oid]
         _fill(connection, table, tables)
 
 
-def _waits(table: Table, pending: Collection[int]) -> tuple[int, int]:
-    """How many parents it must wait for, and how many it would like to."""
+def _unfilled_parents(table: Table, pending: Collection[int]) -> tuple[int, int]:
+    """How many of them a required column refers to, and how many there are in all."""
     keys = [
         numbers for numbers, parent, _ in table.keys if parent in pending and parent != table.oid
     ]
@@ -198,10 +205,11 @@ def _waits(table: Table, pending: Collection[int]) -> tuple[int, int]:
 
 
 def _fill(connection: Connection, table: Table, tables: dict[int, Table]) -> None:
+    """Insert the usual values. For each check that they break, try others until it is met."""
     values = {
         n: column.given or column.made_up()
         for n, column in table.columns.items()
-        if column.given or n in table.varied or not column.counts_itself
+        if column.given or n in table.varied or not column.is_serial
     }
     for numbers, parent, names in table.keys:
         for number, key in zip(numbers, names, strict=True):
@@ -239,7 +247,7 @@ def _broken_check(error: psycopg.Error | None) -> str | None:
 
 def _insert(connection: Connection, table: Table, values: dict[int, str]) -> psycopg.Error | None:
     columns = [table.columns[number] for number in values]
-    names = f"({', '.join(column.name for column in columns)})" if columns else ""
+    names = f"({', '.join(column.quoted for column in columns)})" if columns else ""
     selected = ", ".join(f"({values[column.number]})::{column.type}" for column in columns)
     rows = f"SELECT {selected} FROM generate_series(1, {ROWS}) g"
     try:
@@ -256,10 +264,11 @@ def _insert(connection: Connection, table: Table, values: dict[int, str]) -> psy
 def _take_back_ids(connection: Connection, table: Table) -> None:
     """So that keys begin at 1, as the numbers that other tables are filled with do."""
     for column in table.columns.values():
-        if column.counts_itself and column.category == "N":
+        if column.is_serial and column.category == "N":
             with suppress(psycopg.DatabaseError):
                 connection.execute(
-                    f"SELECT setval(pg_get_serial_sequence(%s, %s), coalesce(max({column.name}), 0)"
-                    f"::bigint + 1, false) FROM {table.qualified}".encode(),
-                    [table.qualified, column.name.strip('"')],
+                    "SELECT setval(pg_get_serial_sequence(%s, %s), "
+                    f"coalesce(max({column.quoted}), 0)::bigint + 1, false)"
+                    f" FROM {table.qualified}".encode(),
+                    [table.qualified, column.name],
                 )

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 from testdb.databases.project import DatabaseInfo
 from testdb.drift_check.hazards import failures
-from testdb.drift_check.hazards.filling import Wishes
+from testdb.drift_check.hazards.filling import Recipe
+from testdb.drift_check.hazards.sandbox import Run, Sandbox
 from testdb.drift_check.hazards.sizes import Sizes
-from testdb.drift_check.hazards.stage import Run, Stage
 from testdb.drift_check.hazards.trials import Trials
 from testdb.drift_check.hazards.verdicts import Verdicts
 from testdb.drift_check.report.formats import Report
@@ -30,12 +30,12 @@ class Rehearsal:
     def run(self, report: Report, with_trials: bool = True) -> None:
         scratch = self._scratch
         with step("looking for hazards", "looked for hazards"), scratch.build() as build:
-            with scratch.starting_point(build, self._base):
-                stage = Stage(scratch, build, self._base, list(self._new))
-            wishes, first, last = self._until_it_passes(stage)
+            with scratch.loading(build):
+                sandbox = Sandbox(scratch, build, self._base, list(self._new))
+            recipe, first, last = self._until_it_passes(sandbox)
             hazards = [each for each in self._seen.values() if each.kind not in ("ran", "failed")]
             if with_trials:
-                hazards = list(Trials(stage, wishes, last, self._sizes).settle(hazards))
+                hazards = list(Trials(sandbox, recipe, last, self._sizes).settle(hazards))
             else:
                 hazards = [each for each in hazards if each.kind not in _NEEDS_TRIALS]
         Verdicts(scratch, self._sizes).report(hazards, report)
@@ -43,28 +43,28 @@ class Rehearsal:
             report.skipped.append("the hazards after a statement that failed")
         self._describe(first, last, report)
 
-    def _until_it_passes(self, stage: Stage) -> tuple[Wishes, Run, Run]:
+    def _until_it_passes(self, sandbox: Sandbox) -> tuple[Recipe, Run, Run]:
         """With fewer rows after each failure, so that all is seen. Gives the first and last run."""
-        wishes = Wishes()
-        first = run = stage.run(wishes, watched=True)
+        recipe = Recipe()
+        first = run = sandbox.run(recipe, watched=True)
         for runs_left in reversed(range(_MOST_RUNS)):
             for hazard in run.seen:
-                # A name that is gone may yet come back.
+                # A run that stopped early may not have put a dropped name back yet.
                 if not run.failure or hazard.kind != "breaks_running_code":
                     self._note(hazard)
             if not run.failure:
                 break
-            hazard, gentler = failures.explain(run, run.failure, wishes)
-            is_stuck = gentler == wishes or not runs_left
+            hazard, easier = failures.explain(run, run.failure, recipe)
+            is_stuck = easier == recipe or not runs_left
             hazard.kind = "fails_on_rows" if is_stuck else hazard.kind
             hazard.what = redact(hazard.what, self._scratch.builder.user.address.password)
             hazard.file = hazard.file or self._new.get(hazard.revision, "")
             self._note(hazard)
             if is_stuck:
                 break
-            wishes = gentler if runs_left > 1 else replace(gentler, spared=frozenset(run.tables))
-            run = stage.run(wishes, watched=True)
-        return wishes, first, run
+            recipe = easier if runs_left > 1 else replace(easier, left_empty=frozenset(run.tables))
+            run = sandbox.run(recipe, watched=True)
+        return recipe, first, run
 
     def _note(self, hazard: Hazard) -> None:
         what = "" if hazard.kind in ("blocks", "may_fail") else hazard.what

@@ -32,11 +32,12 @@ _UNLIMITED = 20_000  # characters, for a type that sets no length
 class Column:
     number: int
     name: str
+    quoted: str
     type: str
-    base: str
-    category: str
+    base: str  # the type, or what it is a domain over
+    category: str  # pg_type.typcategory
     required: bool
-    counts_itself: bool
+    is_serial: bool  # or an identity
     default: str | None
     given: str | None = None  # what to try before anything is made up
 
@@ -52,9 +53,10 @@ class Column:
     def is_held_to(self, check: str, of_domain: bool) -> bool:
         if of_domain:
             return self.type != self.base
-        return Code.of(self.name).value in Code.of(check).names
+        return self.name in Code.of(check).names
 
     def alternatives(self, check: str, backwards: bool) -> list[str]:
+        """Other values to try, when the usual ones break this check."""
         literals = [token.text for token in Code.of(check).tokens if token.kind in (NUMBER, STRING)]
         if self.category == "N":  # some are printed in quotes
             literals = re.findall(r"\d+(?:\.\d+)?", " ".join(literals))
@@ -73,7 +75,7 @@ class Column:
         return list(dict.fromkeys(filter(None, [*found, None if self.required else "NULL"])))
 
     def filling_its_type(self, tail: str) -> str | None:
-        """Two rows at a time differ only in the `tail`, a digit in the type's last place."""
+        """Values that use the type's last place, for the digit `tail`. Pairs differ only there."""
         head, sizes = "((g + 1) / 2)", [int(digits) for digits in re.findall(r"\d+", self.base)]
         if self.category == "A":
             return f"'{{' || {head} || ',' || {tail} || '}}'"
@@ -96,7 +98,7 @@ class Column:
         return None
 
 
-# Ways to vary the usual expression. One that is a subquery picks a row of another table.
+# Ways to vary the usual expression. That of a foreign key is a subquery, which `full` must keep.
 
 
 def shifted(column: Column, usual: str) -> str:

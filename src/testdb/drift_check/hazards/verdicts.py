@@ -48,12 +48,12 @@ class Verdicts:
         groups: dict[tuple[object, ...], list[Hazard]] = {}
         for hazard, severity in judged:
             worse = (each for each, rank in judged if rank != NOTE or severity == NOTE)
-            if not any(_says_it_all(each, hazard) for each in worse):
+            if not any(_implies(each, hazard) for each in worse):
                 # One setting cures every lock without a timeout.
-                where = () if hazard.kind == "no_timeout" else _cause(hazard)
+                is_global = hazard.kind == "no_timeout"
+                where = () if is_global else (hazard.file, hazard.schema, hazard.table)
                 groups.setdefault((severity, hazard.kind, *where), []).append(hazard)
-        findings = [self._finding(group) for group in groups.values()]
-        report.findings.extend(findings)
+        report.findings.extend(map(self._finding, groups.values()))
         if "loses_data" not in self._fail_on and any(h.kind == "loses_data" for h in hazards):
             report.remarks.append("Data would be lost, but `fail_on` leaves out loses_data.")
 
@@ -65,7 +65,7 @@ class Verdicts:
         return NOTE if is_brief or hazard.kind not in self._fail_on else DRIFT
 
     def _finding(self, group: list[Hazard]) -> Finding:
-        """It stands at the first statement, and names the lines of the others."""
+        """One finding at the first statement, which also names the lines of the others."""
         hazard, root = group[0], self._scratch.plan.root
         severity, lock = self._severity(hazard), ""
         what = _together([each.what for each in group])
@@ -77,10 +77,8 @@ class Verdicts:
             tables = ", ".join(dict.fromkeys(each.table for each in group))
             message = f"{tables}: {wording.format(what)}"
         else:
-            kind, message = (
-                hazard.kind,
-                f"{hazard.kind}: {hazard.table or 'a migration'}: it {what}",
-            )
+            kind = hazard.kind
+            message = f"{kind}: {hazard.table or 'a migration'}: it {what}"
             ways = (safe_ways.advise(each, self._scratch.history) for each in group)
             advice = "\n".join(dict.fromkeys(ways)) if severity != NOTE else ""
             if kind in _OF_SIZE and (size := self._sizes.describe(hazard.schema, hazard.table)):
@@ -116,11 +114,7 @@ def _together(whats: list[str]) -> str:
     return ", and ".join(f"{start} {', '.join(lasts)}".strip() for start, lasts in endings.items())
 
 
-def _cause(hazard: Hazard) -> tuple[str, str, str]:
-    return hazard.file, hazard.schema, hazard.table
-
-
-def _says_it_all(one: Hazard, other: Hazard) -> bool:
+def _implies(one: Hazard, other: Hazard) -> bool:
     """Whether `other` only follows from `one`."""
     if (one.schema, one.table) != (other.schema, other.table):
         return False

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import psycopg
@@ -36,7 +36,7 @@ _BOOKKEEPING = {
 class Other:
     title: str
     schema: Schema
-    versions: dict[str, list[str]] = field(default_factory=dict)  # in each version table
+    versions: dict[str, list[str]] | None = None  # in each version table; a saved schema has none
 
 
 def read(scratch: ScratchDatabases, against: str) -> Other:
@@ -59,58 +59,45 @@ def read(scratch: ScratchDatabases, against: str) -> Other:
 
 def compare(scratch: ScratchDatabases, other: Other, found: Outcome, report: Report) -> None:
     assert found.schema
-    history = found.history
-    at = sorted({v for table in found.version_tables for v in other.versions.get(table, [])})
-    if unknown := [name for name in at if history.revisions and name not in history.revisions]:
-        message = f"the {other.title} is at revision {unknown[0]}, which the migrations lack"
-        advice = "Merge the branch that has it."
-        report.findings.append(scratch.about(Check.AGAINST, unknown[0], "", message, advice))
-    elif history.revisions and found.version_tables and not at and other.title != "saved schema":
-        report.remarks.append(
-            f"The {other.title}'s revision is not known, so the head stands for it."
-        )
-    is_behind = bool(at and history.revisions and not unknown) and set(at) != set(history.heads)
+    history, tables = found.history, _BOOKKEEPING | set(found.version_tables)
+    at = _revisions(scratch, other, found, report)
+    is_behind = bool(at) and set(at) != set(history.heads)
     pending = history.after(at) if is_behind else []
-    tables = _BOOKKEEPING | set(found.version_tables)
     expected, actual = other.schema.without_tables(tables), found.schema
-
     is_other_version = expected.postgres != actual.postgres
+    has_filters = scratch.plan.source.models.has_filters()
 
-    def differences(expected: Schema, built: Schema) -> list[Finding]:
-        return Comparison(Check.AGAINST).run(expected, built.without_tables(tables).as_of(expected))
+    def differences(theirs: Schema, built: Schema) -> list[Finding]:
+        return Comparison(Check.AGAINST).run(theirs, built.without_tables(tables).as_of(theirs))
 
-    def as_of_its_revision(build: Build) -> list[Finding]:
-        if is_behind:
-            scratch.history.apply(
-                build, [name for name in history.revisions if name not in pending]
-            )
-        else:
-            scratch.plan.source.build(build)
+    def with_a_database(build: Build) -> list[Finding]:
+        """Printing queries anew and asking env.py's filters both need one."""
         built, theirs = scratch.read(build), expected
         if is_other_version:
             with build.connect() as connection:
                 theirs = reprint.as_printed_here(connection, scratch.reader, expected, built)
-        if not scratch.plan.source.models.has_filters():
+        if not has_filters:
             return differences(theirs, built)
-        with suppress(BuildError):
+        with suppress(BuildError):  # the filters work without models too
             metadata.load_models(build, scratch.plan.settings)
         return filtered(build, differences(theirs, built), [theirs, built])
 
-    def from_empty(build: Build) -> list[Finding]:
-        build.prepare()
-        return as_of_its_revision(build)
+    def at_its_revision(build: Build) -> list[Finding]:
+        scratch.history.apply(build, [name for name in history.revisions if name not in pending])
+        return with_a_database(build)
 
-    findings = differences(expected, actual)
+    def at_the_head(build: Build) -> list[Finding]:
+        scratch.migrate(build)
+        return with_a_database(build)
+
     if is_behind:
-        findings = scratch.on_top_of(None, as_of_its_revision)
-    elif findings and (is_other_version or scratch.plan.source.models.has_filters()):
-        findings = scratch.in_empty(from_empty)
-    if is_behind:
+        findings = scratch.on_top_of(None, at_its_revision)
         message = f"the {other.title} is at {', '.join(at)}, and was compared as of then. "
         message += f"It has {plural(len(pending), 'revision')} pending: {', '.join(pending)}"
-        report.findings.append(
-            replace(scratch.about(Check.AGAINST, "", "", message, ""), severity=NOTE)
-        )
+        note = scratch.finding(Check.AGAINST, "", "", message, "")
+        report.findings.append(replace(note, severity=NOTE))
+    elif (findings := differences(expected, actual)) and (is_other_version or has_filters):
+        findings = scratch.in_empty(at_the_head)
     advice = f"Bring the {other.title} up to date, or write a migration that matches it."
     report.findings.extend(
         replace(f, advice="" if f.severity == NOTE else advice) for f in findings
@@ -120,6 +107,25 @@ def compare(scratch: ScratchDatabases, other: Other, found: Outcome, report: Rep
             f"The {other.title} is from PostgreSQL {expected.postgres}, and migrations "
             f"ran on {actual.postgres}. Some expressions may read differently for that alone."
         )
+
+
+def _revisions(
+    scratch: ScratchDatabases, other: Other, found: Outcome, report: Report
+) -> list[str]:
+    """The revisions that the other side is at, if the migrations have them all."""
+    if other.versions is None or not (found.history.revisions and found.version_tables):
+        return []
+    at = sorted({v for table in found.version_tables for v in other.versions.get(table, [])})
+    if unknown := [name for name in at if name not in found.history.revisions]:
+        message = f"the {other.title} is at revision {unknown[0]}, which the migrations lack"
+        advice = "Merge the branch that has it."
+        report.findings.append(scratch.finding(Check.AGAINST, unknown[0], "", message, advice))
+        return []
+    if not at:
+        report.remarks.append(
+            f"The {other.title}'s revision is not known, so it was compared with the latest one."
+        )
+    return at
 
 
 @contextmanager
@@ -139,12 +145,13 @@ def live(scratch: ScratchDatabases, url: str) -> Iterator[Connection]:
 
 
 def _of(scratch: ScratchDatabases, connection: Connection, title: str) -> Other:
-    other = Other(title, scratch.reader.read(connection))
-    for item in other.schema.items:
+    schema = scratch.reader.read(connection)
+    versions: dict[str, list[str]] = {}
+    for item in schema.items:
         if (item.kind, item.name) == ("column", "version_num"):
             query = sql.SQL("SELECT version_num::text FROM {} LIMIT 100")
             with suppress(psycopg.errors.InsufficientPrivilege), connection.transaction():
                 connection.execute("SET TRANSACTION READ ONLY; SET LOCAL lock_timeout = '10s'")
                 rows = connection.execute(query.format(sql.Identifier(item.schema, item.table)))
-                other.versions.setdefault(item.table, []).extend(name for (name,) in rows)
-    return other
+                versions.setdefault(item.table, []).extend(name for (name,) in rows)
+    return Other(title, schema, versions)

@@ -46,17 +46,17 @@ class BaseBranch:
                     yield self._finding(name, path, "edited", now.code)
 
     def _finding(self, name: str, path: str, what: str, state: str = "") -> Finding:
-        """With its `state`, accepting one edit does not accept the next."""
+        """`state` goes into the baseline, so that accepting one edit does not accept the next."""
         message = f"revision {name} is merged in {self._git.reference} and has been {what}"
-        finding = self._scratch.about(Check.BASE, name, path, message, _MERGED)
+        finding = self._scratch.finding(Check.BASE, name, path, message, _MERGED)
         return replace(finding, expected=f"{what} {state}".strip())
 
     def _behind(self, name: str, merged: Revision) -> Finding:
-        """It came after this branch began, which is only trouble if the branch has its own."""
+        """The base gained it after this branch began. That is drift if it would make two heads."""
         message = f"revision {name} is in {self._git.reference}, and this branch does not have it"
         message += " yet" if self._fork else " (the clone is too shallow to tell if it ever did)"
         advice = "Merge or rebase, and put the new revisions after it, or there will be two heads."
-        finding = self._scratch.about(Check.BASE, name, "", message, advice)
+        finding = self._scratch.finding(Check.BASE, name, "", message, advice)
         ours = [self._now[new] for new in self.new if new in self._now]
         forks = any(revision.parents & merged.parents for revision in ours)
         return finding if forks else replace(finding, severity=NOTE, advice="")

@@ -1,4 +1,4 @@
-"""What is deployed: the base, built from its own commit. And the new revisions on top of it."""
+"""`--base`: builds the base from its own commit, and deploys the new revisions on top of it."""
 
 import copy
 from collections.abc import Iterator
@@ -11,9 +11,8 @@ from testdb.builder.build import Build
 from testdb.databases.project import DatabaseInfo
 from testdb.databases.set_builds import SetBuild
 from testdb.databases.templates import Templates
-from testdb.drift_check.history.from_empty import Outcome
+from testdb.drift_check.history.from_empty import Outcome, with_models
 from testdb.drift_check.history.git import Git
-from testdb.drift_check.models import sides
 from testdb.drift_check.report.findings import DRIFT, Check, Finding
 from testdb.drift_check.report.formats import Report
 from testdb.drift_check.schema.compare import Comparison
@@ -34,7 +33,7 @@ class Deployment:
     def base(
         self, commit: str | None, old: list[str], from_empty: bool
     ) -> Iterator[DatabaseInfo | None]:
-        """`old` are the merged revisions. None if there is no way to build it."""
+        """The base's database, or None if it cannot be built. `old` are the merged revisions."""
         scratch, reason = self._scratch, "this branch lacks some of its revisions"
         reference, report = self._git.reference, self._report
         if commit and old:
@@ -84,7 +83,7 @@ class Deployment:
         """Only those that a database built from empty does not show as well."""
         findings = Comparison(Check.BASE).run(found.schema, deployed) if found.schema else None
         if findings != [] and found.has_models:
-            compared = sides.compare(self._scratch, build, entry, deployed)
+            compared = with_models(self._scratch, build, entry, deployed)
             assert compared
             if not found.schema:
                 self._report.skipped.extend(compared.skipped)
@@ -105,7 +104,7 @@ class Deployment:
         ]
 
     def _from_its_commit(self, commit: str, from_empty: bool) -> DatabaseInfo:
-        """As a template, so that it is kept for as long as that commit's files are the base."""
+        """It is built as a template, so that later checks against the same base reuse it."""
         today = self._plan
         source = today.source.about.name if from_empty else "metadata"
         python = str(today.interpreter.program)

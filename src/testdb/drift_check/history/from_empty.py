@@ -4,8 +4,9 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from testdb.builder.build import Build
-from testdb.drift_check.models import sides
-from testdb.drift_check.models.comparison import Compared, declaring_files
+from testdb.databases.project import DatabaseInfo
+from testdb.drift_check.models import framework
+from testdb.drift_check.models.comparison import Compared, ModelsSide, declaring_files
 from testdb.drift_check.report.findings import Check, Finding, Severity
 from testdb.drift_check.schema.items import Schema
 from testdb.drift_check.scratch import ScratchDatabases
@@ -44,12 +45,12 @@ def run(scratch: ScratchDatabases, scope: Scope, afresh: bool = False) -> Outcom
     known = None if afresh else plan.checkout.cached("drift", key)
     if known and inputs.match(known["manifest"]):
         log.info("nothing has changed since the last check, so both sides are reused")
-        return _from_json(known)
+        return _from_json(known["content"])
     with scratch.build() as build:
         build.track(inputs)
         found = _Run(scratch, build).run(scope)
         manifest = build.manifest()
-    # Whether an unimported model is dead code hangs on files that are no input.
+    # Not with an unimported model: whether that is dead code depends on files that are no input.
     if found.schema and not (found.compared and found.compared.has_unimported):
         kept = found.schema if scope.schema else Schema(found.schema.postgres, [])
         content = {**asdict(replace(found, schema=None, compared=None)), "schema": kept.as_json()}
@@ -57,14 +58,28 @@ def run(scratch: ScratchDatabases, scope: Scope, afresh: bool = False) -> Outcom
     return found
 
 
-def _from_json(known: dict[str, Any]) -> Outcome:
-    content = known["content"]
+def with_models(
+    scratch: ScratchDatabases,
+    build: Build,
+    migrated: DatabaseInfo,
+    actual: Schema | None,
+    alembic: bool = False,
+) -> Compared | None:
+    """Compare in the way that suits the source. `actual` is None if the migrations failed."""
+    changes = scratch.plan.source.models.unmigrated(build)
+    if changes is not None:
+        return framework.compare(scratch, build, changes, actual)
+    return ModelsSide(scratch, build).compare(migrated, actual, alembic) if actual else None
+
+
+def _from_json(content: dict[str, Any]) -> Outcome:
     content["findings"] = [
         Finding(**f | {"check": Check(f["check"]), "severity": Severity(f["severity"])})
         for f in content["findings"]
     ]
-    content["history"] = History(**content["history"] | {"problems": []})  # findings by now
-    return Outcome(**content | {"schema": Schema.from_json(content["schema"])})
+    content["history"] = History(**content["history"] | {"problems": []})  # they are findings
+    content["schema"] = Schema.from_json(content["schema"])
+    return Outcome(**content)
 
 
 class _Run:
@@ -79,7 +94,7 @@ class _Run:
             found.has_models = scope.models and bool(are_named or models.exist(build, are_optional))
             if found.has_models and not found.history.broken:
                 with step("comparing them with the models") as comparing:
-                    compared = sides.compare(
+                    compared = with_models(
                         self._scratch, build, migrated, found.schema, scope.alembic
                     )
                     comparing.outcome = "compared them with the models" if compared else ""
@@ -103,18 +118,18 @@ class _Run:
                 # Not sooner: env.py may say where revisions are, and some use `op` as they load.
                 try:
                     found.history = source.history.read(build)
-                except BuildError as error:  # a project that did not load fails otherwise by now
+                except BuildError as error:  # if the project did not load, the first error says why
                     raise failed or error from None
             for problem in found.history.problems:
                 place = problem.step, problem.file, problem.message, problem.advice
-                found.findings.append(self._scratch.about(Check.HISTORY, *place))
+                found.findings.append(self._scratch.finding(Check.HISTORY, *place))
             if failed and not found.history.broken:
                 found.findings.append(self._from_empty(failed))
             if failed or found.history.broken:
                 return found
             running.outcome = "ran the migrations from empty"
         found.schema, found.version_tables = self._scratch.read(build), [*build.version_tables]
-        self._scratch.from_nothing = found.schema, build.version_tables
+        self._scratch.migrated = found.schema, build.version_tables
         return found
 
     def _from_empty(self, error: BuildError) -> Finding:

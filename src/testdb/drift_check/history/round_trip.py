@@ -1,7 +1,6 @@
 """`--roundtrip`: each revision up, down and up again."""
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from collections.abc import Iterator
 from dataclasses import replace
 from enum import StrEnum
 from functools import partial
@@ -10,9 +9,11 @@ from itertools import takewhile
 from testdb import files, progress
 from testdb.databases.project import DatabaseInfo
 from testdb.drift_check.report.findings import DRIFT, Check, Finding
+from testdb.drift_check.report.formats import Report
 from testdb.drift_check.schema.compare import Comparison
 from testdb.drift_check.schema.items import Schema
 from testdb.drift_check.scratch import ScratchDatabases
+from testdb.progress import plural
 from testdb.runner.protocol import History
 from testdb.sources.failures import BuildError
 
@@ -26,8 +27,9 @@ class Stage(StrEnum):
 
 
 class RoundTrip:
-    """A bad downgrade spoils the database. A second one, which only ever goes up, is then brought
-    as far and copied, so no revision is run more than once more.
+    """A bad downgrade spoils the database, so the steps run in a copy of one that only goes up.
+
+    After a bad downgrade, that one is upgraded past the revision and copied again.
     """
 
     def __init__(self, scratch: ScratchDatabases, history: History, only: list[str] | None) -> None:
@@ -38,45 +40,41 @@ class RoundTrip:
         own = {n for n in steps if (only is None or n in only) and n not in self._installed}
         self._pending = [n for n in steps if own and (n in own or n in self._installed)]
         self._total = len(own)
-        self.findings: list[Finding] = []
 
     @property
     def unreached(self) -> int:
         return len(set(self._pending) - self._installed)
 
-    @property
-    def done(self) -> int:
-        return self._total - self.unreached
-
-    def run(self, base: DatabaseInfo | None = None) -> None:
-        """`base` has the earlier revisions already."""
+    def run(self, report: Report, base: DatabaseInfo | None = None) -> None:
+        """Add to the report. `base` has the earlier revisions already."""
         if not self._pending:
             return
         scratch, builder = self._scratch, self._scratch.builder
         doing = progress.step("stepping through the revisions", "stepped through the revisions")
-        with doing, scratch.build() as build, ExitStack() as stack:
+        with doing, scratch.build() as build, scratch.starting_point(build, base) as sound:
             self._build = build
-            sound = stack.enter_context(scratch.starting_point(build, base))
             # So that no revision is blamed for what env.py, or the loading of modules, makes.
             builder.continue_in(sound, build, partial(scratch.history.load, build, with_steps=True))
             behind = [] if base else [n for n in self._history.revisions if n not in self._pending]
-            while self._pending:
+            step_through, can_go_on = partial(self._in_the_copy, report), True
+            while self._pending and can_go_on:
                 if behind:
                     builder.continue_in(sound, build, partial(scratch.history.apply, build, behind))
                 before = list(self._pending)
                 with scratch.copy(sound) as working:
-                    if not builder.continue_in(working, build, self._until_spoilt):
-                        return
+                    can_go_on = builder.continue_in(working, build, step_through)
                 behind = before[: len(before) - len(self._pending)]
+        if done := self._total - self.unreached:
+            report.checked.append(f"the round trip of {plural(done, 'revision')}")
+        if self.unreached:
+            report.skipped.append(f"the round trip of {plural(self.unreached, 'later revision')}")
 
-    def _until_spoilt(self) -> bool:
+    def _in_the_copy(self, report: Report) -> bool:
+        with self._scratch.reading_changes(self._build) as self._read:
+            return self._until_spoilt(report.findings)
+
+    def _until_spoilt(self, findings: list[Finding]) -> bool:
         """False if no later revision can be reached."""
-        ledgers = set(self._scratch.history.ledgers)  # which the first step makes, and leaves
-        with self._scratch.reading_changes(self._build) as read:
-            self._read: Callable[[], Schema] = lambda: read().without_tables(ledgers)
-            return self._step_through()
-
-    def _step_through(self) -> bool:
         before = self._read()
         while self._pending:
             if installed := list(takewhile(self._installed.__contains__, self._pending)):
@@ -90,14 +88,14 @@ class RoundTrip:
                 stage = Stage.DOWNGRADE
                 undone = self._step(revision, up=False)
                 found = list(self._compare(revision, before, undone, "downgrade"))
-                self.findings += found
+                findings += found
                 if any(finding.severity == DRIFT for finding in found):
                     break
                 stage = Stage.SECOND_UPGRADE
                 before = self._step(revision, up=True)
-                self.findings += self._compare(revision, after, before, "second upgrade")
+                findings += self._compare(revision, after, before, "second upgrade")
             except BuildError as error:
-                self.findings.append(self._failed(revision, stage, error))
+                findings.append(self._failed(revision, stage, error))
                 return stage is not Stage.UPGRADE
         return True
 
@@ -110,7 +108,7 @@ class RoundTrip:
         return self._scratch.blame(error, Check.ROUNDTRIP, stage, "Correct the revision.")
 
     def _step(self, revision: str, up: bool) -> Schema:
-        progress.update(f"revision {revision} ({self.done} of {self._total})")
+        progress.update(f"revision {revision} ({self._total - self.unreached} of {self._total})")
         if up:
             self._scratch.history.apply(self._build, [revision])
         else:

@@ -80,16 +80,19 @@ def locate(finding: Finding, declarations: list[Declaration], root: Path) -> Fin
     for declared in declarations:
         file, start = declared.file, declared.line
         if file and declared.table == finding.table and declared.schema in (None, finding.schema):
-            lines = files.read_text(Path(file), errors="replace").splitlines()[start:]
-            mention = re.compile(
-                rf"""["']{re.escape(finding.name)}["']|^\s*{re.escape(finding.name)}\s*[:=]"""
-            )
-            offset = 0
-            for number, line in enumerate(lines if finding.kind != "table" else [], 1):
-                if mention.search(line) or re.match(r"[\w@]", line):  # or the declaration has ended
-                    offset = number if mention.search(line) else 0
-                    break
+            offset = _offset(finding.name, Path(file), start) if finding.kind != "table" else 0
             inside = Path(file).is_relative_to(root)
             name = Path(file).relative_to(root).as_posix() if inside else file
             return replace(finding, file=name, line=start + offset)
     return finding
+
+
+def _offset(name: str, file: Path, start: int) -> int:
+    """How many lines below `start` the name is declared, or 0 if the declaration ends first."""
+    mention = re.compile(rf"""["']{re.escape(name)}["']|^\s*{re.escape(name)}\s*[:=]""")
+    for number, line in enumerate(files.read_text(file, errors="replace").splitlines()[start:], 1):
+        if mention.search(line):
+            return number
+        if re.match(r"[\w@]", line):
+            break
+    return 0

@@ -12,12 +12,12 @@ from testdb.drift_check.models import advice
 from testdb.drift_check.models.prerequisites import Prerequisites
 from testdb.drift_check.report.findings import DRIFT, NOTE, Check, Finding
 from testdb.drift_check.schema import allowances
-from testdb.drift_check.schema.compare import Comparison
-from testdb.drift_check.schema.items import Item, Schema
+from testdb.drift_check.schema.compare import Comparison, Subject
+from testdb.drift_check.schema.items import Schema
 from testdb.drift_check.scratch import ScratchDatabases
 from testdb.files import is_imported, python_files, relative
 from testdb.runner import protocol
-from testdb.runner.protocol import Declaration, ModelFacts, Operation, SchemaObject
+from testdb.runner.protocol import Declaration, Operation, SchemaObject
 from testdb.sources import metadata
 from testdb.sources.failures import BuildError, NoTablesError
 
@@ -40,7 +40,7 @@ class Compared:
     defaults: dict[tuple[str, str], str] = field(default_factory=dict)  # the models' own, as SQL
     unbuilt: set[str] = field(default_factory=set)  # tables that only Alembic has compared
     unmigrated: list[Finding] | None = None  # the findings that are the framework's own
-    subjects: dict[Finding, tuple[Item | None, Item | None]] = field(default_factory=dict)
+    subjects: dict[Finding, Subject] = field(default_factory=dict)
 
 
 class ModelsSide:
@@ -51,31 +51,19 @@ class ModelsSide:
         """With `alembic`, its own findings are added."""
         build, result = self._build, Compared()
         declarations = self._load(result)
-        create_all = partial(self._create_all, actual, declarations, result)
-        with self._scratch.database(build, create_all) as (_, built):
-            if isinstance(built, str):
+        work = partial(self._build_and_compare, actual, declarations, result)
+        with self._scratch.database(build, work) as (_, cause):
+            if cause is not None:
                 alembic = True
                 result.skipped.append(_UNSEEN)
                 result.remarks.append(
                     "create_all cannot build the models, so Alembic's compare_metadata was used, "
-                    f"which sees much less. The cause: {built}"
+                    f"which sees much less. The cause: {cause}"
                 )
-            else:
-                comparison = Comparison(Check.MODELS, built[1])
-                # They then show no difference, and --fix still knows which types they use.
-                expected = built[0].with_tables_of(actual, result.unbuilt)
-                result.findings = comparison.run(expected, actual)
-                result.sides, result.subjects = comparison.sides, comparison.subjects
-                result.defaults = {(table, name): sql for table, name, sql in built[1].defaults}
 
         def in_the_migrated_database() -> list[Finding]:
             findings = filtered(build, result.findings, result.sides)
-            writes_steps = "fix" in self._plan.source.about.options
-            has_drift = any(f.severity == DRIFT for f in findings)
-            operations = self._operations(alembic or bool(result.unbuilt), has_drift)
-            findings = advice.advise(findings, operations if writes_steps else None)
-            own = [each for each in operations or [] if alembic or each.table in result.unbuilt]
-            findings += map(_from_alembic, own)
+            findings = self._with_autogenerate(findings, alembic, result.unbuilt)
             unimported = self._unimported()
             declarations.extend(unimported)
             result.has_unimported |= bool(unimported)
@@ -101,10 +89,10 @@ class ModelsSide:
         )
         return metadata.load_models(self._build, self._plan.settings)
 
-    def _create_all(
+    def _build_and_compare(
         self, actual: Schema, declarations: list[Declaration], result: Compared
-    ) -> tuple[Schema, ModelFacts] | str:
-        """Or why that cannot be done."""
+    ) -> str | None:
+        """Build the models, and put the differences in `result`. Returns why not, if it cannot."""
         build = self._build
         build.prepare()
         if self._plan.settings.before:  # create_all would pass over a table that is there
@@ -121,7 +109,7 @@ class ModelsSide:
             failure = error.failure
             if not failure.message or not failure.kind or failure.sqlstate.startswith(("08", "5")):
                 raise
-            return failure.message.splitlines()[0]
+            return failure.first_line
         result.unbuilt = {table for _, table in prerequisites.stand_ins}
         for cause in dict.fromkeys(prerequisites.stand_ins.values()):
             tables = [table for (_, table), why in prerequisites.stand_ins.items() if why == cause]
@@ -131,17 +119,31 @@ class ModelsSide:
             )
         if result.unbuilt:
             result.skipped.append(f"{_UNSEEN}, in {', '.join(sorted(result.unbuilt))}")
-        return prerequisites.remove_from(self._scratch.read(build), facts), facts
-
-    def _operations(self, asked_for: bool, for_advice: bool) -> list[Operation] | None:
-        models = self._plan.source.models
-        if asked_for:  # Alembic can compare the models of any source, if it is installed
-            found = models.operations(self._build)
-            request = protocol.Autogenerate([*self._build.version_tables])
-            return self._build.ask(request) if found is None else found
-        with suppress(BuildError):
-            return models.operations(self._build) if for_advice else None
+        expected = prerequisites.remove_from(self._scratch.read(build), facts)
+        # Unbuilt tables then show no difference, and --fix still knows which types they use.
+        expected = expected.with_tables_of(actual, result.unbuilt)
+        comparison = Comparison(Check.MODELS, facts)
+        result.findings = comparison.run(expected, actual)
+        result.sides, result.subjects = comparison.sides, comparison.subjects
+        result.defaults = {(table, name): sql for table, name, sql in facts.defaults}
         return None
+
+    def _with_autogenerate(
+        self, findings: list[Finding], for_all: bool, unbuilt: set[str]
+    ) -> list[Finding]:
+        """Add advice, and Alembic's own findings for all tables or for the unbuilt ones."""
+        build, models = self._build, self._plan.source.models
+        if not for_all and not unbuilt:
+            operations = None
+            if any(finding.severity == DRIFT for finding in findings):
+                with suppress(BuildError):  # only the advice depends on it
+                    operations = models.operations(build)
+            return advice.advise(findings, operations)
+        operations = models.operations(build)
+        findings = advice.advise(findings, operations)
+        if operations is None:  # Alembic can compare the models of any source, if it is installed
+            operations = build.ask(protocol.Autogenerate([*build.version_tables]))
+        return findings + [_from_alembic(o) for o in operations if for_all or o.table in unbuilt]
 
     def _unimported(self) -> list[Declaration]:
         paths = [relative(path, self._plan.root) for path in declaring_files(self._plan.folder)]

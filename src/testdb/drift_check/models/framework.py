@@ -14,7 +14,7 @@ from testdb.drift_check.scratch import ScratchDatabases
 from testdb.runner.protocol import BuiltModels, ModelChange
 from testdb.sources.failures import BuildError
 
-_BEHIND_ITS_BACK = (
+_FOR_RAW_SQL = (
     "makemigrations cannot see this. Declare it in the models, and record that with"
     " SeparateDatabaseAndState. Or undo it with RunSQL."
 )
@@ -32,7 +32,7 @@ def compare(
         return result
     with scratch.database(build, lambda: _create(scratch, build, actual)) as (_, outcome):
         if isinstance(outcome, BuildError):
-            cause = outcome.failure.message.partition("\n")[0]
+            cause = outcome.failure.first_line
             result.skipped.append("what raw SQL has done to the models' tables")
             result.remarks.append(f"The models cannot be built without the migrations: {cause}")
             return result
@@ -67,14 +67,14 @@ def _judged(finding: Finding, built: BuiltModels) -> Finding:
     if finding.severity == NOTE:
         return replace(finding, advice=finding.advice and _OWN_DEFAULT)
     expected, actual = finding.expected or "", finding.actual or ""
-    # The framework's own operations disagree on when a column gets such an index.
+    # Django's own operations disagree on when a text column gets its index for LIKE.
     is_for_like = finding.kind == "index" and finding.name.endswith("_like")
     acts_by_itself = " ON DELETE " in actual and " ON DELETE " not in expected
     is_key_option = expected.partition(" DEFERRABLE")[0] == actual.partition(" ON ")[0]
     is_only_sql = finding.attribute in _ONLY_IN_SQL or (acts_by_itself and is_key_option)
     if is_for_like or is_only_sql or finding.table in built.installed:
         return replace(finding, severity=NOTE)
-    return replace(finding, advice=_BEHIND_ITS_BACK)
+    return replace(finding, advice=_FOR_RAW_SQL)
 
 
 def _unmigrated(change: ModelChange, scratch: ScratchDatabases) -> Finding:

@@ -37,7 +37,7 @@ class Prerequisites:
         self.stand_ins: dict[tuple[str, str], str] = {}  # each table, and why it needs one
 
     def create_schemas_and_extensions(self) -> None:
-        """Schemas and extensions. One that cannot be made only matters if the models need it."""
+        """One that cannot be made only matters if the models need it."""
         for kind, endpoint in (("schema", self._target.user), ("extension", self._target.admin)):
             for item in self._migrated.items:
                 if item.kind == kind:
@@ -76,7 +76,7 @@ class Prerequisites:
             for statement in _with_only_keys(sql.Identifier(*tables[0]), items):
                 with suppress(psycopg.Error):  # then a table that refers to it gets a stand-in too
                     connection.execute(statement)
-        self.stand_ins[tables[0]] = failure.message.partition("\n")[0]
+        self.stand_ins[tables[0]] = failure.first_line
         return True
 
     def _copy(self, item: Item) -> bool:

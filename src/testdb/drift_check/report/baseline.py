@@ -31,9 +31,10 @@ def load(path: Path) -> list[dict[str, Any]]:
 
 
 def accept(path: Path, report: Report, checks: set[Check]) -> None:
-    """Entries of checks that did not run stay. A history that cannot run is never accepted."""
+    """Entries stay unless their check ran in full. A history that cannot run is never accepted."""
     entries = [entry for entry in load(path) if entry.get("check") not in checks]
-    entries += [_entry(finding) for finding in report.drift if finding.check not in _NEVER]
+    found = [_entry(finding) for finding in report.drift if finding.check not in _NEVER]
+    entries += [entry for entry in found if entry not in entries]
     entries.sort(key=lambda entry: [str(entry.get(name, "")) for name in _FIELDS])
     files.write_versioned(path, _FORMAT, _VERSION, {"accepted": entries})
 
@@ -41,7 +42,7 @@ def accept(path: Path, report: Report, checks: set[Check]) -> None:
 def apply(path: Path, report: Report, checks: set[Check]) -> Report:
     entries, found = load(path), [_entry(finding) for finding in report.findings]
     for index, entry in enumerate(found):
-        # Before, an entry for a merged revision did not say which edit it accepted.
+        # In an older file, the entry for a merged revision does not say which edit it accepts.
         earlier = {name: value for name, value in entry.items() if name != "expected"}
         is_merged = entry["check"] == Check.BASE and entry["id"].startswith("revision:")
         if is_merged and earlier in entries:

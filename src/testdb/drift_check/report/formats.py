@@ -73,8 +73,8 @@ def summary(report: Report) -> str:
     return f"No drift: the migrations match the {report.compared_with}{ending}"
 
 
-def _remarks(report: Report) -> list[str]:
-    return [*report.remarks, *([f"Checked {'; '.join(report.checked)}."] * bool(report.checked))]
+def _checked(report: Report) -> list[str]:
+    return [f"Checked {'; '.join(report.checked)}."] if report.checked else []
 
 
 def _groups(report: Report) -> list[tuple[str, list[Finding]]]:
@@ -117,14 +117,14 @@ def _sides(report: Report, finding: Finding) -> list[tuple[str, str]]:
     if finding.expected is None and finding.actual is None:
         return []
     labels = ("before", "after") if finding.revision else (report.compared_with, "migrations")
-    values = _where_they_part(finding.expected, finding.actual)
+    values = _near_first_difference(finding.expected, finding.actual)
     sides = [(label, _brief(value)) for label, value in zip(labels, values, strict=True)]
     if finding.attribute:
         return sides
     return [side for side in sides if side[1] != "none" and finding.kind != "table"]
 
 
-def _where_they_part(*values: str | None) -> list[str | None]:
+def _near_first_difference(*values: str | None) -> list[str | None]:
     """Long texts from shortly before their first difference, which would otherwise be cut off."""
     ours, theirs = (value and _one_line(value) for value in values)
     if not ours or not theirs or ours == theirs:
@@ -156,7 +156,7 @@ def text(report: Report) -> str:
             lines += [f"    {label + ':':<{width}} {value}" for label, value in sides]
             lines += [f"    > {line}" for line in finding.advice.splitlines()]
         lines.append("")
-    return "\n".join(map(printable, [*lines, *_remarks(report), summary(report)]))
+    return "\n".join(map(printable, [*lines, *report.remarks, *_checked(report), summary(report)]))
 
 
 def _as_json(finding: Finding) -> dict[str, object]:
@@ -184,7 +184,7 @@ def _markdown(report: Report) -> str:
             if code:
                 lines.append(textwrap.indent(f"````\n{textwrap.dedent(code)}\n````", "    "))
         lines.append("")
-    lines += [f"{_escaped(remark)}\n" for remark in _remarks(report)]
+    lines += [f"{_escaped(remark)}\n" for remark in (*report.remarks, *_checked(report))]
     return "\n".join(lines).rstrip()
 
 
@@ -217,4 +217,4 @@ def _github(report: Report, prefix: str) -> str:
             level = "error" if report.fails(finding) else "notice"
             lines.append(f"::{level} {listed}::{github_escape(message)}")
     lines += [f"::warning::{github_escape(remark)}" for remark in report.remarks]
-    return "\n".join([*lines, *_remarks(report)[len(report.remarks) :], summary(report)])
+    return "\n".join([*lines, *_checked(report), summary(report)])

@@ -1,4 +1,4 @@
-"""What the models mean, where `create_all` alone would suggest something else."""
+"""Differences from what `create_all` builds that are no drift, given what the models declare."""
 
 import re
 from dataclasses import replace
@@ -57,6 +57,7 @@ def with_merged_keys(expected: Schema, actual: Schema, models: ModelFacts) -> Sc
 
 
 def judge(findings: list[Finding], expected: Schema, models: ModelFacts) -> list[Finding]:
+    """Turn what the models explain into notes, and add a finding for each frozen default."""
     frozen = {
         (item.table, item.name): _frozen(item, text)
         for item in expected.items

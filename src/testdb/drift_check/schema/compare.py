@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from testdb.drift_check.report.findings import DRIFT, NOTE, Check, Finding, Severity
 from testdb.drift_check.schema import allowances, equivalence
@@ -18,6 +19,7 @@ _RARELY_IN_MODELS = (
     *("statistics target", "column options", "cost", "rows"),
 )
 _GENERATED_NAME = re.compile(r".*_(pkey|key|fkey|check|excl|idx)\d*")
+# A difference in one of these is not reported beside a difference in what it follows from.
 _FOLLOWS_FROM = {
     "sequence": {"default", "identity", "type"},
     "generation": {"generated"},
@@ -26,14 +28,20 @@ _FOLLOWS_FROM = {
 _LARGEST = {"smallint": 2**15 - 1, "integer": 2**31 - 1}
 
 
+class Subject(NamedTuple):
+    """The object that a finding is about, on each side that has it."""
+
+    expected: Item | None
+    actual: Item | None
+
+
 @dataclass(frozen=True)
 class Comparison:
     """With `models`, `expected` is what they built. Without, both sides are whole schemas."""
 
     check: Check
     models: ModelFacts | None = None
-    # For each finding, what it is about on the expected side and on the actual one.
-    subjects: dict[Finding, tuple[Item | None, Item | None]] = field(default_factory=dict)
+    subjects: dict[Finding, Subject] = field(default_factory=dict)
     sides: list[Schema] = field(default_factory=list)  # as they were compared
 
     def run(self, expected: Schema, actual: Schema) -> list[Finding]:
@@ -62,12 +70,13 @@ class Comparison:
         return allowances.judge(found, expected, self.models) if self.models else found
 
     def _compare(self, expected: list[Item], actual: list[Item]) -> Iterator[Finding]:
+        """Pair the items up, by the strictest test first. Those left over are missing or extra."""
         expected = sorted(expected, key=lambda item: not self._name_counts(item, item))
         tests: list[Callable[[Item, Item], bool]] = [
             lambda a, b: self._same_name(a, b) and a.agrees(b, "definition"),
             lambda a, b: a.agrees(b, "definition"),
             self._same_name,
-            lambda a, b: _subject(a) == _subject(b) != "" and not self._name_counts(a, b),
+            lambda a, b: _keyed_on(a) == _keyed_on(b) != "" and not self._name_counts(a, b),
         ]
         for test in tests:
             for item in list(expected):
@@ -85,7 +94,7 @@ class Comparison:
             yield self._about(replace(finding, actual=item.definition), None, item)
 
     def _about(self, finding: Finding, expected: Item | None, actual: Item | None) -> Finding:
-        self.subjects[finding] = expected, actual
+        self.subjects[finding] = Subject(expected, actual)
         return finding
 
     def _differences(self, expected: Item, actual: Item) -> Iterator[Finding]:
@@ -156,7 +165,7 @@ def _comes_with_use(item: Item) -> bool:
     return item.kind == "extension" or "partition" in item.attributes
 
 
-def _subject(item: Item) -> str:
+def _keyed_on(item: Item) -> str:
     """What a constraint is about, as in `FOREIGN KEY (customer_id)`."""
     found = Code.of(item.definition).match("PRIMARY KEY | {FOREIGN KEY|UNIQUE} ... )")
     return found["all"].text if found else ""

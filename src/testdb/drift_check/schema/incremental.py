@@ -4,7 +4,6 @@
 about 40% slower at 60 tables, and that share grows with every table.
 """
 
-from collections import defaultdict
 from collections.abc import Collection
 from itertools import chain
 from pathlib import Path
@@ -36,14 +35,12 @@ Relation = tuple[str, ...]  # its schema and its name; empty for all other objec
 
 
 class IncrementalReader:
-    """A definition may name any other object, so a rename has everything read again. So has any
-    change to an object that is no relation.
+    """Everything is read again after a rename, since any definition may name that object, and
+    after any change to an object that is not a table, view or sequence.
     """
 
-    def __init__(
-        self, connection: Connection, reader: catalog.Reader, without_tables: set[str]
-    ) -> None:
-        self._connection, self._reader, self._without = connection, reader, without_tables
+    def __init__(self, connection: Connection, reader: catalog.Reader) -> None:
+        self._connection, self._reader = connection, reader
         self._version = connection.info.server_version // 10000
         self._stamps: dict[int, str] = {}
         self._names: dict[int, list[str]] = {}  # schema, relation, and each column or None
@@ -62,25 +59,26 @@ class IncrementalReader:
             wanted.update(indexes)
         renamed = any(_differ(names, self._names.get(oid, [])) for oid, names in earlier.items())
         if renamed or _OTHER_OBJECTS in changed:
-            self._items = self._by_relation(self._reader.read(self._connection).items)
+            self._items = _by_relation(self._reader.read(self._connection).items)
         else:
             for names in earlier.values():
                 self._items.pop(tuple(names[:2]), None)
             if wanted:
                 found = self._reader.items(self._connection, _call("relations", wanted))
-                self._items |= {k: items for k, items in self._by_relation(found).items() if k}
+                self._items |= {k: items for k, items in _by_relation(found).items() if k}
         groups = (self._items[key] for key in sorted(self._items))
         return Schema(self._version, list(chain.from_iterable(groups)))
 
     def _rows(self, statement: str) -> list[tuple[Any, ...]]:
         return self._connection.execute(statement.encode()).fetchall()
 
-    def _by_relation(self, items: list[Item]) -> dict[Relation, list[Item]]:
-        groups: defaultdict[Relation, list[Item]] = defaultdict(list)
-        for item in Schema(self._version, items).without_tables(self._without).items:
-            name = item.name if item.kind == "sequence" else item.table
-            groups[(item.schema, name) if name else ()].append(item)
-        return dict(groups)
+
+def _by_relation(items: list[Item]) -> dict[Relation, list[Item]]:
+    groups: dict[Relation, list[Item]] = {}
+    for item in items:
+        name = item.name if item.kind == "sequence" else item.table
+        groups.setdefault((item.schema, name) if name else (), []).append(item)
+    return groups
 
 
 def _call(statement: str, oids: Collection[int]) -> str:

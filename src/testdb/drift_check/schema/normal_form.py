@@ -45,7 +45,7 @@ def qualified_names(text: str) -> set[str]:
     return {found["name"].value for each in (code, *relations) for found in each.find_all(". name")}
 
 
-def _inside_out(text: str, rewrite: Rewrite) -> str:
+def _inside_out(text: str, rewrite: Rewrite) -> list[str]:
     """Rewrite each level of parentheses, which then is one token of the level around it."""
     levels: list[list[str]] = [[]]
     for token in tokens(text):
@@ -56,7 +56,7 @@ def _inside_out(text: str, rewrite: Rewrite) -> str:
             levels[-1].append(f"( {' '.join(rewrite(inner))} )")
         else:
             levels[-1].append(token)
-    return " ".join(rewrite([token for level in levels for token in level]))
+    return rewrite([token for level in levels for token in level])
 
 
 def _split(level: list[str], *separator: str) -> list[str]:
@@ -71,7 +71,7 @@ def _split(level: list[str], *separator: str) -> list[str]:
 
 def plain(text: str) -> str:
     """The same expression, with ordinary functions in place of SQL's special syntax."""
-    return _inside_out(text, _plain)
+    return " ".join(_inside_out(text, _plain))
 
 
 def _plain(level: list[str]) -> list[str]:
@@ -81,30 +81,24 @@ def _plain(level: list[str]) -> list[str]:
     result: list[str] = []
     for token in level:
         name = result[-1] if result and token.startswith("(") else ""
-        if name == "TRIM" and "FROM" in (inner := _top_level(token)):
+        if name == "TRIM" and "FROM" in (inner := _top_level(token[1:-1])):
             side, *rest = inner
             characters, text = _split(rest, "FROM")
             result[-1], token = _TRIMS[side], f"( {text}{characters and ' , '}{characters} )"
-        elif name == "SUBSTRING" and "FROM" in (inner := _top_level(token)):
+        elif name == "SUBSTRING" and "FROM" in (inner := _top_level(token[1:-1])):
             result[-1], token = '"substring"', f"( {' , '.join(_split(inner, 'FROM', 'FOR'))} )"
         elif name == "timezone":
             token = re.sub(r"^\( '(?i:utc)'", "( 'UTC'", token)
         elif name in _FUNCTIONS:
             result[-1] = _FUNCTIONS[name]
         result.append(token)
+    # CURRENT_TIMESTAMP(3) is not now().
     precise = {n for n, token in enumerate(result[1:]) if token.startswith("(")}
     return [token if n in precise else _WORDS.get(token, token) for n, token in enumerate(result)]
 
 
-def _top_level(group: str) -> list[str]:
-    found: list[list[str]] = []
-
-    def collect(level: list[str]) -> list[str]:
-        found.append(level)
-        return level
-
-    _inside_out(group[1:-1], collect)
-    return found[-1]
+def _top_level(text: str) -> list[str]:
+    return _inside_out(text, lambda level: level)
 
 
 def canonical(text: str) -> str:
@@ -118,7 +112,7 @@ def canonical(text: str) -> str:
     edits = [
         (start, end, n.rstrip("0").rstrip(".") if "." in n else n) for start, end, n in numbers
     ]
-    return _inside_out(edited(text, edits), _ordered)
+    return " ".join(_inside_out(edited(text, edits), _ordered))
 
 
 def _ordered(level: list[str]) -> list[str]:
@@ -150,7 +144,7 @@ def _spelled_out(level: list[str], word: str) -> list[str]:
 
 def without_column_order(query: str) -> str:
     """`SELECT *` lists a table's columns in whichever order they were added."""
-    level = _top_level(f"({query})")
+    level = _top_level(query)
     if level[0] != "SELECT" or "FROM" not in level or level.count("SELECT") > 1:
         return query
     start, end = 1 + (level[1] == "DISTINCT"), level.index("FROM")

@@ -1,4 +1,4 @@
-"""Has this server print another version's queries, since each release prints them a little anew."""
+"""Each PostgreSQL release prints queries differently, so this server prints both sides'."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -14,7 +14,10 @@ _PRINTED = {"view": "query", "function": "body", "rule": "definition"}
 
 
 def as_printed_here(connection: Connection, reader: Reader, other: Schema, ours: Schema) -> Schema:
-    """The database has `ours` and is spoilt by this. What it cannot take stays as it was."""
+    """`other`, with its views, rules and functions recreated in the database that holds `ours`.
+
+    That database is of no use afterwards. What the server refuses keeps its text.
+    """
     twins = {item.key: item for item in ours.items}
     made = {}
     connection.execute("SET search_path = ''")

@@ -62,8 +62,8 @@ def of(
 def _safely(statement: Code, operation: Any, large: Collection[str]) -> Iterator[Statement]:
     if statement.match(f"{ALTER} ALTER COLUMN column DROP DEFAULT $") and _has_constant(operation):
         return  # the deployed code's inserts need it
-    on = statement.match(ALTER) or statement.match("CREATE ... ON [schema .] own")
-    if not on or on["own"].value not in large:
+    on = statement.match(ALTER) or statement.match("CREATE ... ON [schema .] unqualified")
+    if not on or on["unqualified"].value not in large:
         yield Statement(statement.text)
         return
     for part in _with_rules_apart(statement):

@@ -34,7 +34,7 @@ _RULES = """
     FROM pg_index JOIN pg_class c ON c.oid = indexrelid
     WHERE indrelid >= 16384 AND indisunique AND NOT relispartition AND relnamespace <> 99
 """
-# A function goes by each list of arguments that it can be called with.
+# A function with defaults has a row for each list of arguments that it can be called with.
 _NAMES = """
     SELECT 'function', pronamespace::regnamespace::text, proname::text, array_to_string(
                (proargtypes::oid[]::regtype[])[:given - 1], ', ')
@@ -70,7 +70,7 @@ class Rule(NamedTuple):
 
 
 class Name(NamedTuple):
-    """Something without rows that code may call."""
+    """A function or a sequence, which the deployed code may use."""
 
     kind: str
     schema: str

@@ -21,7 +21,10 @@ class Effect(NamedTuple):
 
 
 def of_rows(old: Relation, before: Relation, now: Relation | None, moved: bool) -> Iterator[Effect]:
-    """What one statement did to a table that is `old` in the base. It has `moved` if rewritten."""
+    """What one statement did to a table: `old` in the base, `before` the statement, and `now`.
+
+    `moved` says that the statement rewrote it.
+    """
     if not now:
         yield Effect("loses_data", old, "drops the table")
         return

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from ...sql.code import Code
+from ...sql.online import ALTER
 from ..protocol import Hazard
 from . import changes, plans, writes
 from .catalog import Catalog, Relation
@@ -32,7 +33,6 @@ _PREPARE = """
 _OF_DATA = "SELECT | INSERT | UPDATE | DELETE | WITH | MERGE | SET | SHOW"
 _BEGINS, _ENDS = "BEGIN | START", "COMMIT | END | ABORT | ROLLBACK !TO"
 _CONTROL = f"{_BEGINS} | {_ENDS} | SET TRANSACTION | SAVEPOINT | RELEASE | ROLLBACK"
-_ALTER = "ALTER TABLE [IF EXISTS] [ONLY] [schema .] table"
 
 
 class Activity(NamedTuple):
@@ -55,7 +55,7 @@ class Observer:
         self._has_begun = self._in_own_transaction = self._zone_is_set = False
 
     def results(self) -> list[Hazard]:
-        """A name that is gone only counts if it has not come back by the end."""
+        """A dropped or renamed object breaks running code only if its name is still gone by now."""
         return [*self._found, *self._breaks.values()]
 
     def before(
@@ -67,7 +67,7 @@ class Observer:
         parameters: Any = None,
     ) -> None:
         session, self._session = Session(query, statement, parameters), None
-        if session.runs_only(_CONTROL):  # a query here could come too early for it
+        if session.runs_only(_CONTROL):  # no query may come before SET TRANSACTION
             if session.runs(f"{_BEGINS} | {_ENDS}"):
                 self._in_own_transaction = session.runs(_BEGINS)
             return
@@ -82,13 +82,13 @@ class Observer:
             self._oids = ",".join([*self._rows, *views])
         session.query(_PREPARE)
         self._counters = {oid: rest for oid, *rest in session.query(_ACTIVITY.format(self._oids))}
-        self._locks, self._session = self._held(session), session
+        self._locks, self._session = self._held_locks(session), session
 
     def after(self) -> None:
         if not (session := self._session):
             return
         self._session = None
-        held_before, self._locks = self._locks, self._held(session)
+        held_before, self._locks = self._locks, self._held_locks(session)
         activity = self._activity(session)
         self._note_reads(session, activity)
         earlier = self._now
@@ -101,10 +101,10 @@ class Observer:
                 for each in self._breakage.find(self._now, session)
             }
         effects = [
-            *_without_lookups(list(self._waits(session, activity)), session, self._now),
+            *_without_lookups(list(self._long_reads(session, activity)), session, self._now),
             *self._writes(session, activity),
             *self._changes(session, earlier, activity),
-            *self._habits(session, held_before),
+            *self._bad_practice(session, held_before),
         ]
         self._found += [self._hazard(effect, session) for effect in effects]
         self._found.append(Hazard("ran", "", "", "", session.statement, **self._place))
@@ -113,12 +113,12 @@ class Observer:
             session.query("COMMIT")
 
     def failed(self) -> None:
-        """Notes the tables that the statement names, each with its old columns that matter."""
+        """Note the failure, and the base's tables and columns that the statement names."""
         if not (session := self._session):
             return
         self._session = None
-        own = (c.match("own... {REFERENCES|$}") for c in session.commands)
-        names = [name for found in own if found for name in found["own"].names]
+        heads = (c.match("head... {REFERENCES|$}") for c in session.commands)
+        names = [name for found in heads if found for name in found["head"].names]
         self._found.append(Hazard("failed", "", "", "", session.statement, **self._place))
         for old in self._tables():
             now = self._now.relations.get(old.oid)
@@ -141,7 +141,7 @@ class Observer:
     def _tables(self) -> list[Relation]:
         return [each for each in self._base.relations.values() if each.oid in self._rows]
 
-    def _held(self, session: Session) -> dict[str, str]:
+    def _held_locks(self, session: Session) -> dict[str, str]:
         """The strongest lock on each table. Nobody writes to a materialized view."""
         return {
             oid: mode
@@ -159,7 +159,8 @@ class Observer:
         return found
 
     def _note_reads(self, session: Session, activity: dict[str, Activity]) -> None:
-        if session.runs_only(f"DELETE | TRUNCATE | DROP | {_ALTER} DROP") and (
+        """Remember the tables whose values the statement could have copied elsewhere."""
+        if session.runs_only(f"DELETE | TRUNCATE | DROP | {ALTER} DROP") and (
             "returning" not in session.names
         ):
             return
@@ -168,7 +169,7 @@ class Observer:
             if is_scanned or (now.name in session.names and not session.runs_only("ALTER")):
                 self._read.add(now.root)
 
-    def _waits(self, session: Session, activity: dict[str, Activity]) -> Iterator[Effect]:
+    def _long_reads(self, session: Session, activity: dict[str, Activity]) -> Iterator[Effect]:
         planned = {t.oid for t in plans.unbounded(session, self._now)} if self._locks else set()
         for oid, did in activity.items():
             old, rows = self._base.relations[oid], self._rows.get(oid, 0)
@@ -216,7 +217,7 @@ class Observer:
                         if column.name == found and is_same and number in old.columns:
                             yield Effect("converts", old, f"converts {found}", (number,))
 
-    def _habits(self, session: Session, held_before: dict[str, str]) -> Iterator[Effect]:
+    def _bad_practice(self, session: Session, held_before: dict[str, str]) -> Iterator[Effect]:
         taken = [oid for oid, mode in self._locks.items() if held_before.get(oid) != mode]
         if taken and session.query("SELECT current_setting('lock_timeout')")[0][0] == "0":
             yield from (Effect("no_timeout", self._base.relations[oid], "") for oid in taken)
@@ -227,7 +228,7 @@ class Observer:
                 yield from (Effect("retry", old, found["name"].value) for old in named[:1])
 
     def _hazard(self, effect: Effect, session: Session) -> Hazard:
-        """A partition goes by its table's name, unless the statement names it."""
+        """A partition is reported under its parent's name, unless the statement names it."""
         relations, subject = self._base.relations, effect.relation
         if subject.name not in session.names and not effect.columns:
             subject = relations.get(subject.root, subject)
@@ -255,7 +256,7 @@ def _sets_time_zone(command: Code) -> bool:
 
 
 def _without_lookups(seen: list[Effect], session: Session, now: Catalog) -> list[Effect]:
-    """Checking a foreign key looks rows up, which on a tiny parent comes to all of them."""
+    """Without the reads that check a foreign key, which on a tiny parent look like a full scan."""
 
     def among(names: set[str]) -> list[Effect]:
         tables = (now.relations.get(each.relation.root, each.relation) for each in seen)
@@ -265,7 +266,7 @@ def _without_lookups(seen: list[Effect], session: Session, now: Catalog) -> list
             if {table.name, each.relation.name} & names or each.what != "reads the whole table"
         ]
 
-    if session.runs_only(f"{_ALTER} | SET CONSTRAINTS"):
-        altered = (command.match(_ALTER) for command in session.commands)
+    if session.runs_only(f"{ALTER} | SET CONSTRAINTS"):
+        altered = (command.match(ALTER) for command in session.commands)
         return among({found["table"].value for found in altered if found}) or seen
     return among(session.names) if session.runs_only("INSERT | UPDATE | DELETE | SET") else seen

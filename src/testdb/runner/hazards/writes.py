@@ -44,7 +44,7 @@ def overwrites(session: Session, base: Catalog, now: Catalog) -> Iterator[Effect
             continue
         targets = updates["all"].find_all("{SET|,} target={name | ( names,... )} =")
         assigned = {name for found in targets for name in found["target"].names}
-        assigned -= _spelt_out(updates["condition"])
+        assigned -= _known_beforehand(updates["condition"])
         for table in _named(updates["schema"], updates["table"], session, now):
             old = base.relations.get(table.oid)
             for number, column in table.columns.items():
@@ -53,8 +53,8 @@ def overwrites(session: Session, base: Catalog, now: Catalog) -> Iterator[Effect
                     yield Effect("overwrites", old, what, (number,), updates["condition"].text)
 
 
-def _spelt_out(condition: Code) -> set[str]:
-    """The columns whose old values the condition gives, as that of a backfill does."""
+def _known_beforehand(condition: Code) -> set[str]:
+    """The columns whose old value the condition states, as in `note IS NULL`. None is lost."""
     if any(not found["is"] for found in condition.find_all("is={[IS]} NOT")):
         return set()
     given = condition.find_all("name {IS NULL | {= | IN (} value}")

@@ -13,6 +13,7 @@ import sqlalchemy as sa
 from ...guard import policy
 from ...sql.code import Code
 from ...sql.commands import Edit, rewrite
+from ...sql.tokens import cut_name
 from .. import context, loading
 from ..channel import tell
 from ..messages import handles
@@ -108,9 +109,8 @@ def _warn_of_other_bases() -> None:
 
 @handles(CreateAll)
 def create_all(with_plugins: bool = False) -> ModelFacts:
-    """Build the models."""
+    """Build the models, with the statements edited so that they can run in one transaction."""
     created: dict[str, set[str]] = {"names": set(), "schemas": set(), "extensions": set()}
-
     sent: set[str] = set()
 
     def adjust(command: Code, is_repeated: bool) -> Iterator[Edit]:
@@ -121,9 +121,9 @@ def create_all(with_plugins: bool = False) -> ModelFacts:
             yield kind.end, name.start, " IF NOT EXISTS "
         elif found := command.match("{CREATE|DROP} [UNIQUE] INDEX [CONCURRENTLY]"):
             *_, before, last = found["all"].tokens
-            if last.value == "concurrently":  # it is all one transaction
+            if last.value == "concurrently":
                 yield before.end, last.end, ""
-            # It is declared twice, as by `index=True` and by an Index.
+            # An index can be declared twice, as by `index=True` and by an Index.
             if is_repeated and command.match("CREATE [UNIQUE] INDEX [CONCURRENTLY] name ON"):
                 yield last.end, last.end, " IF NOT EXISTS"
 
@@ -178,7 +178,7 @@ def _facts(created: dict[str, set[str]], dialect: Any) -> ModelFacts:
             if isinstance(rule.name, str) and len(rule.name) > dialect.max_identifier_length:
                 # SQLAlchemy ends a long name with a hash, where the server would just cut it.
                 short = Code.of(dialect.identifier_preparer.format_constraint(rule)).value
-                facts.shortened[short] = rule.name.encode()[:63].decode(errors="ignore")
+                facts.shortened[short] = cut_name(rule.name)
     return facts
 
 

@@ -22,12 +22,15 @@ _ROLE_TROUBLE = re.compile(r'role "(.+?)" does not exist|(?:of role|SET ROLE) "(
 
 
 class Header:
-    """CREATE DATABASE and \\connect name the one database that the test database stands for."""
+    """Follows the CREATE DATABASE and \\connect with which a dump begins.
+
+    The scripts may name one database, and the test database takes its place.
+    """
 
     def __init__(self) -> None:
         self._name = ""  # of that database
         self._outside = False  # the script is in a maintenance database
-        self.has_built = False
+        self.has_built = False  # a statement has run that is more than preamble
 
     @property
     def is_plain(self) -> bool:
@@ -68,10 +71,11 @@ class Header:
 
 def may_fail(code: Code, by_pg_dump: bool) -> bool:
     """Whether the statement is one that `passes_over` could excuse."""
-    return bool(code.match(_ABOUT_ROLES)) or (by_pg_dump and _clears_the_way(code))
+    return bool(code.match(_ABOUT_ROLES)) or (by_pg_dump and _is_from_clean(code))
 
 
-def _clears_the_way(code: Code) -> bool:
+def _is_from_clean(code: Code) -> bool:
+    """What `pg_dump --clean` writes to remove the old objects."""
     found = code.match("DROP | ALTER ... DROP | CREATE SCHEMA schema")
     return bool(found and found["schema"].value in ("", "public"))
 

@@ -16,7 +16,7 @@ def is_versioned(name: str) -> bool:
 
 
 def applies_to(paths: list[Path]) -> bool:
-    """Files with numbers of their own beside Flyway's are run by something else."""
+    """Not if some file starts with a number, since another tool must be running that folder."""
     names = [path.name for path in paths]
     return any(map(is_versioned, names)) and not any(name[0].isdigit() for name in names)
 
@@ -38,7 +38,7 @@ def order(paths: list[Path]) -> list[Path]:
 
     repeatable = sorted((path for path in paths if path.name.startswith("R__")), key=_description)
     for path in paths:
-        if not (is_versioned(path.name) or _CALLBACK.fullmatch(path.name) or path in repeatable):
+        if not _is_run(path.name):
             log.warning("left out %s, as Flyway would. To run it, name it by itself", path.name)
     return [
         *callbacks("beforeMigrate"),
@@ -53,9 +53,11 @@ def order(paths: list[Path]) -> list[Path]:
 
 def fill(path: Path, text: str, value: Callable[[str], str]) -> str:
     """Flyway fills in its placeholders everywhere, in strings too."""
-    if is_versioned(path.name) or path.name.startswith("R__") or _CALLBACK.fullmatch(path.name):
-        return _PLACEHOLDER.sub(lambda found: value(found[1]), text)
-    return text
+    return _PLACEHOLDER.sub(lambda found: value(found[1]), text) if _is_run(path.name) else text
+
+
+def _is_run(name: str) -> bool:
+    return is_versioned(name) or name.startswith("R__") or bool(_CALLBACK.fullmatch(name))
 
 
 def _versioned(paths: list[Path]) -> list[Path]:

@@ -25,29 +25,29 @@ _CODE = (".go", ".java", ".js", ".cjs", ".mjs", ".ts", ".kt", ".py", ".rb", ".rs
 
 
 def migrations(root: Path) -> list[str]:
-    """A pattern for each history. Plain signs of a migration tool outrank faint ones."""
-    paths = _own_files(root)
+    """A pattern for each history. Folders that only might be one count if there is no other."""
+    paths = _sql_files(root)
     if plans := [path.as_posix() for path in paths if path.name == sqitch.PLAN]:
         return plans
-    plain: dict[str, None] = {}
-    faint: dict[str, None] = {}
+    certain: dict[str, None] = {}
+    maybe: dict[str, None] = {}
     for folder, names in _scripts_by_folder(paths).items():
         home = next((f for f in (folder, *folder.parents) if _OF_MIGRATIONS.search(f.name)), None)
         own = [name for name in names if name in _IN_OWN_FOLDER]
         if any(map(flyway.is_versioned, names)):
-            plain[glob.escape((home or folder).as_posix())] = None
+            certain[glob.escape((home or folder).as_posix())] = None
         elif own and _NUMBERED.match(folder.name):
-            plain[_pattern(folder.parent, f"*/{own[0]}")] = None
+            certain[_pattern(folder.parent, f"*/{own[0]}")] = None
         elif any(map(_NUMBERED.match, names)):
-            (plain if home == folder or folder.name == "up" else faint)[_pattern(folder)] = None
+            (certain if home == folder or folder.name == "up" else maybe)[_pattern(folder)] = None
         elif "migrat" in folder.name and home == folder:
-            faint[_pattern(folder)] = None
-    return _outermost(list(plain or faint))
+            maybe[_pattern(folder)] = None
+    return _outermost(list(certain or maybe))
 
 
 def dumps(root: Path) -> list[str]:
     """Files that hold a whole schema. One that is called so outranks the others."""
-    scripts = [path for path in _own_files(root) if path.suffix.lower() == ".sql"]
+    scripts = [path for path in _sql_files(root) if path.suffix.lower() == ".sql"]
     named = [path for path in scripts if path.stem.lower() in ("schema", "structure")]
     return [path.as_posix() for path in named or scripts if _creates_tables(root / path)]
 
@@ -67,7 +67,7 @@ def _java_twins(folder: Path) -> Iterator[Path]:
         yield from (Path(before, "src/main", language, after) for language in ("java", "kotlin"))
 
 
-def _own_files(root: Path) -> list[Path]:
+def _sql_files(root: Path) -> list[Path]:
     paths = (path.relative_to(root) for path in files.walk(root, DEPTH))
     wanted = (p for p in paths if p.suffix.lower() == ".sql" or p.name == sqitch.PLAN)
     return [path for path in wanted if not any(map(_is_aside, path.parts[:-1]))]

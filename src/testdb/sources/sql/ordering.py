@@ -31,8 +31,8 @@ def find(root: Path, patterns: Iterable[str], setting: str) -> list[Path]:
     return found
 
 
-def guides(scripts: Iterable[Path]) -> list[Path]:
-    """The files beside them that could decide their order."""
+def journals(scripts: Iterable[Path]) -> list[Path]:
+    """Drizzle's files that list these scripts in order."""
     folders = dict.fromkeys(path.parent for path in scripts)
     return [folder / _JOURNAL for folder in folders if (folder / _JOURNAL).is_file()]
 
@@ -49,8 +49,8 @@ def _scripts(root: Path, pattern: str) -> list[Path]:
         return []
     if flyway.applies_to(scripts):
         return flyway.order(scripts)
-    if journals := guides(scripts):
-        return [script for journal in journals for script in _by_journal(journal, scripts)]
+    if found := journals(scripts):
+        return [script for journal in found for script in _by_journal(journal, scripts)]
     if _compares_as_text(scripts[0]):
         return sorted(scripts, key=_as_text)
     return scripts

@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import psycopg
@@ -51,8 +52,8 @@ class Scripts:
     header: dumps.Header = field(default_factory=dumps.Header)
 
     def run(self, connection: Connection, path: Path) -> None:
-        """In a transaction, which is left only for statements that cannot be in one. From its
-        own BEGIN on, a file runs as it is written.
+        """Run a file in one transaction, except for statements that cannot be in one. If the file
+        has a BEGIN, it runs exactly as written from there on.
         """
         _File(self, connection, [path]).run()
 
@@ -62,7 +63,7 @@ class _File:
         self._scripts, self._connection, self._stack = scripts, connection, stack
         self._path = stack[-1]
         self._transactional, self._by_pg_dump = True, False
-        self._has_begun = False  # a transaction of its own, which only the file may end
+        self._has_begun = False  # the file has a BEGIN, so only it may end a transaction
 
     def run(self) -> None:
         statement, file = Statement("", 1, Code([])), str(self._path)
@@ -84,10 +85,6 @@ class _File:
         except OutOfBoundsError as error:
             message = "\n".join([f"Refused {error}.", *error.args[1:]])
             failure = Failure(message=message, file=file, line=statement.line, explained=True)
-            raise SqlError(failure) from None
-        except _UnsetError as error:
-            message, unset = f"The placeholder {error.args[0]} has no value.", {error.args[1]: ""}
-            failure = Failure(message=message, file=file, line=statement.line, unset=unset)
             raise SqlError(failure) from None
         except psycopg.Error as error:
             offset = int(error.diag.statement_position or 1) - 1
@@ -127,14 +124,15 @@ class _File:
         raise OutOfBoundsError(f"to include {name}, which does not exist", "Correct its path.")
 
     def _statement(self, statement: Statement) -> None:
-        text = self._scripts.confine(flyway.fill(self._path, statement.text, self._placeholder))
+        value_of = partial(self._placeholder, statement.line)
+        text = self._scripts.confine(flyway.fill(self._path, statement.text, value_of))
         if "\0" in text:
             raise OutOfBoundsError("a NUL character, which SQL cannot hold", "Take it out.")
         code = statement.code
         if code.match("SET TRANSACTION_TIMEOUT"):
             return  # pg_dump 17 writes it, and older servers do not know it
         if self._has_begun and not self._idle:
-            pass
+            pass  # it is inside the file's own transaction
         elif needs_autocommit(code) or code.match("REINDEX"):  # which a partitioned table needs
             self._commit()
         elif self._transactional and self._idle and not code.match("COMMIT|END"):
@@ -174,15 +172,17 @@ class _File:
         else:
             self._connection.execute(text.encode())
 
-    def _placeholder(self, name: str) -> str:
+    def _placeholder(self, line: int, name: str) -> str:
         info = self._connection.info
-        own = {"defaultSchema": "public", "user": info.user, "database": info.dbname}
-        if name.startswith("flyway:") and name[7:] in own:
-            return own[name[7:]]
+        built_in = {"defaultSchema": "public", "user": info.user, "database": info.dbname}
+        prefix, _, key = name.partition(":")
+        if prefix == "flyway" and key in built_in:
+            return built_in[key]
         variable = "FLYWAY_PLACEHOLDERS_" + re.sub(r"\W", "_", name).upper()
         self._scripts.variables_read.add(variable)
         if variable not in self._scripts.variables:
-            raise _UnsetError(f"${{{name}}}", variable)
+            message, file = f"The placeholder ${{{name}}} has no value.", str(self._path)
+            raise SqlError(Failure(message=message, file=file, line=line, unset={variable: ""}))
         return self._scripts.variables[variable]
 
     def _has_standard_strings(self) -> bool:
@@ -195,7 +195,3 @@ class _File:
     def _commit(self) -> None:
         if not self._idle:
             self._connection.execute("COMMIT")
-
-
-class _UnsetError(Exception):
-    """Its arguments are one of Flyway's placeholders, and the variable that would fill it."""

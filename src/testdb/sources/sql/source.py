@@ -1,24 +1,17 @@
 """SQL files as a source: those that the settings name, or the project's one history or dump."""
 
-import os
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from testdb.errors import SettingsError
+from testdb.files import relative
 from testdb.progress import log
 from testdb.runner.hazards import Observer
 from testdb.runner.protocol import Hazard, History
 from testdb.settings import Settings
 from testdb.sources import command
-from testdb.sources.base import (
-    About,
-    BuildContext,
-    MigrationHistory,
-    Read,
-    Revision,
-    Source,
-)
+from testdb.sources.base import About, BuildContext, MigrationHistory, Read, Revision, Source
 from testdb.sources.sql import flyway, layouts, ordering
 from testdb.sql.code import Code
 from testdb.sql.commands import needs_autocommit
@@ -39,7 +32,7 @@ def find(root: Path, settings: Settings) -> Source | None:
 def guess(root: Path) -> list[str]:
     """The pattern of the project's one history or dump, if it has any."""
     found = layouts.migrations(root)
-    if not found and not command.of_known_tool(root):  # beside which a dump is likely stale
+    if not found and not command.of_known_tool(root):  # with such a tool, a dump is likely stale
         found = layouts.dumps(root)
     if len(found) > 1:
         raise SettingsError(
@@ -80,8 +73,10 @@ class SqlHistory(MigrationHistory):
             context.run_sql(self._paths(steps), is_dump=False)
             return
         scripts = self.files()
+        # A pattern that names sqitch's plan matches none of the scripts.
         planned = scripts if any(pattern.endswith(".plan") for pattern in self.patterns) else []
-        context.depend_on([*self.patterns, *map(self._name, [*planned, *ordering.guides(scripts)])])
+        more = (relative(path, self.root) for path in [*planned, *ordering.journals(scripts)])
+        context.depend_on([*self.patterns, *more])
         if programs := layouts.in_code(scripts):
             log.warning("left out %s, since only its own tool can run it", programs[0].name)
         # Flyway's repeatable scripts and callbacks follow the history, and run anew on top of it.
@@ -118,13 +113,10 @@ class SqlHistory(MigrationHistory):
     def _steps(self) -> dict[str, Path]:
         steps: dict[str, Path] = {}
         for path in self.files():
-            name = self._name(path)  # Flyway runs its callbacks many times
+            name = relative(path, self.root)  # Flyway runs its callbacks many times
             steps[f"{name} ({len(steps)})" if name in steps else name] = path
         return steps
 
     def _paths(self, names: Sequence[str]) -> list[Path]:
         steps = self._steps()
         return [steps[name] for name in names]
-
-    def _name(self, path: Path) -> str:
-        return Path(os.path.relpath(path, self.root)).as_posix()

@@ -7,13 +7,13 @@ from testdb import files
 from testdb.errors import SettingsError
 
 PLAN = "sqitch.plan"
-_ENTRY = re.compile(r"\s*([+-]?)\s*(@?[^\s%#\[@][^\s#\[]*)")
+_ENTRY = re.compile(r"\s*[+-]?\s*(@?[^\s%#\[@][^\s#\[]*)")
 
 
 def order(plan: Path) -> list[Path]:
     """A change that was reworked later has its script under the name of a tag between the two."""
     found = (_ENTRY.match(line) for line in files.read_lines(plan))
-    entries = [entry[2] for entry in found if entry]
+    entries = [entry[1] for entry in found if entry]
     scripts = []
     for index, name in enumerate(entries):
         if name.startswith("@"):

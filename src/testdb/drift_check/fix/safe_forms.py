@@ -1,7 +1,7 @@
 """Steps for tables that hold rows: no long lock, and a value for every row."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from testdb.drift_check.fix import alterations, calls, making
 from testdb.drift_check.fix.calls import quoted, table_of
@@ -15,11 +15,11 @@ from testdb.sql.online import Statement
 
 
 @dataclass(frozen=True)
-class Careful:
+class SafeForms:
     """With no arguments, every step has its plain form."""
 
     large: Collection[tuple[str, str]] = ()  # by schema and name
-    defaults: Mapping[tuple[str, str], str] | None = None  # the models' own, as SQL
+    defaults: Mapping[tuple[str, str], str] = field(default_factory=dict)  # the models' own, as SQL
     volatile: Collection[str] = ()  # functions that give each row another value
 
     def create(self, item: Item) -> Steps | None:
@@ -34,7 +34,7 @@ class Careful:
     def require(self, column: Item) -> Steps:
         """NOT NULL for a column that is there, after a backfill if it has a default."""
         table, name, is_large = table_of(column), quoted(column.name), self._is_large(column)
-        value = column.attributes.get("default") or self._default(column)
+        value = column.attributes.get("default") or self.defaults.get((column.table, column.name))
         required = f"ALTER TABLE {table} ALTER {name} SET NOT NULL"
         steps = (is_large and online.without_long_lock(Code.of(required))) or [Statement(required)]
         if value and value != "serial":
@@ -57,15 +57,15 @@ class Careful:
         facts = column.attributes
         is_required = facts["nullability"] != "NULL"
         is_computed = facts.keys() & {"default", "identity", "generated"}
-        if is_required and not is_computed and (value := self._default(column)):
+        value = self.defaults.get((column.table, column.name))
+        if is_required and not is_computed and value:
             # It stays in the database, since the deployed code's inserts leave the column out.
             column = replace(column, attributes=(facts := facts | {"default": value}))
-        called = (
-            found["name"].value for found in Code.of(facts.get("default", "")).find_all("name (")
-        )
-        if not (self._is_large(column) and any(name in self.volatile for name in called)):
+        called = Code.of(facts.get("default", "")).find_all("name (")
+        if not (self._is_large(column) and any(f["name"].value in self.volatile for f in called)):
             yield from making.add_column(column)
             return
+        # A volatile default would rewrite the table, so the column is added empty and then filled.
         bare = {k: v for k, v in facts.items() if k != "default"} | {"nullability": "NULL"}
         yield from making.add_column(replace(column, attributes=bare))
         for step in alterations.of_column(replace(column, attributes=bare), column, "default"):
@@ -79,9 +79,6 @@ class Careful:
 
     def _is_large(self, item: Item) -> bool:
         return (item.schema, item.table) in self.large
-
-    def _default(self, column: Item) -> str | None:
-        return (self.defaults or {}).get((column.table, column.name))
 
 
 def _joined(lines: list[str]) -> str:
