@@ -69,6 +69,9 @@ def _run(arguments: list[str]) -> int:
 
         app(prog_name="testdb")
     except SystemExit as exit:
+        # An old Typer turns Ctrl-C into an Abort, and that into 1, which here means drift.
+        if exit.__context__ and isinstance(exit.__context__.__context__, KeyboardInterrupt):
+            return 128 + signal.SIGINT
         if isinstance(exit.code, int):
             return exit.code
         return COULD_NOT if exit.code else 0
