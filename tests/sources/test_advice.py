@@ -27,7 +27,8 @@ def test_required_settings_get_values_that_fit_their_types(hosted):
         import enum, typing, pydantic, pydantic_settings as ps
         class Mode(enum.Enum): a = "fast"
         class Mail(pydantic.BaseModel): port: int
-        class Conf(ps.BaseSettings, env_nested_delimiter="__"):
+        class Conf(ps.BaseSettings):
+            model_config = dict(env_nested_delimiter="__")
             live: bool
             mode: Mode
             stage: typing.Literal["dev", "prod"]

@@ -29,7 +29,8 @@ def test_a_backend_folder_with_a_src_layout_and_settings_in_pieces(hosted):
         "backend/src/shop/config.py",
         """
         from pydantic_settings import BaseSettings
-        class Settings(BaseSettings, env_prefix="shop_"):
+        class Settings(BaseSettings):
+            model_config = dict(env_prefix="shop_")
             postgres_server: str
             pepper: str
         settings = Settings()
