@@ -70,9 +70,11 @@ class _Reporter(logging.Handler):
 
     def _spin(self, text: str) -> None:
         from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+        from rich.table import Column
 
         if not self._spinner:
-            text_column = TextColumn("{task.description}", markup=False)
+            wrapping = Column()  # or a long text would push the spinner and the clock out
+            text_column = TextColumn("{task.description}", markup=False, table_column=wrapping)
             columns = SpinnerColumn(), text_column, TimeElapsedColumn()
             self._spinner = Progress(
                 *columns, console=_console(), transient=True, redirect_stdout=False

@@ -10,6 +10,7 @@ is a module, and the path to a function or method in it. These last a moment, or
 - guard/cursors.py gives a psycopg2 connection a cursor that checks SQL, since its own is in C.
 - guard/engines.py gives a build's engines new pools, since their database may be gone.
 - isolation/app_pools.py closes the socket of an asyncpg connection whose event loop has ended.
+- isolation/async_tier.py gives its engine a stand-in for asyncpg, before SQLAlchemy 2.0.16.
 - isolation/rollback.py turns commits into savepoints, in the dialect of an engine that testdb made.
 - isolation/session_reuse.py gives that engine's Connections a subclass, which sees raw use.
 - runner/alembic/ changes the objects that it made for env.py: `configure` notes its options,
