@@ -93,3 +93,11 @@ def test_run_passes_signals_on_and_still_drops(hosted, number):
     process.send_signal(number)
     finish(process, 128 + number)
     assert hosted.names() == set()
+
+
+def test_ctrl_c_during_drift_is_not_taken_for_a_finding(hosted):
+    hosted.configure(command="touch started; exec sleep 60", watch="*.toml")
+    process = hosted.start("testdb", "drift", "--save", "schema.json")
+    wait_for((hosted.root / "started").exists)
+    process.send_signal(signal.SIGINT)
+    finish(process, 128 + signal.SIGINT)
