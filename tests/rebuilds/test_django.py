@@ -141,6 +141,10 @@ def test_up_builds_with_the_variables_of_pytests_config_except_for_addresses(dja
         "settings.py", "from os import environ\nFIRST = environ['FIRST'] + environ['SECOND']"
     )
     shop.append("settings.py", "assert 'own' not in (environ['SHOP_DB'], environ['PGDATABASE'])")
+    shop.append(
+        "settings.py",
+        "def starting(prefix): return [n for n in environ if n.startswith(prefix)]\nstarting('SEC')",
+    )
     shop.migration(3, "migrations.RunPython(step)", USED["a setting"][0])
     shop.ran()
     assert value(shop.url, "SELECT name FROM shop_item") == "b1"

@@ -34,7 +34,7 @@ def take_on(manage_py: str) -> None:
     for name, text in _ask_pytest(arguments).items():
         if text != os.environ.get(name) and not _is_testdbs(name):
             os.environ[name] = text
-            policy.note("note", f"variable:{name}", digests.of_variable(text))
+            policy.note("given", name, digests.of_variable(text))
             policy.note("asked", shape.RUNNER)
 
 
