@@ -184,14 +184,14 @@ class Inputs:
         for library in self.interpreter.providers(modules) - {"testdb_cli"}:
             manifest[f"library:{library}"] = self.value(f"library:{library}")
         given = {entry[1]: entry[2] for entry in trace if entry[0] == "given"}
-        return manifest | self._once_given(given, manifest)
+        return manifest | self._once_given(given, manifest) if given else manifest
 
     def _once_given(self, given: dict[str, str], manifest: Manifest) -> Manifest:
         """Notes of what its variables came to, once the build had set those with these digests."""
         counted = [name for name in given if self.fixed.get(name, "") is not None]
         known = {f"variable:{name}": given[name] for name in counted}
         after = replace(self, fixed={**self.fixed, **dict.fromkeys(counted, "")}, _known=known)
-        keys = [key for key in manifest if given and key.startswith(("variable:", "variables:"))]
+        keys = [key for key in manifest if key.startswith(("variable:", "variables:"))]
         return {f"note:{k}": after.value(k) for k in keys if after.value(k) != manifest[k]}
 
     def libraries_among(self, manifest: Manifest, modules: set[str]) -> Manifest:

@@ -216,9 +216,6 @@ class Source:
     models: Models = field(default_factory=Models)
     variants: Variants | None = None
 
-    def check(self, version_of: Callable[[str], str]) -> None:
-        """Raise if one of the project's libraries is too old for it."""
-
     def build(self, context: BuildContext) -> None:
         assert self.history
         self.history.apply(context)

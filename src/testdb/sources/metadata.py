@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from testdb.errors import SettingsError
 from testdb.runner import protocol
 from testdb.runner.protocol import Declaration, Failure, ModelFacts
 from testdb.settings import Settings
@@ -38,13 +37,6 @@ def _source(root: Path, settings: Settings, stamped: Source | None) -> Source:
 @dataclass(frozen=True, kw_only=True)
 class _Metadata(Source):
     settings: Settings
-
-    def check(self, version_of: Callable[[str], str]) -> None:
-        if (version := version_of("sqlalchemy")).startswith(("0.", "1.0.", "1.1.", "1.2.", "1.3.")):
-            raise SettingsError(
-                f"the project has SQLAlchemy {version}, and this source needs 1.4 or later",
-                "Upgrade it, or build from the migrations: `alembic`, `sql` or `command`.",
-            )
 
     def build(self, context: BuildContext) -> None:
         if not self.settings.metadata:

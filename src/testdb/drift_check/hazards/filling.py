@@ -98,6 +98,10 @@ class Table:
     rows: int = 0
 
     @property
+    def is_a_version_table(self) -> bool:
+        return any(column.name == "version_num" for column in self.columns.values())
+
+    @property
     def own_rows(self) -> str:
         """What follows FROM."""
         if self.is_partitioned and not self.is_partly_foreign:
@@ -148,18 +152,14 @@ def fill_with(
     for oid in wanted:  # it grows as it is walked, by each table's parents
         wanted += {parent for _, parent, _ in tables[oid].keys} - set(wanted)
     if others:
-        wanted += read(connection, ())
+        wanted += [oid for oid, table in tables.items() if not table.is_a_version_table]
     _fill_in_order(connection, tables, wanted)
 
 
 def read(connection: Connection, ledgers: Collection[str]) -> dict[int, Table]:
     """Every table but the migration tool's version tables."""
-    return {
-        oid: table
-        for oid, table in _read_all(connection).items()
-        if table.name not in ledgers
-        and not any(column.name == "version_num" for column in table.columns.values())
-    }
+    tables = _read_all(connection).values()
+    return {t.oid: t for t in tables if not (t.name in ledgers or t.is_a_version_table)}
 
 
 def _read_all(connection: Connection) -> dict[int, Table]:
