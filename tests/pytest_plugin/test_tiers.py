@@ -257,6 +257,21 @@ def test_the_session_class_and_its_options_can_be_overridden(suite):
 
 
 @pytest.mark.slow
+def test_sqlmodels_session_class_can_be_chosen(suite):
+    source = """
+        import pytest, sqlmodel
+
+        @pytest.fixture
+        def testdb_session_options():
+            return {"class_": sqlmodel.Session}
+
+        def test_it(testdb_session):
+            assert testdb_session.exec(sqlmodel.select(1)).one() == 1
+    """
+    suite(source).assert_outcomes(passed=1)
+
+
+@pytest.mark.slow
 def test_whatever_a_test_wrote_in_any_tier_the_next_sees_the_template(suite):
     writes = [
         "DELETE FROM orders",

@@ -9,7 +9,11 @@ from tests.support.servers import query, tables, value
 
 
 @pytest.mark.core
-def test_create_all_supplies_enums_schemas_and_extensions(hosted):
+@pytest.mark.sampled
+@pytest.mark.parametrize(
+    "email", ["sa.Text", "pg.CITEXT"]
+)  # the oldest SQLAlchemy lacks the second
+def test_create_all_supplies_enums_schemas_and_extensions(hosted, email):
     hosted.write(
         "app/base.py", "from sqlalchemy.orm import declarative_base\nBase = declarative_base()"
     )
@@ -27,7 +31,7 @@ def test_create_all_supplies_enums_schemas_and_extensions(hosted):
                 sa.Index("ix", "name", postgresql_using="gin", postgresql_ops={"name": "gin_trgm_ops"}),
                 {"schema": "crm"},
             )
-            email = sa.Column(sa.Text, primary_key=True)
+            email = sa.Column(EMAIL, primary_key=True)
             extra = sa.Column(pg.HSTORE)
             name = sa.Column(sa.Text)
             mood = sa.Column(pg.ENUM("glad", "sad", name="mood", schema="kinds", create_type=False))
@@ -36,7 +40,7 @@ def test_create_all_supplies_enums_schemas_and_extensions(hosted):
         class Stray(declarative_base()):
             __tablename__ = "strays"
             id = sa.Column(sa.Integer, primary_key=True)
-        """,
+        """.replace("EMAIL", email),
     )
     assert "imports = " in hosted.configure(metadata="app.base:Base").error("up")
     result = hosted.configure(metadata="app.base:Base", imports="app.models").testdb("up")
